@@ -1,0 +1,1 @@
+"""Nonparametric canonical correlation analysis for data that does not fit in memory."""

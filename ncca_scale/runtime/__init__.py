@@ -1,0 +1,1 @@
+"""Private: storage, task running, workspaces, memory planning and progress."""

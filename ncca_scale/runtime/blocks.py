@@ -1,0 +1,102 @@
+"""The workspace's files: named plain arrays, each with a checksum, written once.
+
+Blocks differ in length, and an exchange reads one array out of many, which suits neither zarr's
+regular grid nor .npz. A file holds the arrays' bytes, a JSON table of them, and the table's length.
+"""
+
+import json
+import mmap
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import xxhash
+
+from ncca_scale.errors import StorageError
+from ncca_scale.runtime import storage
+
+_ALIGNMENT = 64
+_LENGTH_BYTES = 8
+_TAIL_BYTES = 2**16
+
+Arrays = Mapping[str, np.ndarray]
+
+
+def write_block(url: str, arrays: Arrays | Iterable[tuple[str, np.ndarray]]) -> None:
+    """Write ``arrays``; given a generator of pairs, hold only one array at a time."""
+    table = {}
+    offset = 0
+    with storage.create(url) as file:
+        for name, array in arrays.items() if isinstance(arrays, Mapping) else arrays:
+            array = np.asarray(array, order="C")
+            raw = array.reshape(-1).view(np.uint8).data
+            table[name] = (array.dtype.str, array.shape, offset, xxhash.xxh3_64_intdigest(raw))
+            padding = -len(raw) % _ALIGNMENT
+            file.write(raw)
+            file.write(bytes(padding))
+            offset += len(raw) + padding
+        footer = json.dumps(table).encode()
+        file.write(footer + len(footer).to_bytes(_LENGTH_BYTES, "little"))
+
+
+class Block:
+    """A file from `write_block`. ``block[name]`` reads and verifies one array.
+
+    Local arrays are private memory maps: they take memory only while they are referenced.
+    """
+
+    def __init__(self, url: str) -> None:
+        self.url = url
+        try:
+            self._table = json.loads(self._footer())
+        except FileNotFoundError:
+            raise self._damaged("is missing") from None
+        except ValueError:
+            raise self._damaged("is corrupt") from None
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._table
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        try:
+            dtype, shape, offset, checksum = self._table[name]
+            raw = self._bytes(offset, int(np.prod(shape)) * np.dtype(dtype).itemsize)
+        except (KeyError, TypeError, ValueError):
+            raise self._damaged("is corrupt") from None
+        if xxhash.xxh3_64_intdigest(raw.data) != checksum:
+            raise self._damaged("is corrupt")
+        return raw.view(dtype).reshape(shape)
+
+    def read_all(self) -> dict[str, np.ndarray]:
+        return {name: self[name].copy() for name in self._table}
+
+    def _footer(self) -> bytes:
+        tail = self._tail(_TAIL_BYTES)
+        length = int.from_bytes(tail[-_LENGTH_BYTES:], "little") + _LENGTH_BYTES
+        if length > len(tail) and length < 2**30:
+            tail = self._tail(length)
+        return tail[-length:-_LENGTH_BYTES]
+
+    def _tail(self, size: int) -> bytes:
+        if not storage.is_local(self.url):
+            return storage.read_bytes(self.url, -size)
+        with open(self.url, "rb", buffering=0) as file:
+            file.seek(max(0, file.seek(0, 2) - size))
+            return file.read()
+
+    def _bytes(self, offset: int, size: int) -> np.ndarray:
+        if size == 0:
+            return np.empty(0, np.uint8)
+        if not storage.is_local(self.url):
+            return np.frombuffer(storage.read_bytes(self.url, offset, offset + size), "u1").copy()
+        skip = offset % mmap.ALLOCATIONGRANULARITY
+        with open(self.url, "rb", buffering=0) as file:
+            pages = mmap.mmap(
+                file.fileno(), size + skip, access=mmap.ACCESS_COPY, offset=offset - skip
+            )
+        return np.frombuffer(pages, np.uint8, size, skip)
+
+    def _damaged(self, problem: str) -> StorageError:
+        return StorageError(
+            f"Workspace block {storage.redact(self.url)} {problem}. Check that every worker sees "
+            "the work folder; if so, delete that folder and run again."
+        )

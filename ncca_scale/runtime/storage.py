@@ -1,0 +1,149 @@
+"""Paths and fsspec URLs behind one set of functions.
+
+Credentials come from each process's environment or fsspec configuration. They are never an
+argument, so they cannot reach a task, a log or a model.
+"""
+
+import errno
+import json
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import IO, Any
+
+import fsspec
+
+from ncca_scale.errors import StorageError, require
+
+PathLike = str | os.PathLike[str]
+
+_USER_INFO = re.compile(r"(?<=://)[^/@\s]+@")
+_QUERY = re.compile(r"(://[^\s?]+)\?[^\s'\"]+")
+
+
+def locate(path: PathLike) -> str:
+    """Return a URL or absolute path that means the same in every process."""
+    text = os.fspath(path).removeprefix("file://")
+    return os.path.abspath(os.path.expanduser(text)) if is_local(text) else text.rstrip("/")
+
+
+def is_local(url: str) -> bool:
+    return "://" not in url
+
+
+def redact(text: str) -> str:
+    """Hide the passwords and signed queries of any URLs in ``text``."""
+    return _QUERY.sub(r"\1?***", _USER_INFO.sub("***@", text))
+
+
+def filesystem(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
+    """Return the filesystem of ``url`` and the path on it."""
+    if url.startswith("s3://"):
+        require("s3fs", "s3", "An s3:// URL")
+    # Other processes write to the same folders, so a cached listing would be stale.
+    options = {} if is_local(url) else {"use_listings_cache": False}
+    return fsspec.core.url_to_fs(url, **options)
+
+
+def exists(url: str) -> bool:
+    if is_local(url):
+        return os.path.lexists(url)
+    fs, path = filesystem(url)
+    return bool(fs.exists(path))
+
+
+def children(url: str) -> list[str]:
+    """Return the sorted names in a folder; none if it is absent or a file."""
+    try:
+        if is_local(url):
+            return sorted(os.listdir(url))
+        fs, path = filesystem(url)
+        found = [name.rstrip("/") for name in fs.ls(path, detail=False)]
+        return sorted(name.rsplit("/", 1)[-1] for name in found if name != path)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
+def make_folder(url: str) -> str:
+    if is_local(url):
+        with explained(url):
+            os.makedirs(url, exist_ok=True)
+    return url
+
+
+def remove(url: str) -> None:
+    """Delete a file or a folder, if it is there. Callers pass only what they wrote."""
+    with suppress(FileNotFoundError):
+        if not is_local(url):
+            fs, path = filesystem(url)
+            fs.rm(path, recursive=True)
+        elif os.path.isdir(url) and not os.path.islink(url):
+            shutil.rmtree(url, ignore_errors=True)
+        else:
+            os.unlink(url)
+
+
+@contextmanager
+def explained(url: str) -> Iterator[None]:
+    """Turn an operating-system error while writing ``url`` into one that names the fix."""
+    try:
+        yield
+    except StorageError:
+        raise
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            fix = "The disk is full: free some space or choose another folder, and run again."
+        else:
+            fix = "Check that the folder exists and is writable for the driver and every worker."
+        message = f"Cannot write {url}: {error.strerror or error}. {fix}"
+        raise StorageError(redact(message)) from error
+
+
+@contextmanager
+def create(url: str) -> Iterator[IO[bytes]]:
+    """Write a file that appears whole or not at all.
+
+    The folder must exist: a task that outlives its job cannot bring the workspace back.
+    """
+    with explained(url):
+        if is_local(url):
+            folder, name = os.path.split(url)
+            partial = f"{folder}/.{name}.{uuid.uuid4().hex[:8]}.partial"
+            try:
+                with open(partial, "wb") as file:
+                    yield file
+                os.replace(partial, url)
+            except BaseException:
+                remove(partial)
+                raise
+        else:
+            fs, path = filesystem(url)
+            upload = fs.open(path, "wb", autocommit=False, block_size=8 * 2**20)
+            try:
+                with upload:
+                    yield upload
+            except BaseException:
+                upload.discard()
+                raise
+            upload.commit()
+
+
+def read_bytes(url: str, start: int | None = None, stop: int | None = None) -> bytes:
+    fs, path = filesystem(url)
+    return bytes(fs.cat_file(path, start=start, end=stop))
+
+
+def write_json(url: str, content: Any) -> None:
+    with create(url) as file:
+        file.write(json.dumps(content, indent=1, default=_plain).encode())
+
+
+def read_json(url: str) -> Any:
+    return json.loads(read_bytes(url))
+
+
+def _plain(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value.tolist()
