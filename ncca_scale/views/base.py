@@ -60,3 +60,6 @@ class ReadOptions:
     delimiter: str | None = None
     decimal: str | None = None
     header: bool | None = None
+
+
+DETECT = ReadOptions()

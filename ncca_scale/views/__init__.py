@@ -1,0 +1,26 @@
+"""Any input as checked blocks of rows. Libraries for a format are imported when it is met."""
+
+from ncca_scale.views.base import ReadOptions, RowIds, Rows, View
+from ncca_scale.views.checks import check_columns
+from ncca_scale.views.fingerprints import fingerprint
+from ncca_scale.views.lazy import LazyRows, lazy_blocks
+from ncca_scale.views.pairing import open_pair
+from ncca_scale.views.selection import subset, take_rows
+from ncca_scale.views.sources import is_chunked, memory_view, open_view
+
+__all__ = [
+    "LazyRows",
+    "ReadOptions",
+    "RowIds",
+    "Rows",
+    "View",
+    "check_columns",
+    "fingerprint",
+    "is_chunked",
+    "lazy_blocks",
+    "memory_view",
+    "open_pair",
+    "open_view",
+    "subset",
+    "take_rows",
+]

@@ -1,0 +1,133 @@
+"""What makes a table usable, and the messages for one that is not."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ncca_scale.errors import InputError
+from ncca_scale.views.base import Rows
+from ncca_scale.views.limits import MAX_COLUMNS
+
+_CHECKED_AT_ONCE = 2**17  # Entries; the mask stays in the cache.
+_KINDS = {"U": "text", "S": "text", "T": "text", "M": "dates", "m": "durations", "V": "records"}
+
+
+class NotNumberError(InputError, TypeError):
+    """A cell holds an object that has no numeric value."""
+
+
+def listed(items: Sequence[Any], most: int = 5) -> str:
+    """Quote the first few of ``items`` for a message."""
+    shown = ", ".join(repr(str(item)[:60]) for item in items[:most])
+    return shown if len(items) <= most else f"{shown}, ..."
+
+
+def real_dtype(name: str, dtype: Any) -> np.dtype:
+    """Return ``dtype`` in this machine's byte order, if it is a real number or bool."""
+    dtype = np.dtype(dtype)
+    if dtype.kind == "c":
+        raise InputError(
+            f"Complex data not supported: {name} is {dtype}. Pass the magnitudes, or the real "
+            "and imaginary parts as separate columns."
+        )
+    if dtype.kind not in "biuf":
+        what = _KINDS.get(dtype.kind, "Python objects")
+        raise InputError(f"{name} holds {what} ({dtype}), not numbers. Convert it to numbers.")
+    return dtype.newbyteorder("=")
+
+
+def table_shape(name: str, shape: Sequence[int]) -> tuple[int, int]:
+    """Return the rows and columns of an array once each of its rows is flattened."""
+    shape = tuple(int(size) for size in shape)
+    if not shape:
+        raise InputError(f"{name} is a single value. Pass an array with one row for each sample.")
+    n_rows, n_columns = shape[0], math.prod(shape[1:])
+    for count, unit in ((n_rows, "sample"), (n_columns, "feature")):
+        if count == 0:
+            raise InputError(
+                f"{name} is empty: it has 0 {unit}(s) (shape={shape}) while a minimum of 1 is "
+                "required."
+            )
+    if n_columns > MAX_COLUMNS:
+        raise InputError(
+            f"{name} has {n_columns:,} columns, and the limit is {MAX_COLUMNS:,}. "
+            "Check that its rows are the samples."
+        )
+    return n_rows, n_columns
+
+
+def check_finite(name: str, rows: Rows, start: int, columns: Sequence[str] | None) -> None:
+    """Raise at the first NaN or infinity in ``rows``, which begin at row ``start`` of the view."""
+    if rows.dtype.kind != "f":
+        return
+    dense = isinstance(rows, np.ndarray)
+    values = rows if dense else rows.data[:, None]
+    step = max(1, _CHECKED_AT_ONCE // values.shape[1])
+    for first in range(0, len(values), step):
+        finite = np.isfinite(values[first : first + step])
+        if finite.all():
+            continue
+        row, column = (int(index) for index in np.unravel_index(finite.argmin(), finite.shape))
+        row += first
+        what = "NaN (a missing value)" if np.isnan(values[row, column]) else "infinity"
+        if not dense:
+            row, column = int(np.searchsorted(rows.indptr, row, "right")) - 1, rows.indices[row]
+        raise InputError(
+            f"{name} has {what} at {cell(start + row, column, columns)}. "
+            "Fill in the value or drop the row from both views."
+        )
+
+
+def cell(row: int, column: int, columns: Sequence[str] | None = None) -> str:
+    """Say where a value is in an array."""
+    label = f" ({columns[column]!r})" if columns else ""
+    return f"row {row}, column {column}{label}, counting from 0"
+
+
+def check_columns(
+    view_name: str,
+    found_count: int,
+    found_names: Sequence[str] | None,
+    expected_count: int,
+    expected_names: Sequence[str] | None,
+    owner: str = "the model",
+) -> None:
+    """Raise unless new rows have the columns of the training rows.
+
+    Names are compared only if both tables have them.
+    """
+    difference = ""
+    if found_names is not None and expected_names is not None:
+        difference = _name_difference(list(found_names), list(expected_names))
+    if found_count != expected_count:
+        letter = "Y" if view_name.lower().startswith("view y") else "X"
+        fix = difference or "Check that this is the right view, with one sample in each row."
+        raise InputError(
+            f"Wrong number of columns in {view_name}: {letter} has {found_count} features, but "
+            f"{owner} is expecting {expected_count} features as input. {fix}"
+        )
+    if difference:
+        raise InputError(f"Wrong columns in {view_name}. {difference}")
+
+
+def _name_difference(found: list[str], expected: list[str]) -> str:
+    if found == expected:
+        return ""
+    message = "The feature names should match those that were passed during fit.\n"
+    unseen, missing = sorted(set(found) - set(expected)), sorted(set(expected) - set(found))
+    if unseen:
+        message += "Feature names unseen at fit time:\n" + _bullets(unseen)
+    if missing:
+        message += "Feature names seen at fit time, yet now missing:\n" + _bullets(missing)
+    if not unseen and not missing:
+        message += "Feature names must be in the same order as they were in fit.\n"
+        for position, (name, wanted) in enumerate(zip(found, expected, strict=False)):
+            if name != wanted:
+                return f"{message}Column {position} is {name!r}, and should be {wanted!r}."
+    return message
+
+
+def _bullets(names: list[str]) -> str:
+    return "".join(f"- {name}\n" for name in (names if len(names) <= 5 else [*names[:5], "..."]))

@@ -1,0 +1,52 @@
+"""Dask collections: computed once, where the cluster holds them, into the scratch folder."""
+
+import math
+from typing import Any
+
+import dask
+
+from ncca_scale.errors import InputError
+from ncca_scale.views.base import Rows
+from ncca_scale.views.checks import real_dtype, table_shape
+from ncca_scale.views.memory import is_sparse, numbers
+from ncca_scale.views.staging import Context, Piece, staged_table, write_pieces
+from ncca_scale.views.table import PIECE_BYTES, Table, as_csr
+
+
+def array_width(array: Any, name: str) -> int:
+    """Check a dask array's dtype and shape, and return its number of columns."""
+    real_dtype(name, array.dtype)
+    if any(math.isnan(size) for size in array.shape[1:]):
+        raise InputError(
+            f"{name} has an unknown number of columns. Call its compute_chunk_sizes() first."
+        )
+    return table_shape(name, [1 if math.isnan(size) else size for size in array.shape])[1]
+
+
+def block_rows_of(block: Any, name: str, n_columns: int) -> Rows:
+    """Return one computed block of whole rows as a table."""
+    if is_sparse(block):
+        return as_csr(block)
+    return numbers(block, name).reshape(len(block), n_columns)
+
+
+def stage_array(array: Any, context: Context) -> Table:
+    n_columns = array_width(array, context.name)
+    chunks: dict[int, Any] = dict.fromkeys(range(1, array.ndim), -1)
+    if array.npartitions > array.numblocks[0] and not math.isnan(array.shape[0]):
+        # Joining tall chunks side by side would make one that no worker can hold.
+        fitting = max(1, 4 * PIECE_BYTES // (n_columns * array.dtype.itemsize))
+        if max(array.chunks[0]) > fitting:
+            chunks[0] = fitting
+    folder = context.folder()
+    write = dask.delayed(_write_array_block)
+    tasks = [
+        write(block, folder, part, context.name, n_columns)
+        for part, block in enumerate(array.rechunk(chunks).to_delayed().ravel())
+    ]
+    parts = dask.compute(*tasks, scheduler=context.scheduler)
+    return staged_table(context.name, folder, [piece for part in parts for piece in part], None)
+
+
+def _write_array_block(block: Any, folder: str, part: int, name: str, width: int) -> list[Piece]:
+    return write_pieces(folder, part, [(block_rows_of(block, name, width), None)])

@@ -1,0 +1,71 @@
+"""Cheap digests of inputs, so that a resumed job never reuses the blocks of other data."""
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xxhash
+
+from ncca_scale.runtime import storage
+from ncca_scale.views.base import DETECT, ReadOptions
+from ncca_scale.views.locations import Location, is_path
+from ncca_scale.views.memory import is_instance
+from ncca_scale.views.staging import batches_of, pack
+
+_VERSION_KEYS = ("ETag", "etag", "md5Hash", "generation", "LastModified", "mtime", "created")
+
+
+def fingerprint(source: Any, options: ReadOptions = DETECT) -> str | None:
+    """Return a digest that changes whenever the content may have; None if nothing can tell."""
+    from ncca_scale.views.sources import is_chunked, memory_view
+
+    digest = xxhash.xxh3_128(repr(options).encode())
+    location = stored_at(source)
+    if location is not None:
+        digest.update(repr(location).encode(errors="replace"))
+        entries = list(_listing(location.url))
+        if not entries or any(version is None for *_, version in entries):
+            return None
+        digest.update(repr(sorted(entries)).encode(errors="replace"))
+    elif is_chunked(source):
+        return None
+    else:
+        try:
+            view = memory_view(source, "input", options)
+            digest.update(repr((view.n_rows, view.n_columns, view.dtype, view.columns)).encode())
+            for rows, ids in batches_of(view):
+                for array in (*pack(rows).values(), *([] if ids is None else [ids])):
+                    digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+        except ValueError:  # Opening it will say what is wrong, under the view's own name.
+            return None
+    return digest.hexdigest()
+
+
+def stored_at(source: Any) -> Location | None:
+    """Return the file or store that ``source`` names or is backed by, if there is one."""
+    if is_path(source):
+        return Location.parse(source)
+    if is_instance(source, "zarr", "Array", "Group"):
+        from ncca_scale.views.formats.zarr_store import ZarrNode
+
+        node = ZarrNode.of(source)
+        if isinstance(node.store, str):
+            return Location(node.store, node.path or None)
+    return None
+
+
+def _listing(url: str) -> Iterator[tuple[str, Any, Any]]:
+    if not storage.is_local(url):
+        fs, path = storage.filesystem(url)
+        for name, info in fs.find(path, detail=True).items():
+            version = [str(info[key]) for key in _VERSION_KEYS if info.get(key)]
+            yield name, info.get("size"), version or None
+        return
+    walked = (f"{top}/{name}" for top, _, names in os.walk(url, followlinks=True) for name in names)
+    for file in [url] if os.path.isfile(url) else walked:
+        try:
+            status = os.stat(file)
+        except FileNotFoundError:
+            continue
+        yield file, status.st_size, (status.st_mtime_ns, status.st_ctime_ns)

@@ -1,0 +1,97 @@
+"""NumPy's .npy files, read by byte range: mapped pages would count against a worker's memory."""
+
+import math
+from dataclasses import dataclass
+from typing import IO, Any
+
+import numpy as np
+
+from ncca_scale.errors import InputError
+from ncca_scale.runtime import storage
+from ncca_scale.views.locations import open_file
+from ncca_scale.views.table import PIECE_BYTES, Table
+
+
+@dataclass(frozen=True)
+class Header:
+    shape: tuple[int, ...]
+    fortran: bool
+    dtype: np.dtype
+
+    @property
+    def n_bytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+
+def read_header(file: IO[bytes], name: str) -> Header:
+    """Parse the header, and leave ``file`` at the first value."""
+    npy = np.lib.format
+    first_version = npy.read_magic(file) == (1, 0)
+    header = Header(
+        *(npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0)(file)
+    )
+    if header.dtype.hasobject:
+        raise pickle_refused(name)
+    return header
+
+
+def pickle_refused(name: str) -> InputError:
+    return InputError(
+        f"{name} holds pickled Python objects, which are refused because loading them can run "
+        "code. Save a numeric array instead, such as with numpy.save(path, array.astype(float))."
+    )
+
+
+def npy_table(url: str, name: str, offset: int = 0) -> Table:
+    """Open the array that starts ``offset`` bytes into a file."""
+    with open_file(url) as file:
+        file.seek(offset)
+        header = read_header(file, name)
+        start = file.tell()
+        if file.seek(0, 2) < start + header.n_bytes:
+            raise InputError(
+                f"{name} is cut short: its header promises shape {header.shape}. "
+                "Copy or write it again."
+            )
+    overhead = 0 if storage.is_local(url) and not header.fortran else 2 * PIECE_BYTES
+    reader = _NpyRows(url, start, header)
+    return Table.of(name, header.shape, header.dtype, reader, read_overhead=overhead)
+
+
+@dataclass(frozen=True)
+class _NpyRows:
+    url: str
+    offset: int
+    header: Header
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        (n_rows, *rest), dtype = self.header.shape, self.header.dtype
+        width = math.prod(rest)
+        rows = np.empty((stop - start, width), dtype)
+        with open_file(self.url) as file:
+            if not self.header.fortran:
+                self._fill(file, rows, start * width)
+            else:
+                stored_order = np.arange(width).reshape(rest).ravel(order="F")
+                step = max(1, PIECE_BYTES // (len(rows) * dtype.itemsize))
+                for first in range(0, width, step):
+                    columns = np.empty((min(step, width - first), len(rows)), dtype)
+                    for position, column in enumerate(columns, first):
+                        self._fill(file, column, position * n_rows + start)
+                    rows[:, stored_order[first : first + step]] = columns.T
+        return rows if dtype.isnative else rows.byteswap(inplace=True).view(dtype.newbyteorder())
+
+    def _fill(self, file: Any, target: np.ndarray, first_value: int) -> None:
+        raw = target.reshape(-1).view(np.uint8)
+        position = self.offset + first_value * target.itemsize
+        for done in range(0, len(raw), PIECE_BYTES):
+            part = raw[done : done + PIECE_BYTES]
+            if storage.is_local(self.url):
+                file.seek(position + done)
+                count = file.readinto(part.data)
+            else:  # A buffered remote file would read megabytes ahead of every column.
+                data = storage.read_bytes(self.url, position + done, position + done + len(part))
+                count = len(data)
+                part[:count] = np.frombuffer(data, np.uint8)
+            if count < len(part):
+                raise EOFError("the file ends early")

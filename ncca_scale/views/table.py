@@ -1,0 +1,100 @@
+"""The View that every format returns: a function that reads rows, behind the checks."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ncca_scale.errors import InputError, NCCAError, StorageError
+from ncca_scale.runtime import storage
+from ncca_scale.views.base import RowIds, Rows
+from ncca_scale.views.checks import check_finite, real_dtype, table_shape
+
+PIECE_BYTES = 2**23  # What a reader or a copier handles at a time.
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A `View`. It is ``portable`` if it pickles small and can be read in another process."""
+
+    name: str
+    n_rows: int
+    n_columns: int
+    dtype: np.dtype
+    reader: Callable[[int, int], Rows]
+    chunk_rows: int = 1
+    read_overhead: int = 0
+    density: float | None = None
+    columns: tuple[str, ...] | None = None
+    ids: RowIds | None = None
+    portable: bool = True
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        shape: Sequence[int],
+        dtype: Any,
+        reader: Callable[[int, int], Rows],
+        **details: Any,
+    ) -> "Table":
+        """Check an array's dtype and shape. ``reader`` may return its rows unflattened."""
+        dtype = real_dtype(name, dtype)
+        return cls(name, *table_shape(name, shape), dtype, reader, **details)
+
+    def read(self, start: int, stop: int) -> Rows:
+        stop = min(stop, self.n_rows)
+        if start >= stop:
+            empty = np.empty((0, self.n_columns), self.dtype)
+            return empty if self.density is None else as_csr(empty)
+        try:
+            rows = self.reader(start, stop)
+        except (NCCAError, MemoryError):
+            raise
+        except Exception as error:  # Each codec and file format has exceptions of its own.
+            raise unreadable(f"rows {start} to {stop - 1} of {self.name}", error) from error
+        if self.density is None:
+            rows = rows.reshape(stop - start, self.n_columns)
+        rows = rows.astype(self.dtype, copy=False)
+        check_finite(self.name, rows, start, self.columns)
+        return rows
+
+
+def unreadable(what: str, error: Exception) -> NCCAError:
+    """Return the error for a library's failure to read ``what``."""
+    if isinstance(error, FileNotFoundError | PermissionError | ConnectionError | TimeoutError):
+        fix = "Check that it is still there, and that the driver and every worker may read it."
+        return StorageError(storage.redact(f"Cannot read {what}: {error}. {fix}"))
+    fix = "It is corrupt, cut short or in another format: copy or write it again."
+    return InputError(storage.redact(f"Cannot read {what}: {error}. {fix}"))
+
+
+def as_csr(*arguments: Any, **keywords: Any) -> Rows:
+    import scipy.sparse
+
+    return scipy.sparse.csr_array(*arguments, **keywords)
+
+
+def stack(pieces: Sequence[Rows]) -> Rows:
+    """Join dense or sparse rows."""
+    if len(pieces) == 1:
+        return pieces[0]
+    if isinstance(pieces[0], np.ndarray):
+        return np.concatenate(pieces)
+    import scipy.sparse
+
+    return scipy.sparse.vstack(pieces, format="csr")
+
+
+def row_bytes(n_columns: int, dtype: np.dtype, density: float | None = None) -> int:
+    """Return the mean size of a row."""
+    if density is None:
+        return n_columns * dtype.itemsize
+    return int(n_columns * density * (dtype.itemsize + 4)) + 8
+
+
+def piece_rows(view: Any) -> int:
+    """Return how many rows of a view to handle at a time: a whole number of its chunks."""
+    rows = min(2**16, PIECE_BYTES // row_bytes(view.n_columns, view.dtype, view.density))
+    return int(max(1, rows // view.chunk_rows) * view.chunk_rows)
