@@ -1,0 +1,6 @@
+"""Embeddings written as zarr, .npy, Parquet or CSV, whole or not at all."""
+
+from ncca_scale.outputs.destination import check_output
+from ncca_scale.outputs.embedding import write_embedding
+
+__all__ = ["check_output", "write_embedding"]

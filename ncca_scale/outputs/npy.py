@@ -1,0 +1,50 @@
+"""Embeddings as .npy, with their ids in a second file.
+
+The attributes and a mark follow the values, where readers of the format do not look.
+"""
+
+import json
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from typing import IO, Any
+
+import numpy as np
+
+from ncca_scale.outputs.blocks import MARK, Computed, Embedding
+from ncca_scale.runtime import storage
+from ncca_scale.runtime.job import Job
+
+_TRAILER = f"\n{MARK}\n".encode()
+
+
+def ids_url(url: str) -> str:
+    return f"{url[: -len('.npy')]}.ids.npy"
+
+
+def is_ours(url: str) -> bool:
+    return storage.read_bytes(url, -len(_TRAILER)) == _TRAILER
+
+
+def write(url: str, embedding: Embedding, job: Job, confirm: Callable[[], None]) -> None:
+    with closing(Computed(embedding, job)) as computed, storage.create(url) as file:
+        shape = embedding.n_rows, embedding.width
+        _write_array(file, "<f4", shape, (values for values, _ in computed), embedding.attributes)
+        file.flush()
+        if embedding.has_ids:
+            with storage.create(ids_url(url)) as ids_file:
+                dtype = f"<U{computed.longest_id}"
+                _write_array(ids_file, dtype, shape[:1], (ids for _, ids in computed), {})
+                confirm()
+        else:
+            confirm()
+            storage.remove(ids_url(url))
+
+
+def _write_array(
+    file: IO[bytes], dtype: str, shape: tuple[int, ...], blocks: Iterable[Any], attributes: Any
+) -> None:
+    header = {"descr": dtype, "fortran_order": False, "shape": tuple(map(int, shape))}
+    np.lib.format.write_array_header_1_0(file, header)
+    for block in blocks:
+        file.write(block.astype(dtype, copy=False).tobytes())
+    file.write(json.dumps(attributes).encode() + _TRAILER)
