@@ -1,12 +1,14 @@
 """What makes a table usable, and the messages for one that is not."""
 
 import math
+import re
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ncca_scale.errors import InputError
+from ncca_scale.errors import InputError, NCCAWarning
 from ncca_scale.views.base import Rows
 from ncca_scale.views.limits import MAX_COLUMNS
 
@@ -22,6 +24,22 @@ def listed(items: Sequence[Any], most: int = 5) -> str:
     """Quote the first few of ``items`` for a message."""
     shown = ", ".join(repr(str(item)[:60]) for item in items[:most])
     return shown if len(items) <= most else f"{shown}, ..."
+
+
+def warn_now(message: str) -> None:
+    """Report a doubt where there is no job to record it."""
+    warnings.warn(message, NCCAWarning, stacklevel=2)
+
+
+def is_pickle(head: bytes) -> bool:
+    return re.match(rb"\x80[\x02-\x05]|c(numpy|copy_reg)[\w.]*\n|\([dl]p0\n", head) is not None
+
+
+def pickle_refused(name: str) -> InputError:
+    return InputError(
+        f"{name} holds pickled Python objects, which are refused because loading them can run "
+        "code. Save a numeric array instead, such as with numpy.save(path, array.astype(float))."
+    )
 
 
 def real_dtype(name: str, dtype: Any) -> np.dtype:

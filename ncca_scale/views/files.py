@@ -2,18 +2,26 @@
 
 from dataclasses import replace
 
-from ncca_scale.errors import InputError, MissingInputError, NCCAError
+from ncca_scale.errors import InputError, MissingInputError
 from ncca_scale.runtime import storage
 from ncca_scale.views.formats.npy import npy_table
 from ncca_scale.views.locations import Location, is_folder
 from ncca_scale.views.staging import Context
-from ncca_scale.views.table import Table, unreadable
+from ncca_scale.views.table import Table, reading
+
+_TEXT = tuple(
+    f".{kind}{packed}" for kind in ("csv", "tsv") for packed in ("", ".gz", ".bz2", ".xz")
+)
+SUFFIXES = (
+    *(".zarr", ".zip", ".npy", ".npz", ".h5", ".hdf5", ".h5ad", ".mat", ".parquet", ".pq"),
+    *_TEXT,
+)
 
 
 def open_path(path: storage.PathLike, context: Context) -> Table:
     location = Location.parse(path)
     context = replace(context, name=f"{context.name} ({location.label})")
-    try:
+    with reading(context.name):
         if not storage.exists(location.url):
             raise MissingInputError(f"{context.name} does not exist. Check the path.")
         if not is_folder(location.url):
@@ -25,7 +33,3 @@ def open_path(path: storage.PathLike, context: Context) -> Table:
             if not hasattr(opened, "shape"):
                 raise InputError(f"{context.name} is a group. Name one of {sorted(opened)}.")
         return zarr_table(node, context.name, context.warn)
-    except (NCCAError, MemoryError):
-        raise
-    except Exception as error:  # Each file format has exceptions of its own.
-        raise unreadable(context.name, error) from error

@@ -3,7 +3,6 @@
 import shutil
 import tempfile
 import uuid
-import warnings
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,10 +12,9 @@ from typing import Any
 import dask
 import numpy as np
 
-from ncca_scale.errors import NCCAWarning
 from ncca_scale.runtime.partition import Partition
 from ncca_scale.views.base import ReadOptions, Rows, View
-from ncca_scale.views.checks import check_finite, table_shape
+from ncca_scale.views.checks import check_finite, table_shape, warn_now
 from ncca_scale.views.dask_collections import array_width, block_rows_of
 from ncca_scale.views.memory import is_instance
 from ncca_scale.views.sources import open_source
@@ -66,7 +64,7 @@ def lazy_blocks(
     if is_instance(source, "dask.array", "Array"):
         return _array_blocks(source, name, block_rows)
     scratch = _Scratch()
-    view = open_source(source, Context(name, options, scratch.make, _warn))
+    view = open_source(source, Context(name, options, scratch.make, warn_now))
     rows = max(1, block_rows(view.n_columns))
     if rows > view.chunk_rows:
         rows -= rows % view.chunk_rows
@@ -96,10 +94,6 @@ class _Scratch:
         folder = tempfile.mkdtemp(prefix="ncca-input-", dir=parent)
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         return folder
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, NCCAWarning, stacklevel=2)
 
 
 def _read_view(view: View, _scratch: _Scratch, _block: None, start: int, stop: int) -> Rows:

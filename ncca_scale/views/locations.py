@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 from typing import IO, Any
 
+from ncca_scale.errors import InputError, MissingInputError
 from ncca_scale.runtime import storage
 
 
@@ -28,6 +29,13 @@ class Location:
         """The path as messages show it: relative if it is nearby, and without credentials."""
         shown = storage.redact(self.url).removeprefix(os.getcwd() + os.sep)
         return f"{shown}::{self.member}" if self.member else shown
+
+    def check_exists(self, name: str) -> None:
+        local = storage.is_local(self.url)
+        if not (os.path.exists(self.url) if local else storage.exists(self.url)):
+            raise MissingInputError(f"{name} does not exist. Check the path.")
+        if local and not os.path.isfile(self.url) and not os.path.isdir(self.url):
+            raise InputError(f"{name} is a pipe or a device. Save its content to a file first.")
 
 
 def is_path(source: Any) -> bool:

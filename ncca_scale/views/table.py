@@ -1,6 +1,7 @@
 """The View that every format returns: a function that reads rows, behind the checks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,12 +49,8 @@ class Table:
         if start >= stop:
             empty = np.empty((0, self.n_columns), self.dtype)
             return empty if self.density is None else as_csr(empty)
-        try:
+        with reading(f"rows {start} to {stop - 1} of {self.name}"):
             rows = self.reader(start, stop)
-        except (NCCAError, MemoryError):
-            raise
-        except Exception as error:  # Each codec and file format has exceptions of its own.
-            raise unreadable(f"rows {start} to {stop - 1} of {self.name}", error) from error
         if self.density is None:
             rows = rows.reshape(stop - start, self.n_columns)
         rows = rows.astype(self.dtype, copy=False)
@@ -61,8 +58,18 @@ class Table:
         return rows
 
 
-def unreadable(what: str, error: Exception) -> NCCAError:
-    """Return the error for a library's failure to read ``what``."""
+@contextmanager
+def reading(what: str) -> Iterator[None]:
+    """Turn a library's failure to read ``what`` into an error that names the fix."""
+    try:
+        yield
+    except (NCCAError, MemoryError, InterruptedError, Warning):
+        raise
+    except Exception as error:  # Each codec and file format has exceptions of its own.
+        raise _unreadable(what, error) from error
+
+
+def _unreadable(what: str, error: Exception) -> NCCAError:
     if isinstance(error, FileNotFoundError | PermissionError | ConnectionError | TimeoutError):
         fix = "Check that it is still there, and that the driver and every worker may read it."
         return StorageError(storage.redact(f"Cannot read {what}: {error}. {fix}"))

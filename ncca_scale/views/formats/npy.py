@@ -8,6 +8,7 @@ import numpy as np
 
 from ncca_scale.errors import InputError
 from ncca_scale.runtime import storage
+from ncca_scale.views.checks import pickle_refused
 from ncca_scale.views.locations import open_file
 from ncca_scale.views.table import PIECE_BYTES, Table
 
@@ -33,13 +34,6 @@ def read_header(file: IO[bytes], name: str) -> Header:
     if header.dtype.hasobject:
         raise pickle_refused(name)
     return header
-
-
-def pickle_refused(name: str) -> InputError:
-    return InputError(
-        f"{name} holds pickled Python objects, which are refused because loading them can run "
-        "code. Save a numeric array instead, such as with numpy.save(path, array.astype(float))."
-    )
 
 
 def npy_table(url: str, name: str, offset: int = 0) -> Table:

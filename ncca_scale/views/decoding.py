@@ -1,0 +1,113 @@
+"""Text files as lines, whatever their encoding, line ending and compression."""
+
+import codecs
+import importlib
+import io
+import re
+from collections.abc import Callable, Generator
+from contextlib import ExitStack
+from typing import IO
+
+from ncca_scale.errors import InputError
+from ncca_scale.runtime import storage
+from ncca_scale.views.checks import is_pickle, pickle_refused, warn_now
+from ncca_scale.views.limits import MAX_LINE_CHARACTERS
+from ncca_scale.views.locations import Location, open_file
+from ncca_scale.views.table import reading
+
+_COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh\d1AY", "lzma": rb"\xfd7zXZ"}
+_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_LEGACY = "cp1252"
+_FIX = "Name its encoding with --encoding (ReadOptions.encoding), or save it as UTF-8."
+
+
+def read_text(path: storage.PathLike, encoding: str | None = None) -> str:
+    """Return a text file's content, with every line ending made ``\\n``."""
+    location = Location(storage.locate(path))
+    with reading(location.label):
+        location.check_exists(location.label)
+        return "".join(read_lines(location.url, location.label, encoding, warn_now))
+
+
+def read_lines(
+    url: str, name: str, encoding: str | None, warn: Callable[[str], None]
+) -> Generator[str, None, None]:
+    """Yield a file's lines. A byte-order mark overrules ``encoding``."""
+    with ExitStack() as held:
+        file = held.enter_context(open_file(url))
+        head = _peek(file)
+        for module, magic in _COMPRESSIONS.items():
+            if re.match(magic, head):
+                file = held.enter_context(importlib.import_module(module).open(file))
+                head = _peek(file)
+        if is_pickle(head):
+            raise pickle_refused(name)
+        known = _encoding_of(head, encoding)
+        text = io.TextIOWrapper(file, known or "utf-8", "surrogateescape")
+        number, warned = 0, False
+        try:
+            while line := text.readline(MAX_LINE_CHARACTERS + 1):
+                number += 1
+                _check_line(line, number, name)
+                if not line.isascii():
+                    if found := _UNDECODED.search(line):
+                        if known:
+                            raise InputError(f"{name} is not {known} at line {number}. {_FIX}")
+                        line = _as_legacy(line, number, name)
+                        if not warned:
+                            near = line[max(0, found.start() - 15) : found.start() + 15].strip()
+                            warn(
+                                f"{name} is not UTF-8, and was read as Windows-1252: line "
+                                f"{number} has {near!r}. If that is wrong: {_FIX}"
+                            )
+                        warned = True
+                    line = line.lstrip("\ufeff")
+                yield line.removesuffix("\x1a")  # The end-of-file mark of DOS.
+        except UnicodeError as error:
+            raise InputError(f"{name} is not {known} after line {number}. {_FIX}") from error
+
+
+def _peek(file: IO[bytes]) -> bytes:
+    head = file.read(4096)
+    file.seek(0)
+    return head
+
+
+def _encoding_of(head: bytes, given: str | None) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    if given is None or codecs.lookup(given).name == "utf-16":
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 16:
+            return "utf-16-le" if odd > even else "utf-16-be"
+    return given
+
+
+def _check_line(line: str, number: int, name: str) -> None:
+    if "\0" in line:
+        raise InputError(
+            f"{name} has binary data at line {number}, so it is damaged or in a format that "
+            "ncca-scale does not read. Save it as zarr, .npy, HDF5, Parquet or CSV."
+        )
+    if len(line) > MAX_LINE_CHARACTERS:
+        raise InputError(
+            f"Line {number} of {name} is longer than the limit of {MAX_LINE_CHARACTERS:,} "
+            "characters. Check that it has one sample in each line, or use a binary format."
+        )
+
+
+def _as_legacy(line: str, number: int, name: str) -> str:
+    try:
+        return line.encode("utf-8", "surrogateescape").decode(_LEGACY)
+    except UnicodeError:
+        raise InputError(
+            f"{name} is neither UTF-8 nor Windows-1252 at line {number}. {_FIX}"
+        ) from None
