@@ -1,26 +1,36 @@
 """Tasks on a dask cluster, watched so that a broken cluster is an error and never a hang."""
 
+import asyncio
+import concurrent.futures
+import pickle
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import dask
 import distributed
 from distributed.comm import CommClosedError
+from distributed.protocol.pickle import dumps
 from distributed.worker import thread_state
 
 from ncca_scale._version import __version__
 from ncca_scale.errors import ClusterError
 from ncca_scale.runtime import storage
 from ncca_scale.runtime.memory import machine_memory
+from ncca_scale.runtime.progress import logger
 from ncca_scale.runtime.runner import Resources
 
-_POLL_SECONDS = 0.5
-_HEALTH_SECONDS = 2.0
+_POLL_SECONDS = 0.2
+_HEALTH_SECONDS = 1.0
 _LOST = "Lost the connection to the dask scheduler. Restart the cluster and run the job again."
+_DISCONNECTED = (
+    concurrent.futures.CancelledError,
+    CommClosedError,
+    distributed.client.ClosedClientError,
+)
 
 
 def patience() -> float:
@@ -34,7 +44,10 @@ class ClusterRunner:
     def __init__(self, client: distributed.Client) -> None:
         self.client = client
         self._cancelled = False
-        workers = list(self._await_workers().values())
+        self._folder: str | None = None
+        self._workers = await_workers(client)
+        self._checked = time.monotonic()
+        workers = list(self._workers.values())
         tightest = min(workers, key=lambda w: (w["memory_limit"] or 2**62) / w["nthreads"])
         memory = tightest["memory_limit"] or machine_memory() // len(workers)
         self.resources = Resources(len(workers), tightest["nthreads"], int(memory))
@@ -49,19 +62,29 @@ class ClusterRunner:
         batch = uuid.uuid4().hex  # A fresh key: dask must not reuse a result of an older file.
         keys = [(f"{name}-{batch}", index) for index in range(len(items))]
         futures: list[distributed.Future] = []
+        ticks = 0
+
+        def report() -> None:
+            nonlocal ticks
+            for _ in range(sum(future.status == "finished" for future in futures) - ticks):
+                ticks += 1
+                tick()
+
         try:
             self._check_open()
-            futures = self.client.map(
-                _run_task, list(items), key=keys, work=function, v=__version__
-            )
-            self._watch(futures, tick)
-            return list(self.client.gather(futures))
+            # As bytes, which dask does not search for keys and the scheduler does not unpickle.
+            shared = {"work": dumps(function), "version": __version__, "folder": self._folder}
+            futures = self.client.map(_run_task, list(map(dumps, items)), key=keys, **shared)
+            results = self._watch(lambda: self.client.gather(futures, asynchronous=True), report)
+            for _ in range(len(items) - ticks):
+                tick()
+            return list(results)
         except distributed.KilledWorker as error:
             raise ClusterError(
                 f"Workers died repeatedly while running {name}, most likely out of memory. "
                 "Raise their memory limit, or see their logs."
             ) from error
-        except (CancelledError, CommClosedError, distributed.client.ClosedClientError) as error:
+        except _DISCONNECTED as error:
             raise ClusterError(_LOST) from error
         finally:
             for future in futures:
@@ -78,45 +101,46 @@ class ClusterRunner:
                 from ncca_scale.runtime.storage import exists
             except ImportError:
                 return "no", False
-            return installed.__version__, exists(probe)
+            try:
+                return installed.__version__, exists(probe)
+            except Exception:  # No credentials, or no driver for the store.
+                return installed.__version__, False
 
         try:
-            answers = self.client.run(inspect, on_error="return")
+            answers = self._watch(lambda: self.client.run(inspect, on_error="return"))
+        except _DISCONNECTED as error:
+            raise ClusterError(_LOST) from error
         finally:
             storage.remove(probe)
         for worker, answer in answers.items():
-            if isinstance(answer, OSError) and not isinstance(answer, PermissionError):
-                continue  # It left; the scheduler will notice.
-            version, sees = (__version__, False) if isinstance(answer, Exception) else answer
+            if isinstance(answer, Exception):
+                continue  # It left, and the scheduler will notice; or else its first task fails.
+            version, sees = answer
             _check_version(version, __version__, f"Worker {worker}")
             if not sees:
-                raise ClusterError(
-                    f"Worker {worker} cannot see {storage.redact(url)}. Use a shared folder or an "
-                    "object store (work_dir, --work-dir), and give the workers its credentials."
-                )
+                raise _cannot_see(f"Worker {worker}", url)
+        self._folder = url
 
     def cancel(self) -> None:
         self._cancelled = True
 
-    def _watch(self, futures: list[distributed.Future], tick: Callable[[], None]) -> None:
-        checked = time.monotonic()
-        while futures:
-            try:
-                distributed.wait(futures, timeout=_POLL_SECONDS)
-            except TimeoutError:
+    def _watch(
+        self, ask: Callable[[], Awaitable[Any]], report: Callable[[], None] = lambda: None
+    ) -> Any:
+        """Run ``ask`` on the client's event loop, for as long as the cluster stays usable."""
+
+        async def answer() -> Any:
+            return await ask()
+
+        pending = asyncio.run_coroutine_threadsafe(answer(), self.client.loop.asyncio_loop)
+        try:
+            while not concurrent.futures.wait([pending], _POLL_SECONDS).done:
                 self._check_open()
-                if time.monotonic() - checked > _HEALTH_SECONDS:
-                    self._await_workers()
-                    checked = time.monotonic()
-            pending = []
-            for future in futures:
-                if future.status == "finished":
-                    tick()
-                elif future.status in ("error", "cancelled"):
-                    future.result()
-                else:
-                    pending.append(future)
-            futures = pending
+                self._check_workers()
+                report()
+            return pending.result()
+        finally:
+            pending.cancel()
 
     def _check_open(self) -> None:
         if self._cancelled:
@@ -124,23 +148,36 @@ class ClusterRunner:
         if self.client.status != "running":
             raise ClusterError(_LOST)
 
-    def _await_workers(self) -> dict[str, Any]:
-        deadline = time.monotonic() + patience()
-        while True:
-            self._check_open()
-            try:
-                ask = self.client.scheduler.identity  # type: ignore[union-attr]
-                workers = self.client.sync(ask, callback_timeout=patience())["workers"]
-            except (OSError, AttributeError) as error:
-                raise ClusterError(_LOST) from error
-            if workers:
-                return dict(workers)
-            if time.monotonic() > deadline:
-                raise ClusterError(
-                    f"The cluster has had no workers for {patience():g} s. Start some, or wait "
-                    "longer with --cluster-timeout (dask setting ncca-scale.cluster-timeout)."
-                )
-            time.sleep(0.1)
+    def _check_workers(self) -> None:
+        if time.monotonic() - self._checked < _HEALTH_SECONDS:
+            return
+        workers = await_workers(self.client, check=self._check_open)
+        before, self._workers, self._checked = self._workers, workers, time.monotonic()
+        for address in before.keys() - workers.keys():
+            logger.info("cluster: worker %s left", address)
+        for address in workers.keys() - before.keys():
+            logger.info("cluster: worker %s joined", address)
+
+
+def await_workers(
+    client: distributed.Client, count: int = 1, check: Callable[[], None] = lambda: None
+) -> dict[str, Any]:
+    """Return the workers by address, once ``count`` of them are able to take tasks."""
+    started = time.monotonic()
+    while True:
+        check()
+        try:
+            ask = client.scheduler.identity  # type: ignore[union-attr]
+            workers = client.sync(ask, callback_timeout=patience())["workers"]
+        except (OSError, AttributeError, RuntimeError) as error:
+            raise ClusterError(_LOST) from error
+        # A worker that is paused in the middle of a task goes on when the task frees its memory.
+        able = [w for w in workers.values() if w["status"] != "paused" or _is_busy(w)]
+        if len(able) >= count:
+            return dict(workers)
+        if (waited := time.monotonic() - started) > patience():
+            raise ClusterError(_too_few(len(workers), count))
+        time.sleep(min(1.0, 0.02 + waited / 100))
 
 
 @contextmanager
@@ -153,14 +190,48 @@ def cluster_runner(client: distributed.Client) -> Iterator[ClusterRunner]:
         yield ClusterRunner(client)
 
 
-def _run_task(item: Any, work: Callable[[Any], Any], v: str) -> Any:
-    _check_version(__version__, v, "A worker")  # It may have joined after `check_folder`.
-    return work(item)
+def _is_busy(worker: dict[str, Any]) -> bool:
+    return bool(worker["metrics"].get("task_counts", {}).get("executing"))
+
+
+def _too_few(found: int, wanted: int) -> str:
+    if found >= wanted:
+        return (
+            f"The workers have been paused for {patience():g} s, with their memory nearly full. "
+            "Restart them, or raise their memory limit."
+        )
+    return (
+        f"The cluster has had {f'only {found} of {wanted}' if found else 'no'} workers for "
+        f"{patience():g} s. Start some, or wait longer with --cluster-timeout (dask setting "
+        "ncca-scale.cluster-timeout)."
+    )
+
+
+def _run_task(item: bytes, work: bytes, version: str, folder: str | None) -> Any:
+    # The worker may have joined after `check_folder`.
+    _check_version(__version__, version, "A worker")
+    if folder is not None:
+        _check_visible(folder)
+    return pickle.loads(work)(pickle.loads(item))
+
+
+@lru_cache(maxsize=64)
+def _check_visible(folder: str) -> None:
+    if not storage.exists(folder):
+        raise _cannot_see("A worker", folder)
+
+
+def _cannot_see(who: str, url: str) -> ClusterError:
+    return ClusterError(
+        f"{who} cannot see {storage.redact(url)}. Use a shared folder or an object store "
+        "(work_dir, --work-dir), and give the workers its credentials."
+    )
 
 
 def _check_version(found: str, expected: str, who: str) -> None:
     if found != expected:
+        found = "no ncca-scale" if found == "no" else f"ncca-scale {found}"
         raise ClusterError(
-            f"{who} has {found} version of ncca-scale, but the job has {expected}. "
+            f"{who} has {found}, but the job has version {expected}. "
             "Install the same version everywhere."
         )

@@ -1,0 +1,42 @@
+"""``ncca-scale fit``"""
+
+import argparse
+from typing import Any
+
+from ncca_scale.cli import options, settings
+from ncca_scale.cli.printing import print_fields
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = options.add_command(subparsers, "fit", "fit a model to two paired views", run)
+    add_views(parser)
+    parser.add_argument("--out", required=True, metavar="MODEL", help="the model's folder")
+    options.add_overwrite(parser)
+    settings.add_method(parser)
+    parser.add_argument("--unpaired-x", metavar="PATH", help="more rows of X, with no partner")
+    parser.add_argument("--unpaired-y", metavar="PATH", help="more rows of Y, with no partner")
+    parser.add_argument("--align-to", metavar="MODEL", help="keep this model's coordinates")
+    settings.add_settings(parser)
+    options.add_read_options(parser)
+    options.add_cluster_options(parser, work_dir="MODEL.work")
+
+
+def add_views(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("x", metavar="X", help="a path or URL; FILE::NAME for an array inside it")
+    parser.add_argument("y", metavar="Y", help="the other view of the same rows")
+
+
+def run(args: argparse.Namespace) -> None:
+    from ncca_scale.jobs.steps import Fit, Shared, run_step
+
+    step = Fit(
+        args.x,
+        args.y,
+        args.method,
+        settings.settings_from(args),
+        args.unpaired_x,
+        args.unpaired_y,
+        args.align_to,
+    )
+    shared = Shared(args.out, args.work_dir, options.read_options(args), args.overwrite)
+    print_fields(run_step(step, shared, options.cluster_options(args)))

@@ -1,0 +1,42 @@
+"""Results on standard output."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+
+def print_json(content: Any) -> None:
+    print(json.dumps(content, indent=2, default=lambda value: value.tolist()))
+
+
+def print_fields(fields: Mapping[str, Any]) -> None:
+    """Print one name and value a line, leaving out the values that are None."""
+    width = max(map(len, fields), default=0)
+    for name, value in fields.items():
+        if value is not None:
+            print(f"{name:<{width}}  {text_of(value)}")
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    lines = [list(header), *([text_of(cell) for cell in row] for row in rows)]
+    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+    for name, *cells in lines:
+        print(name.ljust(first), *map(str.rjust, cells, widths), sep="  ")
+
+
+def text_of(value: Any) -> str:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name}={text_of(part)}" for name, part in value.items())
+    if isinstance(value, list | tuple):
+        return " ".join(map(text_of, value))
+    return str(value)
+
+
+def size_of(count: float) -> str:
+    from dask.utils import format_bytes
+
+    return format_bytes(int(count))

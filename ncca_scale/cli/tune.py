@@ -1,0 +1,35 @@
+"""``ncca-scale tune``"""
+
+import argparse
+from typing import Any
+
+from ncca_scale.cli import options, settings
+from ncca_scale.cli.fit import add_views
+from ncca_scale.cli.printing import print_fields, print_json, print_table
+
+
+def add_parser(subparsers: Any) -> None:
+    summary = "choose NCCA's settings by held-out correlation, then fit"
+    parser = options.add_command(subparsers, "tune", summary, run)
+    add_views(parser)
+    parser.add_argument("--out", required=True, metavar="MODEL", help="the model's folder")
+    options.add_overwrite(parser)
+    options.add_json(parser)
+    settings.add_settings(parser, only=("n_components", "random_state"))
+    options.add_read_options(parser)
+    options.add_cluster_options(parser, work_dir="MODEL.work")
+
+
+def run(args: argparse.Namespace) -> None:
+    from ncca_scale.jobs.steps import Shared, Tune, run_step
+
+    step = Tune(args.x, args.y, settings=settings.settings_from(args))
+    shared = Shared(args.out, args.work_dir, options.read_options(args), args.overwrite)
+    result = run_step(step, shared, options.cluster_options(args))
+    if args.json:
+        print_json(result)
+        return
+    columns = {name: values for name, values in result["cv_results"].items() if name != "params"}
+    print_table(list(columns), zip(*columns.values(), strict=True))
+    print()
+    print_fields({name: value for name, value in result.items() if name != "cv_results"})

@@ -1,0 +1,1 @@
+"""Private: work that runs unattended: job files, submitted fits and batch embedding."""

@@ -1,0 +1,27 @@
+"""What is cheap to check before a cluster starts."""
+
+import difflib
+from collections.abc import Collection, Mapping
+
+from ncca_scale.errors import MissingInputError
+from ncca_scale.runtime import storage
+from ncca_scale.runtime.publish import check_replaceable
+from ncca_scale.views.locations import Location
+
+
+def check_inputs(paths: Mapping[str, str | None]) -> None:
+    """Raise unless every path that is given exists. The keys say what each one is."""
+    for name, path in paths.items():
+        if path is not None and not storage.exists((location := Location.parse(path)).url):
+            raise MissingInputError(f"{name} ({location.label}) does not exist. Check the path.")
+
+
+def check_free(path: str, overwrite: bool) -> None:
+    """Raise if ``path`` is taken. With ``overwrite``, its writer checks what may be replaced."""
+    check_replaceable(storage.locate(path), overwrite, lambda url: True)
+
+
+def suggestion(word: str, known: Collection[str]) -> str:
+    """Return a sentence that offers the nearest known word, or else lists them all."""
+    near = difflib.get_close_matches(word.replace("-", "_").lower(), list(known), n=1)
+    return f"Did you mean {near[0]}?" if near else f"Choose from: {', '.join(sorted(known))}."

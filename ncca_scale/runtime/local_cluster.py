@@ -1,0 +1,147 @@
+"""Worker processes on loopback, set up to start, answer and stop quickly."""
+
+import gc
+import importlib
+import logging
+import os
+import signal
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing import resource_tracker
+from typing import Any
+
+import dask
+import psutil
+from distributed import Client, LocalCluster, Nanny
+
+from ncca_scale.runtime.progress import logger
+
+_PRELOADED = ("numpy", "scipy.sparse", "zarr", "ncca_scale.runtime.remote")
+
+_ENVIRONMENT = {
+    # Tasks are the unit of parallelism.
+    **dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), 1),
+    "NUMBA_NUM_THREADS": 1,
+    # Dask has malloc give back every 64 KiB, so each temporary array would fault its pages in anew.
+    "MALLOC_TRIM_THRESHOLD_": 48 * 2**20,
+    "MALLOC_MMAP_THRESHOLD_": 32 * 2**20,
+    # The thresholds apply to each arena, and malloc would give one to every I/O thread.
+    "MALLOC_ARENA_MAX": 1,
+}
+
+_SETTINGS = {
+    "distributed.nanny.pre-spawn-environ": _ENVIRONMENT,
+    "distributed.worker.multiprocessing-method": "spawn",
+    "distributed.worker.profile.enabled": False,
+    # Workers hold no results to spill, so one that paused would never go on. At 95% it is killed.
+    "distributed.worker.memory.target": False,
+    "distributed.worker.memory.spill": False,
+    "distributed.worker.memory.pause": False,
+    "distributed.worker.memory.monitor-interval": "200ms",
+    "distributed.worker.http.routes": [],
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.scheduler.work-stealing-interval": "200ms",
+    # A nanny reports its worker's death; silence means only a long call that holds the GIL.
+    "distributed.scheduler.worker-ttl": None,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.low-level-log-length": 0,
+    "distributed.diagnostics.nvml": False,
+}
+
+
+class _Nanny(Nanny):
+    """Says when it has to replace its worker."""
+
+    _replacing = False
+
+    async def instantiate(self) -> Any:
+        if self._replacing:
+            logger.warning(
+                "Worker %s died and is being restarted; its tasks will run again. If this "
+                "repeats, raise the memory limit.",
+                self.name,
+                extra={"event": "worker-restart"},
+            )
+        self._replacing = True
+        return await super().instantiate()
+
+
+@contextmanager
+def local_cluster(workers: int, threads: int, memory: int, port: int | None) -> Iterator[Client]:
+    """Yield the active Client of a new cluster, whose workers are still starting."""
+    debug = logger.isEnabledFor(logging.DEBUG)
+    pages = {} if port is not None else {"distributed.scheduler.http.routes": []}
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set({**_SETTINGS, **pages}))
+        stack.enter_context(_environment_restored())
+        with _ctrl_c_blocked():
+            cluster = LocalCluster(
+                n_workers=0,
+                threads_per_worker=threads,
+                memory_limit=memory,
+                host="127.0.0.1",
+                # Dask serves HTTP even with no dashboard, by default on every interface.
+                dashboard_address=f"127.0.0.1:{port or 0}",
+                scheduler_kwargs={"dashboard": port is not None},
+                worker_class=_Nanny,
+                preload=[__name__],
+                silence_logs=logging.WARNING if debug else logging.CRITICAL,
+            )
+            stack.callback(_stop, cluster)
+        client = stack.enter_context(Client(cluster))
+        cluster.scale(workers)
+        if port is not None:
+            logger.info("cluster: dashboard at %s", cluster.dashboard_link)
+        yield client
+
+
+def dask_setup(worker: Any) -> None:
+    """Prepare a new worker process. Dask calls this, as the module is a preload."""
+    logging.getLogger("distributed").setLevel(logging.getLogger("distributed.worker").level)
+    gc.disable()  # Imports make many objects and no garbage.
+    for module in _PRELOADED:
+        importlib.import_module(module)
+    gc.freeze()
+    gc.enable()
+
+
+def _stop(cluster: LocalCluster) -> None:
+    """Kill the workers, which hold nothing of value, rather than wait for their tasks."""
+
+    async def kill() -> None:
+        for nanny in cluster.workers.values():
+            nanny.close_gracefully()
+            if nanny.pid:
+                with suppress(psutil.Error):
+                    psutil.Process(nanny.pid).kill()
+
+    cluster.sync(kill)
+    cluster.close()
+
+
+@contextmanager
+def _ctrl_c_blocked() -> Iterator[None]:
+    """Threads started inside, and so their workers, leave a terminal's Ctrl-C to the driver."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # Starting it later would lift the block.
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    """A nanny passes variables to its worker by setting them in this process."""
+    added = {*_ENVIRONMENT, "PYTHONHASHSEED"} - os.environ.keys()
+    try:
+        yield
+    finally:
+        for name in added:
+            os.environ.pop(name, None)
