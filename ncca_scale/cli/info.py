@@ -19,9 +19,9 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ncca_scale import load
+    from ncca_scale.model import read_model
 
-    info = load(args.model).info_
+    info = read_model(args.model).info
     if args.json:
         print_json(info)
         return

@@ -81,7 +81,8 @@ class _BesideBars(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         from tqdm import tqdm
 
-        if record.levelno > logging.INFO or not hasattr(record, "stage"):  # The bar says that.
+        said_by_bar = record.getMessage().startswith(f"{getattr(record, 'stage', None)}: ")
+        if record.levelno > logging.INFO or not said_by_bar:
             tqdm.write(self.format(record), file=sys.stderr)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from typing import Any
 
 from ncca_scale.errors import InputError
+from ncca_scale.estimators.registry import METHODS
 
 _WORDS = {"none": None, "true": True, "false": False}
 
@@ -88,9 +89,7 @@ def add_settings(parser: argparse.ArgumentParser, only: Collection[str] = _FLAGS
 
 
 def add_method(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--method", default="ncca", help="ncca (default), plcca, cca, fkcca, nkcca, dcca or ace"
-    )
+    parser.add_argument("--method", default="ncca", help=f"{', '.join(METHODS)} (default: ncca)")
 
 
 def settings_from(args: argparse.Namespace) -> dict[str, Any]:

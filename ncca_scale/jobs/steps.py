@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from inspect import signature
 from typing import Any, Literal, Protocol
 
 import ncca_scale
 from ncca_scale.errors import InputError
-from ncca_scale.jobs.checks import check_free, check_inputs
+from ncca_scale.jobs.checks import check_inputs
 from ncca_scale.jobs.estimators import configured, method_class
+from ncca_scale.model import check_destination
 from ncca_scale.runtime import storage
 from ncca_scale.runtime.cluster import ClusterOptions, open_cluster
 from ncca_scale.runtime.workspace import remove_abandoned
@@ -60,7 +61,7 @@ class Fit:
 
     def check(self, shared: Shared) -> None:
         check_inputs({"View x": self.x, "View y": self.y, **self._extras()})
-        check_free(shared.model, shared.overwrite)
+        check_destination(shared.model, shared.overwrite)
 
     def estimator(self) -> Any:
         """Return the unfitted estimator. This imports scikit-learn."""
@@ -128,6 +129,54 @@ class Transform:
             model = shared.load(work_dir)
             model.transform_to(self.input, self.out, view=self.view, overwrite=shared.overwrite)
         return {"embedding": storage.redact(self.out)}
+
+
+@dataclass(frozen=True)
+class Inbox:
+    inbox: str
+    outbox: str
+    view: Literal["x", "y"] = "x"
+    # The rest are None where `embed_inbox` is left to its default.
+    max_drift: float | None = None
+    output_format: str | None = None
+    pattern: str | None = None
+    member: str | None = None
+    settle: float | None = None
+
+    def check(self, shared: Shared) -> None:
+        if storage.is_local(self.inbox):  # On an object store, an empty folder does not exist.
+            check_inputs({"The inbox": self.inbox})
+
+    def run(self, shared: Shared) -> dict[str, Any]:
+        from ncca_scale.jobs.batch import embed_inbox
+
+        given = {name: value for name, value in asdict(self).items() if value is not None}
+        summary = embed_inbox(
+            shared.model, **given, read_options=shared.read_options, work_dir=shared.work_dir
+        )
+        summary.check()
+        return {"outbox": storage.redact(self.outbox), "summary": str(summary)}
+
+
+@dataclass(frozen=True)
+class Report:
+    out: str
+    x: str | None = None
+    y: str | None = None
+    labels: str | None = None
+
+    def check(self, shared: Shared) -> None:
+        from ncca_scale.evaluation.report import check_report
+
+        check_inputs({"View x": self.x, "View y": self.y, "The labels file": self.labels})
+        check_report(self.out, self.x, self.y, shared.overwrite)
+
+    def run(self, shared: Shared) -> dict[str, Any]:
+        from ncca_scale.evaluation import write_report
+
+        views = {"X": self.x, "Y": self.y, "labels": self.labels}
+        write_report(shared.load(), self.out, **views, overwrite=shared.overwrite)
+        return {"report": storage.redact(self.out)}
 
 
 def run_step(step: Step, shared: Shared, cluster: ClusterOptions) -> dict[str, Any]:

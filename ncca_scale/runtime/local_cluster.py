@@ -12,7 +12,7 @@ from typing import Any
 
 import dask
 import psutil
-from distributed import Client, LocalCluster, Nanny
+from distributed import Client, LocalCluster, Nanny, SchedulerPlugin
 
 from ncca_scale.runtime.progress import logger
 
@@ -69,6 +69,13 @@ class _Nanny(Nanny):
         return await super().instantiate()
 
 
+class _Unbatched(SchedulerPlugin):
+    """Sends tasks at once. A few local workers gain nothing from 5 ms of batching."""
+
+    def add_worker(self, scheduler: Any, worker: str) -> None:
+        scheduler.stream_comms[worker].interval = 0
+
+
 @contextmanager
 def local_cluster(workers: int, threads: int, memory: int, port: int | None) -> Iterator[Client]:
     """Yield the active Client of a new cluster, whose workers are still starting."""
@@ -85,9 +92,9 @@ def local_cluster(workers: int, threads: int, memory: int, port: int | None) -> 
                 host="127.0.0.1",
                 # Dask serves HTTP even with no dashboard, by default on every interface.
                 dashboard_address=f"127.0.0.1:{port or 0}",
-                scheduler_kwargs={"dashboard": port is not None},
+                scheduler_kwargs={"dashboard": port is not None, "plugins": [_Unbatched()]},
                 worker_class=_Nanny,
-                preload=[__name__],
+                preload=[__name__, *dask.config.get("distributed.worker.preload")],
                 silence_logs=logging.WARNING if debug else logging.CRITICAL,
             )
             stack.callback(_stop, cluster)

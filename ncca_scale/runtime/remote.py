@@ -2,11 +2,13 @@
 
 import asyncio
 import concurrent.futures
+import math
 import pickle
 import time
 import uuid
+from collections import defaultdict, deque
 from collections.abc import Awaitable, Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import lru_cache
 from typing import Any
 
@@ -25,6 +27,7 @@ from ncca_scale.runtime.runner import Resources
 
 _POLL_SECONDS = 0.2
 _HEALTH_SECONDS = 1.0
+_BUNDLE_SECONDS = 0.4
 _LOST = "Lost the connection to the dask scheduler. Restart the cluster and run the job again."
 _DISCONNECTED = (
     concurrent.futures.CancelledError,
@@ -45,6 +48,8 @@ class ClusterRunner:
         self.client = client
         self._cancelled = False
         self._folder: str | None = None
+        # Seconds of the longest task in each of a stage's latest rounds.
+        self._longest: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=4))
         self._workers = await_workers(client)
         self._checked = time.monotonic()
         workers = list(self._workers.values())
@@ -59,26 +64,32 @@ class ClusterRunner:
         items: Sequence[Any],
         tick: Callable[[], None],
     ) -> list[Any]:
-        batch = uuid.uuid4().hex  # A fresh key: dask must not reuse a result of an older file.
-        keys = [(f"{name}-{batch}", index) for index in range(len(items))]
         futures: list[distributed.Future] = []
         ticks = 0
 
-        def report() -> None:
+        def report(done: int) -> None:
             nonlocal ticks
-            for _ in range(sum(future.status == "finished" for future in futures) - ticks):
+            while ticks < min(done, len(items)):
                 ticks += 1
                 tick()
 
         try:
-            self._check_open()
+            self._check_cluster()
+            size = self._bundle_size(name, len(items))
             # As bytes, which dask does not search for keys and the scheduler does not unpickle.
+            bundles = [dumps(items[start : start + size]) for start in range(0, len(items), size)]
             shared = {"work": dumps(function), "version": __version__, "folder": self._folder}
-            futures = self.client.map(_run_task, list(map(dumps, items)), key=keys, **shared)
-            results = self._watch(lambda: self.client.gather(futures, asynchronous=True), report)
-            for _ in range(len(items) - ticks):
-                tick()
-            return list(results)
+            batch = uuid.uuid4().hex  # A fresh key: dask must not reuse a result of an older file.
+            keys = [(f"{name}-{batch}", index) for index in range(len(bundles))]
+            futures = self.client.map(_run_bundle, bundles, key=keys, **shared)
+            answers = self._watch(
+                lambda: self.client.gather(futures, asynchronous=True),
+                lambda: report(size * sum(future.status == "finished" for future in futures)),
+            )
+            report(len(items))
+            timed = [pair for answer in answers for pair in pickle.loads(answer)]
+            self._longest[name].append(max((seconds for _, seconds in timed), default=0.0))
+            return [result for result, _ in timed]
         except distributed.KilledWorker as error:
             raise ClusterError(
                 f"Workers died repeatedly while running {name}, most likely out of memory. "
@@ -124,6 +135,12 @@ class ClusterRunner:
     def cancel(self) -> None:
         self._cancelled = True
 
+    def _bundle_size(self, name: str, count: int) -> int:
+        """Dask spends milliseconds on each task, so a stage's short ones travel together."""
+        longest = max(self._longest[name].copy(), default=math.inf)
+        slots = sum(worker["nthreads"] for worker in self._workers.values())
+        return max(1, min(count // slots, int(_BUNDLE_SECONDS / max(longest, 1e-3))))
+
     def _watch(
         self, ask: Callable[[], Awaitable[Any]], report: Callable[[], None] = lambda: None
     ) -> Any:
@@ -135,8 +152,7 @@ class ClusterRunner:
         pending = asyncio.run_coroutine_threadsafe(answer(), self.client.loop.asyncio_loop)
         try:
             while not concurrent.futures.wait([pending], _POLL_SECONDS).done:
-                self._check_open()
-                self._check_workers()
+                self._check_cluster()
                 report()
             return pending.result()
         finally:
@@ -148,7 +164,8 @@ class ClusterRunner:
         if self.client.status != "running":
             raise ClusterError(_LOST)
 
-    def _check_workers(self) -> None:
+    def _check_cluster(self) -> None:
+        self._check_open()
         if time.monotonic() - self._checked < _HEALTH_SECONDS:
             return
         workers = await_workers(self.client, check=self._check_open)
@@ -183,11 +200,17 @@ def await_workers(
 @contextmanager
 def cluster_runner(client: distributed.Client) -> Iterator[ClusterRunner]:
     """Yield a runner. A job that is itself a task gives up its slot, so it cannot deadlock."""
-    if hasattr(thread_state, "execution_state"):
-        with distributed.worker_client() as own:
+    is_task = hasattr(thread_state, "execution_state")
+    with distributed.worker_client() if is_task else nullcontext(client) as own:
+        # After sending one round's releases, the client would hold the next round back for 10 ms.
+        stream = own.scheduler_comm
+        if stream is None:
+            raise ClusterError(_LOST)
+        interval, stream.interval = stream.interval, 0
+        try:
             yield ClusterRunner(own)
-    else:
-        yield ClusterRunner(client)
+        finally:
+            stream.interval = interval
 
 
 def _is_busy(worker: dict[str, Any]) -> bool:
@@ -207,12 +230,16 @@ def _too_few(found: int, wanted: int) -> str:
     )
 
 
-def _run_task(item: bytes, work: bytes, version: str, folder: str | None) -> Any:
+def _run_bundle(items: bytes, work: bytes, version: str, folder: str | None) -> bytes:
     # The worker may have joined after `check_folder`.
     _check_version(__version__, version, "A worker")
     if folder is not None:
         _check_visible(folder)
-    return pickle.loads(work)(pickle.loads(item))
+    function, timed = pickle.loads(work), []
+    for item in pickle.loads(items):
+        started = time.perf_counter()
+        timed.append((function(item), time.perf_counter() - started))
+    return dumps(timed)
 
 
 @lru_cache(maxsize=64)

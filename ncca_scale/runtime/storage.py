@@ -16,17 +16,24 @@ from typing import IO, Any
 
 import fsspec
 
-from ncca_scale.errors import StorageError, require
+from ncca_scale.errors import InputError, NCCAError, StorageError, require
 
 PathLike = str | os.PathLike[str]
 
-_USER_INFO = re.compile(r"(?<=://)[^/@\s]+@")
+_USER_INFO = re.compile(r"(?<=://)(?:[^/\s]*:\S*|[^/\s]+)@")  # A secret key may hold a slash.
 _QUERY = re.compile(r"(://[^\s?]+)\?[^\s'\"]+")
+# Their errors for an unreachable store or for absent credentials are not OSErrors.
+_STORE_LIBRARIES = ("botocore", "aiobotocore", "aiohttp", "azure", "gcsfs", "google")
 
 
 def locate(path: PathLike) -> str:
     """Return a URL or absolute path that means the same in every process."""
     text = os.fspath(path).removeprefix("file://")
+    if text.startswith("s3://") and _USER_INFO.search(text):
+        raise InputError(
+            f"{redact(text)} has credentials in it, which would reach logs and models. Put them "
+            "in the environment or in the store's own configuration."
+        )
     return os.path.abspath(os.path.expanduser(text)) if is_local(text) else text.rstrip("/")
 
 
@@ -45,14 +52,18 @@ def filesystem(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
         require("s3fs", "s3", "An s3:// URL")
     # Other processes write to the same folders, so a cached listing would be stale.
     options = {} if is_local(url) else {"use_listings_cache": False}
-    return fsspec.core.url_to_fs(url, **options)
+    try:
+        return fsspec.core.url_to_fs(url, **options)
+    except (ImportError, ValueError) as error:
+        raise InputError(redact(f"Cannot open {url}: {error}. Check the URL's scheme.")) from error
 
 
 def exists(url: str) -> bool:
     if is_local(url):
         return os.path.lexists(url)
     fs, path = filesystem(url)
-    return bool(fs.exists(path))
+    with _reaching(url):
+        return bool(fs.exists(path))
 
 
 def children(url: str) -> list[str]:
@@ -61,7 +72,8 @@ def children(url: str) -> list[str]:
         if is_local(url):
             return sorted(os.listdir(url))
         fs, path = filesystem(url)
-        found = [name.rstrip("/") for name in fs.ls(path, detail=False)]
+        with _reaching(url):
+            found = [name.rstrip("/") for name in fs.ls(path, detail=False)]
         return sorted(name.rsplit("/", 1)[-1] for name in found if name != path)
     except (FileNotFoundError, NotADirectoryError):
         return []
@@ -79,19 +91,42 @@ def remove(url: str) -> None:
     with suppress(FileNotFoundError):
         if not is_local(url):
             fs, path = filesystem(url)
-            fs.rm(path, recursive=True)
+            with _reaching(url):
+                fs.rm(path, recursive=True)
         elif os.path.isdir(url) and not os.path.islink(url):
             shutil.rmtree(url, ignore_errors=True)
         else:
             os.unlink(url)
 
 
+def discard(url: str) -> None:
+    """Remove scratch while a job unwinds, without hiding the reason why it does."""
+    with suppress(OSError):
+        for _ in range(3):  # A cancelled task may add a file just as its folder is emptied.
+            remove(url)
+            if not exists(url):
+                return
+
+
+@contextmanager
+def _reaching(url: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        refused = isinstance(error, PermissionError | ConnectionError) and not is_local(url)
+        if not (refused or type(error).__module__.split(".")[0] in _STORE_LIBRARIES):
+            raise
+        message = f"Cannot reach {url}: {error}. Check the endpoint and the credentials."
+        raise StorageError(redact(message)) from error
+
+
 @contextmanager
 def explained(url: str) -> Iterator[None]:
     """Turn an operating-system error while writing ``url`` into one that names the fix."""
     try:
-        yield
-    except StorageError:
+        with _reaching(url):
+            yield
+    except (NCCAError, InterruptedError):
         raise
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
@@ -133,7 +168,8 @@ def create(url: str) -> Iterator[IO[bytes]]:
 
 def read_bytes(url: str, start: int | None = None, stop: int | None = None) -> bytes:
     fs, path = filesystem(url)
-    return bytes(fs.cat_file(path, start=start, end=stop))
+    with _reaching(url):
+        return bytes(fs.cat_file(path, start=start, end=stop))
 
 
 def write_json(url: str, content: Any) -> None:

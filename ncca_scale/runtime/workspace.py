@@ -6,10 +6,9 @@ import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from filelock import FileLock, Timeout
-
 from ncca_scale.errors import InputError, PlanError
 from ncca_scale.runtime import storage
+from ncca_scale.runtime.claims import abandoned, claim
 
 _PREFIX = "ncca-work-"
 
@@ -23,12 +22,17 @@ def open_workspace(work_dir: storage.PathLike | None, key: str | None) -> Iterat
     """
     parent = storage.locate(work_dir if work_dir is not None else tempfile.gettempdir())
     made_parent = storage.is_local(parent) and not storage.exists(parent)
+    if storage.is_local(parent):
+        for left in abandoned(parent, _PREFIX):
+            storage.remove(left)
     url = f"{parent}/{_PREFIX}{key}"
     with ExitStack() as held:
-        resumable = key is not None and work_dir is not None and _claim(url, held)
+        resumable = key is not None and work_dir is not None and claim(url, held, resumable=True)
         if not resumable:
             url = f"{parent}/{_PREFIX}{uuid.uuid4().hex}"
-            _claim(url, held)
+            claim(url, held)
+        if work_dir is None:
+            os.chmod(url, 0o700)  # It will hold the user's rows, in a folder open to everyone.
         keep = False
         try:
             yield url
@@ -37,7 +41,7 @@ def open_workspace(work_dir: storage.PathLike | None, key: str | None) -> Iterat
             raise
         finally:
             if not keep:
-                storage.remove(url)
+                storage.discard(url)
                 if made_parent:
                     with suppress(OSError):
                         os.rmdir(parent)
@@ -45,27 +49,8 @@ def open_workspace(work_dir: storage.PathLike | None, key: str | None) -> Iterat
 
 def remove_abandoned(work_dir: str) -> None:
     """Remove the workspaces under ``work_dir`` that no running job holds, and it too if empty."""
-    for name in storage.children(work_dir):
-        url = f"{work_dir}/{name}"
-        if name.startswith(_PREFIX) and storage.exists(f"{url}/workspace.json"):
-            with ExitStack() as held:
-                if _claim(url, held):
-                    storage.remove(url)
+    for url in abandoned(work_dir, _PREFIX, resumable_too=True):
+        storage.discard(url)
     if storage.is_local(work_dir):
         with suppress(OSError):
             os.rmdir(work_dir)
-
-
-def _claim(url: str, held: ExitStack) -> bool:
-    """Create the folder and lock it. The system drops the lock when the process dies."""
-    storage.make_folder(url)
-    if storage.is_local(url):
-        try:
-            with storage.explained(url):
-                held.enter_context(FileLock(f"{url}/lock", timeout=0))
-        except storage.StorageError as error:
-            if isinstance(error.__cause__, Timeout):
-                return False
-            raise
-    storage.write_json(f"{url}/workspace.json", {"format": "ncca-scale workspace", "version": 1})
-    return True

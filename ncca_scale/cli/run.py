@@ -1,0 +1,47 @@
+"""``ncca-scale run``"""
+
+import argparse
+from contextlib import closing
+from dataclasses import asdict
+from typing import Any
+
+from ncca_scale.cli import options
+from ncca_scale.cli.printing import print_fields, print_json
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = options.add_command(subparsers, "run", "run the steps that a job file declares", run)
+    parser.add_argument("job", metavar="JOB.toml", help="its paths are relative to its folder")
+    parser.add_argument("--dry-run", action="store_true", help="check and list the steps only")
+    parser.add_argument(
+        "--only",
+        action="append",
+        choices=("fit", "score", "embed", "report"),
+        help="leave out the other steps; may be repeated",
+    )
+    options.add_overwrite(parser)
+    options.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from ncca_scale.jobs.job_file import read_job
+
+    job = read_job(args.job).narrowed(args.only, args.overwrite)
+    job.check()
+    finished = []
+    with closing(_declared(job) if args.dry_run else job.run()) as steps:
+        for name, result in steps:
+            finished.append({"step": name, **result})
+            if not args.json:
+                print(f"[{name}]")
+                print_fields({f"  {key}": value for key, value in result.items()})
+    if args.json:
+        print_json(finished)
+
+
+def _declared(job: Any) -> Any:
+    from ncca_scale.runtime.storage import redact
+
+    for name, step in job.steps:
+        keys = {"model": job.shared.model, **asdict(step)}
+        yield name, {k: redact(v) if isinstance(v, str) else v for k, v in keys.items()}

@@ -1,0 +1,55 @@
+"""Scratch folders that say whose they are, so that those of a killed job can be cleared away."""
+
+import socket
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from ncca_scale.runtime import storage
+
+_FORMAT = "ncca-scale workspace"
+
+
+def claim(url: str, held: ExitStack, resumable: bool = False) -> bool:
+    """Create and lock a folder, unless a running job holds it. An object store has no locks."""
+    storage.make_folder(url)
+    if not _lock(url, held):
+        return False
+    marker = {"format": _FORMAT, "version": 1, "host": socket.gethostname(), "resumable": resumable}
+    storage.write_json(f"{url}/workspace.json", marker)
+    return True
+
+
+def abandoned(parent: str, prefix: str, *, resumable_too: bool = False) -> Iterator[str]:
+    """Yield, locked, the claimed folders in ``parent`` whose jobs have died."""
+    try:
+        names = [name for name in storage.children(parent) if name.startswith(prefix)]
+    except OSError:
+        return
+    for name in names:
+        url = f"{parent}/{name}"
+        with ExitStack() as held, suppress(OSError, ValueError):
+            if _is_disposable(url, resumable_too) and _lock(url, held):
+                yield url
+
+
+def _is_disposable(url: str, resumable_too: bool) -> bool:
+    marker: Any = storage.read_json(f"{url}/workspace.json")
+    if not isinstance(marker, dict) or marker.get("format") != _FORMAT:
+        return False
+    # A shared disk may not show another machine's locks.
+    locks_seen = storage.is_local(url) and marker.get("host") == socket.gethostname()
+    return resumable_too or (locks_seen and not marker.get("resumable"))
+
+
+def _lock(url: str, held: ExitStack) -> bool:
+    """The system drops the lock when the process dies."""
+    if storage.is_local(url):
+        with storage.explained(url):
+            try:
+                held.enter_context(FileLock(f"{url}/lock", timeout=0))
+            except Timeout:
+                return False
+    return True

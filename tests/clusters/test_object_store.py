@@ -1,0 +1,114 @@
+"""Everything on S3, served by moto on loopback."""
+
+import os
+import re
+
+import numpy as np
+import pytest
+import s3fs
+import zarr
+
+from ncca_scale import load
+from ncca_scale.runtime import storage
+from ncca_scale.runtime.publish import publishing
+from tests.cli.support import assert_same_model, cli, here, write_pair
+from tests.clusters.processes import LOOPBACK, Processes, wait_until
+
+KEY, SECRET = "dummy-key-4f1c", "dummy/secret-9b7e"
+
+
+@pytest.fixture(scope="module")
+def s3(tmp_path_factory):
+    with Processes(tmp_path_factory.mktemp("s3")) as processes, pytest.MonkeyPatch.context() as env:
+        processes.start("moto.server", "--host", LOOPBACK, "--port", 0)
+        endpoint = wait_until(lambda: re.search(r"Running on (http://[\d.]+:\d+)", processes.log))
+        for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
+            env.delenv(name)
+        for name, value in {
+            "ENDPOINT_URL": endpoint[1],
+            "ACCESS_KEY_ID": KEY,
+            "SECRET_ACCESS_KEY": SECRET,
+            "DEFAULT_REGION": "us-east-1",
+            "EC2_METADATA_DISABLED": "true",
+            "CONFIG_FILE": os.devnull,
+            "SHARED_CREDENTIALS_FILE": os.devnull,
+        }.items():
+            env.setenv(f"AWS_{name}", value)
+        env.setenv("BOTO_CONFIG", os.devnull)
+        s3fs.S3FileSystem.clear_instance_cache()
+        fs = s3fs.S3FileSystem(endpoint_url=endpoint[1], use_listings_cache=False)
+        fs.mkdir("bucket")
+        yield fs
+        s3fs.S3FileSystem.clear_instance_cache()
+
+
+def test_inputs_workspace_model_and_outputs(s3, expected):
+    top = "s3://bucket/job"
+    x, y = write_pair(top)
+    model, embedding = f"{top}/model", f"{top}/x-embedded.zarr"
+    runs = [
+        cli("fit", x, y, "--components", 2, "--out", model, "--workers", 1, "--debug").ok(),
+        here("transform", model, x, "--out", embedding).ok(),
+        here("report", model, "--out", f"{top}/report.html").ok(),
+        cli("info", model, "--json").ok(),
+    ]
+    assert_same_model(model, expected)
+    np.testing.assert_allclose(zarr.open_array(embedding)[:], expected.embedding_x_, atol=5e-3)
+    assert storage.children(top) == ["model", "report.html", "x-embedded.zarr", "x.zarr", "y.zarr"]
+    seen = b"".join([*s3.cat(s3.find(top)).values(), *((r.out + r.err).encode() for r in runs)])
+    assert KEY.encode() not in seen
+    assert SECRET.encode() not in seen
+
+    linear = "fit", x, y, "--method", "cca", "--components", 2, "--out", model
+    here(*linear).refused(2, "--overwrite")
+    here(*linear, "--overwrite").ok()
+    assert load(model).info_["method"] == "cca"
+
+
+def test_a_replacement_that_fails_leaves_the_old_output(s3):
+    def publish(name, fail=False):
+        with publishing("s3://bucket/swap/out", True, lambda url: True) as folder:
+            storage.write_json(f"{folder}/part/{name}", name)
+            storage.write_json(f"{folder}/top.json", name)
+            if fail:
+                raise KeyboardInterrupt
+
+    def stored():
+        return {path[len("bucket/swap/") :]: s3.cat(path) for path in s3.find("bucket/swap")}
+
+    publish("a")
+    with pytest.raises(KeyboardInterrupt):
+        publish("b", fail=True)
+    assert stored() == {"out/part/a": b'"a"', "out/top.json": b'"a"'}
+    publish("c")
+    assert stored() == {"out/part/c": b'"c"', "out/top.json": b'"c"'}
+
+
+def test_credentials_in_a_url_are_refused_and_not_repeated(s3):
+    outcome = cli("info", f"s3://{KEY}:{SECRET}@bucket/model", "--debug")
+    assert outcome.code == 2
+    assert "s3://***@bucket/model has credentials" in outcome.err
+    assert KEY not in outcome.err
+    assert "9b7e" not in outcome.err
+
+
+def test_absent_credentials_are_a_clear_error(s3, monkeypatch):
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+    monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
+    s3fs.S3FileSystem.clear_instance_cache()
+    try:
+        cli("info", "s3://bucket/model").refused(4, "Cannot reach", "credentials")
+    finally:
+        s3fs.S3FileSystem.clear_instance_cache()
+
+
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [
+        ("at sftp://me:p@ss/word@host/x.zarr now", "at sftp://***@host/x.zarr now"),
+        ("https://host/x.npy?signature=abc failed", "https://host/x.npy?*** failed"),
+        ("s3://bucket/me@work/x.zarr", "s3://bucket/me@work/x.zarr"),
+    ],
+)
+def test_redact(text, shown):
+    assert storage.redact(text) == shown

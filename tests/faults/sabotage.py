@@ -1,0 +1,71 @@
+"""Faults injected just as a process is about to put a finished file in place."""
+
+import logging
+import os
+import resource
+import signal
+import sys
+import time
+from pathlib import Path
+
+BLOCK_ROWS = 200
+STAGES = ("reduce", "cells", "neighbors", "affinity", "balance", "svd", "project", "save")
+
+
+def before_each_file(action):
+    sys.addaudithook(lambda event, paths: action(paths[1]) if event == "os.rename" else None)
+
+
+def die_once_in_each_stage(graves):
+    """For a worker. A file in ``graves`` records each death."""
+    from distributed.worker import thread_state
+
+    def die(path):
+        if key := getattr(thread_state, "key", None):
+            try:
+                Path(graves, key[0].rpartition("-")[0]).touch(exist_ok=False)
+            except FileExistsError:
+                return
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    before_each_file(die)
+
+
+def dask_setup(worker):
+    """As a worker's preload: the first task never ends, and says so in a file."""
+
+    def stall(path):
+        Path(os.environ["STALLED"]).touch()
+        time.sleep(3600)
+
+    before_each_file(stall)
+
+
+def command(arguments, log, die_in=None, after=1, file_limit=None):
+    """Be a whole job: run a command in this process, and log each stage and file to ``log``."""
+    from ncca_scale.cli import main
+    from ncca_scale.estimators.base import TwoViewEstimator
+
+    TwoViewEstimator._block_rows = BLOCK_ROWS
+    stage, written = None, 0
+
+    def note_stage(record):
+        nonlocal stage, written
+        if record.getMessage().endswith(": started"):
+            stage, written = record.stage, 0
+        return True
+
+    def note_file(path):
+        nonlocal written
+        written += 1
+        if stage is not None and stage == die_in and written > after:
+            os.kill(os.getpid(), signal.SIGKILL)
+        print("wrote", stage, path, file=sys.stderr)
+
+    sys.stderr = open(log, "w", buffering=1)  # noqa: SIM115 (it lasts as long as the process)
+    logging.getLogger("ncca_scale").addFilter(note_stage)
+    if file_limit is None:
+        before_each_file(note_file)
+    else:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (file_limit, file_limit))
+    sys.exit(main([*map(str, arguments), "--workers", "0"]))

@@ -1,0 +1,76 @@
+import re
+import signal
+
+import pytest
+
+from ncca_scale import NCCA
+from tests.cli.support import assert_same_model, contents, here, make_pair, names, write_pair
+from tests.faults.sabotage import STAGES
+
+
+@pytest.fixture
+def fit(tmp_path):
+    return "fit", *write_pair(tmp_path), "--components", 2, "--out", tmp_path / "model"
+
+
+def written(outcome):
+    return re.findall(r"wrote (\w+) (\S+)", outcome.err)
+
+
+def test_a_job_killed_in_each_stage_resumes(process, fit, undisturbed, tmp_path):
+    assert set(undisturbed.info_["stages"]) - set(STAGES) == {"check", "orient"}
+    for number, stage in enumerate(STAGES):
+        killed = process(*fit, die_in=stage)
+        assert killed.code == -signal.SIGKILL, killed.err
+        assert not (tmp_path / "model").exists()
+        # The stage of the last death is finished now. None before it is done again.
+        assert not {name for name, _ in written(killed)} & set(STAGES[: max(0, number - 1)])
+    last = process(*fit).ok()
+    assert {name for name, _ in written(last)} <= {"None", "check", "orient", "save"}
+    assert_same_model(tmp_path / "model", undisturbed)
+    assert names(tmp_path) == ["model", "x.zarr", "y.zarr"]
+
+
+def test_finished_blocks_of_an_unfinished_stage_are_kept(process, fit, undisturbed, tmp_path):
+    process(*fit, die_in="neighbors", after=9)
+    receipts = {str(path) for path in tmp_path.glob("model.work/**/*.done")}
+    resumed = process(*fit).ok()
+    assert any("neighbors" in path for path in receipts)
+    assert not receipts & {path for _, path in written(resumed)}
+    assert_same_model(tmp_path / "model", undisturbed)
+
+
+@pytest.mark.parametrize(("seed", "bandwidth"), [(1, 0.5), (0, 0.2)], ids=["input", "setting"])
+def test_a_change_never_reuses_stale_blocks(process, fit, tmp_path, seed, bandwidth):
+    assert process(*fit, die_in="svd").code == -signal.SIGKILL
+    if seed:
+        write_pair(tmp_path, seed=seed)
+    here(*fit, "--bandwidth", bandwidth).ok()
+    assert_same_model(tmp_path / "model", NCCA(2, bandwidth=bandwidth).fit(*make_pair(seed=seed)))
+    assert names(tmp_path) == ["model", "x.zarr", "y.zarr"]
+
+
+@pytest.mark.parametrize("damage", ["missing", "corrupt"])
+def test_a_damaged_workspace_is_an_error(process, fit, tmp_path, damage):
+    killed = process(*fit, die_in="svd")
+    for stage, path in written(killed):
+        block = tmp_path / path
+        if stage == "affinity" and block.exists() and block.suffix not in (".json", ".done"):
+            content = block.read_bytes()
+            block.unlink()
+            if damage == "corrupt":
+                block.write_bytes(bytes(len(content) // 2) + content[len(content) // 2 :])
+    here(*fit).refused(4, f"is {damage}", "delete that folder")
+    assert not (tmp_path / "model").exists()
+
+
+def test_a_kill_or_a_full_disk_leaves_the_previous_model(process, fit, undisturbed, tmp_path):
+    undisturbed.save(tmp_path / "model")
+    before = contents(tmp_path / "model")
+    again = *fit, "--overwrite", "--bandwidth", 0.3
+    process(*again, file_limit=8192).refused(4, "disk is full")
+    assert process(*again, die_in="save").code == -signal.SIGKILL
+    assert contents(tmp_path / "model") == before
+    here(*again).ok()
+    assert contents(tmp_path / "model") != before
+    assert names(tmp_path) == ["model", "x.zarr", "y.zarr"]
