@@ -66,6 +66,10 @@ class Block:
             raise self._damaged("is corrupt")
         return raw.view(dtype).reshape(shape)
 
+    def layout(self, name: str) -> tuple[np.dtype, tuple[int, ...]]:
+        """Return an array's dtype and the shape of one of its rows, without reading it."""
+        return np.dtype(self._table[name][0]), tuple(self._table[name][1][1:])
+
     def read_all(self) -> dict[str, np.ndarray]:
         return {name: self[name].copy() for name in self._table}
 

@@ -12,7 +12,7 @@ from ncca_scale.runtime import storage
 from ncca_scale.runtime.blocks import Arrays, Block, write_block
 from ncca_scale.runtime.memory import with_peak
 from ncca_scale.runtime.progress import Event, current_listener, logger
-from ncca_scale.runtime.runner import Runner, open_runner
+from ncca_scale.runtime.runner import InProcessRunner, Resources, Runner, open_runner
 from ncca_scale.runtime.workspace import open_workspace
 
 T = TypeVar("T")
@@ -101,6 +101,14 @@ class Job:
             storage.write_json(marker, function())
         return storage.read_json(marker)
 
+    def solo(self, functions: Sequence[Callable[["Job"], R]]) -> list[R]:
+        """Run each many-task function as one task, where blocks are too few to share out."""
+        return self.map(partial(_solo, self.workspace, self.runner.resources.memory), functions)
+
+    def compactly(self, n_blocks: int, function: Callable[["Job"], R]) -> R:
+        """Run an iteration. On one block, scheduling its steps would cost more than they do."""
+        return function(self) if n_blocks > 1 else self.solo([function])[0]
+
     def overlap(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """Drive ``function`` for all items at once, so that their tasks fill each other's gaps."""
         with ThreadPoolExecutor(len(items)) as pool:
@@ -122,11 +130,29 @@ class Job:
 
 
 @contextmanager
-def open_job(work_dir: storage.PathLike | None = None, key: str | None = None) -> Iterator[Job]:
+def open_job(
+    work_dir: storage.PathLike | None = None, key: str | None = None, in_process: bool = False
+) -> Iterator[Job]:
     """Yield a job on the active Client, or in this process. See `open_workspace` for the rest."""
-    with open_workspace(work_dir, key) as workspace, open_runner() as runner:
+    with open_workspace(work_dir, key) as workspace, open_runner(in_process) as runner:
         runner.check_folder(workspace)
         yield Job(runner, workspace)
+
+
+class _SoloJob(Job):
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        yield
+
+    def map(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+        return [function(item) for item in items]
+
+    def overlap(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        return self.map(function, items)
+
+
+def _solo(workspace: str, memory: int, function: Callable[[Job], R]) -> R:
+    return function(_SoloJob(InProcessRunner(None, Resources(1, 1, memory)), workspace))
 
 
 def _fold(function: Callable[[T], R], combine: Callable[[R, R], R], items: list[T]) -> R:

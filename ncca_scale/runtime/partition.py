@@ -31,6 +31,9 @@ class Partition:
     def __iter__(self) -> Iterator[tuple[int, int]]:
         return pairwise(self.bounds)
 
+    def __add__(self, other: "Partition") -> "Partition":
+        return Partition((*self.bounds, *(self.n_rows + bound for bound in other.bounds[1:])))
+
     def span(self, block: int) -> tuple[int, int]:
         return self.bounds[block], self.bounds[block + 1]
 

@@ -62,7 +62,7 @@ class InProcessRunner:
 
     remote = False
 
-    def __init__(self, pool: ThreadPoolExecutor, resources: Resources) -> None:
+    def __init__(self, pool: ThreadPoolExecutor | None, resources: Resources) -> None:
         self.resources = resources
         self._pool = pool
         self._cancelled = False
@@ -110,9 +110,9 @@ def in_process_resources() -> Resources:
 
 
 @contextmanager
-def open_runner() -> Iterator[Runner]:
+def open_runner(in_process: bool = False) -> Iterator[Runner]:
     """Yield a runner for the active Client, or for this process if there is none."""
-    client = active_client()
+    client = None if in_process else active_client()
     # Tasks are the unit of parallelism; BLAS threads under them would oversubscribe the cores.
     with _thread_pools().limit(limits=1, user_api="blas"):
         if client is not None:

@@ -1,0 +1,1 @@
+"""Private: the scikit-learn surface. Import the estimators from `ncca_scale`."""

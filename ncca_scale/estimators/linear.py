@@ -1,0 +1,146 @@
+"""The estimators in which one view, or each, is mapped linearly."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ncca_scale.estimators import settings
+from ncca_scale.estimators.base import TwoViewEstimator
+from ncca_scale.estimators.neighborly import NeighborEstimator
+from ncca_scale.methods import cca, plcca
+from ncca_scale.methods.base import LETTERS, FitContext, Learned
+from ncca_scale.methods.extension import Linear
+from ncca_scale.model import Model
+from ncca_scale.runtime.plan import Problem
+from ncca_scale.runtime.storage import PathLike
+from ncca_scale.views import ReadOptions, View
+
+
+class CCA(TwoViewEstimator):
+    """Linear canonical correlation analysis, from streamed covariances.
+
+    Parameters
+    ----------
+    ridge : float or pair
+        Added to a view's covariance, as a share of its directions' mean variance. Null
+        directions are dropped in any case.
+
+    The other settings, the attributes and the methods are those of `NCCA`.
+    """
+
+    _method = "cca"
+    _exact_reduction = True
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        ridge: float | tuple[float, float] = 0.0,
+        pca: Any = None,
+        standardize: bool | tuple[bool, bool] = False,
+        metric: str | tuple[str, str] = "euclidean",
+        read_options: ReadOptions | None = None,
+        work_dir: PathLike | None = None,
+        verbose: bool = False,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.ridge = ridge
+        self.pca = pca
+        self.standardize = standardize
+        self.metric = metric
+        self.read_options = read_options
+        self.work_dir = work_dir
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        self._ridges()
+
+    def _ridges(self) -> tuple[float, float]:
+        return settings.pair("ridge", self.ridge, partial(settings.number, zero=True))
+
+    def _learn(self, fit: FitContext) -> Learned:
+        return cca.learn(fit, self._ridges())
+
+    def _extension(self, model: Model, letter: str) -> Callable[[np.ndarray], np.ndarray]:
+        return Linear(model.arrays.read(f"{letter}/weights"))
+
+
+class PLCCA(NeighborEstimator):
+    """Partially linear CCA: one view is mapped linearly, the other by kernel regression.
+
+    Parameters
+    ----------
+    linear : {"x", "y"}
+        The view that is mapped linearly. The other is searched for neighbours.
+    ridge : float
+        Added to the linear view's covariance, as a share of its directions' mean variance.
+
+    The other settings, the attributes and the methods are those of `NCCA`.
+    """
+
+    _method = "plcca"
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        linear: str = "x",
+        ridge: float = 0.0,
+        n_neighbors: int | tuple[int, int] = 20,
+        bandwidth: Any = 0.5,
+        pca: Any = "auto",
+        search: str = "auto",
+        recall: float = 0.95,
+        extension: str = "nadaraya-watson",
+        extension_neighbors: int | tuple[int, int] | None = None,
+        extension_bandwidth: Any = None,
+        extension_ridge: float = 0.1,
+        standardize: bool | tuple[bool, bool] = False,
+        metric: str | tuple[str, str] = "euclidean",
+        read_options: ReadOptions | None = None,
+        work_dir: PathLike | None = None,
+        verbose: bool = False,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.linear = linear
+        self.ridge = ridge
+        self.n_neighbors = n_neighbors
+        self.bandwidth = bandwidth
+        self.pca = pca
+        self.search = search
+        self.recall = recall
+        self.extension = extension
+        self.extension_neighbors = extension_neighbors
+        self.extension_bandwidth = extension_bandwidth
+        self.extension_ridge = extension_ridge
+        self.standardize = standardize
+        self.metric = metric
+        self.read_options = read_options
+        self.work_dir = work_dir
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        settings.one_of("linear", self.linear, LETTERS)
+        settings.number("ridge", self.ridge, zero=True)
+
+    def _problem(self, views: Sequence[View]) -> Problem:
+        counts = [kernel.n_neighbors for kernel in self._kernels()]
+        counts[LETTERS.index(self.linear)] = 0
+        return Problem(views[0].n_rows, self._shapes(views, counts), self.n_components, self.search)
+
+    def _learn(self, fit: FitContext) -> Learned:
+        kernel = self._kernels(fit.plan.problem.n_rows)[1 - LETTERS.index(self.linear)]
+        return plcca.learn(fit, self.linear, kernel, self.recall, self.ridge)
+
+    def _extension(self, model: Model, letter: str) -> Callable[[np.ndarray], np.ndarray]:
+        if letter in model.info["kernels"]:
+            return super()._extension(model, letter)
+        return Linear(model.arrays.read(f"{letter}/weights"))

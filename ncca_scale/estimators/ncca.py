@@ -1,0 +1,200 @@
+"""The NCCA estimator."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from ncca_scale.errors import InputError
+from ncca_scale.estimators import settings
+from ncca_scale.estimators.neighborly import NeighborEstimator
+from ncca_scale.linalg.panel import read_range
+from ncca_scale.methods import ncca
+from ncca_scale.methods.base import FitContext, Learned
+from ncca_scale.methods.cca import in_shared_space
+from ncca_scale.model.arrays import as_tall
+from ncca_scale.runtime.plan import Problem
+from ncca_scale.runtime.storage import PathLike
+from ncca_scale.views import ReadOptions, View
+
+
+class NCCA(NeighborEstimator):
+    """Nonparametric canonical correlation analysis.
+
+    It uses the active dask Client if there is one, and otherwise runs in this process. A setting
+    marked "or pair" takes one value, or one for each view.
+
+    Parameters
+    ----------
+    n_components : int
+    n_neighbors : int or pair
+        Neighbours of each row, itself included. Weak dependence needs more.
+    bandwidth : float, "adaptive" or pair
+        Of the Gaussian kernel, in units of the reduced rows' root-mean-square length.
+    pca : "auto", int, None or pair
+        Dimensions to keep: at most 100, at most this many, or all.
+    balance : bool
+        Make S doubly stochastic. False is Algorithm 1 as printed.
+    search : {"auto", "exact", "scan", "nndescent"}
+    recall : float
+        The share of true neighbours that an approximate search has to find.
+    operator : {"factored", "assembled"}
+        Apply the two factors of S, or build S first. The result is the same.
+    keep_operator : bool
+        Assemble S and keep it in the model, for `operator_blocks`.
+    extension : {"nadaraya-watson", "local-linear"}
+        How a new row weights its neighbours. This and the next three may change after a fit.
+    extension_neighbors, extension_bandwidth : optional, or pair
+        For new rows. By default those of the fit, with at least 30 neighbours if local-linear.
+    extension_ridge : float
+        Penalty on the local-linear slope, as a share of the mean squared neighbour distance.
+    space : {"pca", "cca"}
+        Search among principal components, or among the views' linear canonical variates.
+    space_power : float
+        Each variate is weighted by its signal-to-noise ratio to this power.
+    significance : bool
+        Find the noise floor by shuffling the pairing: ``info_["n_significant"]``.
+    standardize : bool or pair
+        Scale each column to variance 1 first.
+    metric : "euclidean", "cosine" or pair
+    read_options : ReadOptions, optional
+    work_dir : path or fsspec URL, optional
+        Scratch space that every worker sees. With it, an interrupted fit resumes.
+    verbose : bool
+        Show progress bars.
+    random_state : int, RandomState or None
+
+    Attributes
+    ----------
+    singular_values_ : ndarray of shape (n_components,)
+    embedding_x_, embedding_y_ : array of shape (n_rows, n_components)
+        Any unpaired rows follow the paired ones.
+    info_ : dict
+        Settings, recall, residual, warnings and stage times, as stored with the model.
+    n_features_in_, feature_names_in_
+        Of view x.
+    """
+
+    _method = "ncca"
+
+    def __init__(
+        self,
+        n_components: int = 10,
+        n_neighbors: int | tuple[int, int] = 20,
+        bandwidth: Any = 0.5,
+        pca: Any = "auto",
+        balance: bool = True,
+        search: str = "auto",
+        recall: float = 0.95,
+        operator: str = "factored",
+        work_dir: PathLike | None = None,
+        random_state: Any = 0,
+        *,
+        keep_operator: bool = False,
+        extension: str = "nadaraya-watson",
+        extension_neighbors: int | tuple[int, int] | None = None,
+        extension_bandwidth: Any = None,
+        extension_ridge: float = 0.1,
+        space: str = "pca",
+        space_power: float = 0.0,
+        significance: bool = False,
+        standardize: bool | tuple[bool, bool] = False,
+        metric: str | tuple[str, str] = "euclidean",
+        read_options: ReadOptions | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_components = n_components
+        self.n_neighbors = n_neighbors
+        self.bandwidth = bandwidth
+        self.pca = pca
+        self.balance = balance
+        self.search = search
+        self.recall = recall
+        self.operator = operator
+        self.work_dir = work_dir
+        self.random_state = random_state
+        self.keep_operator = keep_operator
+        self.extension = extension
+        self.extension_neighbors = extension_neighbors
+        self.extension_bandwidth = extension_bandwidth
+        self.extension_ridge = extension_ridge
+        self.space = space
+        self.space_power = space_power
+        self.significance = significance
+        self.standardize = standardize
+        self.metric = metric
+        self.read_options = read_options
+        self.verbose = verbose
+
+    def fit(
+        self,
+        X: Any,
+        Y: Any = None,
+        *,
+        unpaired_x: Any = None,
+        unpaired_y: Any = None,
+        align_to: Any = None,
+        out: PathLike | None = None,
+        overwrite: bool = False,
+        y: Any = None,
+    ) -> Self:
+        """Learn what two paired views share.
+
+        Parameters
+        ----------
+        X, Y : array, data frame, sparse matrix or path
+            One row for each pair. scikit-learn may pass the second view as ``y``.
+        unpaired_x, unpaired_y : optional
+            Further rows of one view, which add rows or columns to S.
+        align_to : fitted estimator or path, optional
+            Rotate the result onto this model's coordinates.
+        out : path or fsspec URL, optional
+            Write the model straight there, which saves a copy of a large one.
+        overwrite : bool
+            Whether ``out`` may replace a model.
+        """
+        given = {"x": unpaired_x, "y": unpaired_y}
+        unpaired = {letter: rows for letter, rows in given.items() if rows is not None}
+        return self._fit(X, y if Y is None else Y, align_to, out, overwrite, unpaired)
+
+    def operator_blocks(self) -> Iterator[sparse.csr_array]:
+        """Yield the assembled S as consecutive row blocks, rows and columns in original order."""
+        contents = {name: as_tall(array) for name, array in self._fitted().arrays.contents.items()}
+        if "operator/data" not in contents:
+            raise InputError("This model does not hold S. Fit it with keep_operator=True.")
+        lengths, n_columns = contents["operator/lengths"], contents["y/embedding"].partition.n_rows
+        start = 0
+        for block in lengths.partition.blocks:
+            indptr = np.concatenate([[0], np.cumsum(lengths.block(block))])
+            stop = start + int(indptr[-1])
+            data, indices = (
+                read_range(contents[f"operator/{part}"], start, stop)
+                for part in ("data", "indices")
+            )
+            yield sparse.csr_array((data, indices, indptr), (len(indptr) - 1, n_columns), copy=True)
+            start = stop
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        settings.one_of("operator", self.operator, ("factored", "assembled"))
+        settings.one_of("space", self.space, ("pca", "cca"))
+        settings.number("space_power", self.space_power, zero=True, highest=4)
+        for name in ("balance", "keep_operator", "significance"):
+            settings.flag(name, getattr(self, name))
+
+    def _problem(self, views: Sequence[View]) -> Problem:
+        shapes = self._shapes(views, [kernel.n_neighbors for kernel in self._kernels()])
+        assembled = self.operator == "assembled" or self.keep_operator
+        return Problem(views[0].n_rows, shapes, self.n_components, self.search, assembled)
+
+    def _learn(self, fit: FitContext) -> Learned:
+        if self.space == "cca":
+            with fit.job.stage("reduce"):
+                fit = in_shared_space(fit, self.space_power)
+        kernels = self._kernels(fit.plan.problem.n_rows)
+        chosen = ncca.Settings(
+            kernels, self.recall, self.balance, self.keep_operator, self.significance
+        )
+        return replace(ncca.learn(fit, chosen), reduced={"x": fit.x, "y": fit.y})

@@ -1,0 +1,1 @@
+"""Private: distributed panels, sparse matrices and their SVD. Nothing here knows of CCA."""

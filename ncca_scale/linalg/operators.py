@@ -1,0 +1,110 @@
+"""A matrix S as the solver sees it: something that applies ``SᵀS`` to a tall panel."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from ncca_scale.linalg.csr import BlockCSR
+from ncca_scale.linalg.panel import Panel, Source
+from ncca_scale.linalg.routes import relay
+from ncca_scale.runtime.job import Job
+from ncca_scale.runtime.partition import Partition
+
+Sink = Callable[[int, np.ndarray], Any]
+"""Takes one block of the product, inside the task that finishes it."""
+NewFolder = Callable[[], str]
+
+
+class Operator(Protocol):
+    @property
+    def columns(self) -> Partition:
+        """How operands and products are cut into blocks."""
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def gram(self, job: Job, source: Source, sink: Sink, new_folder: NewFolder) -> Any:
+        """Apply ``SᵀS``, and return the sum of what ``sink`` returns."""
+
+
+@dataclass(frozen=True)
+class Factored:
+    """``S = diag(left_scale) @ left @ right.T @ diag(right_scale)``, never formed."""
+
+    left: BlockCSR
+    right: BlockCSR
+    left_scale: Panel
+    right_scale: Panel
+
+    @property
+    def columns(self) -> Partition:
+        return self.right.rows
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.right.dtype
+
+    def gram(self, job: Job, source: Source, sink: Sink, new_folder: NewFolder) -> Any:
+        sent, returned = new_folder(), new_folder()
+        job.map(partial(self._start, source, sent), self.right.rows.blocks)
+        across = pass_on(job, self.right, self.left, sent, new_folder())
+        job.map(partial(self._turn, across, returned), self.left.rows.blocks)
+        back = pass_on(job, self.left, self.right, returned, new_folder())
+        return job.fold(partial(self._finish, sink, back), self.right.rows.blocks, np.add)
+
+    def _start(self, source: Source, outbox: str, index: int) -> None:
+        values = source(index) * self.right_scale.block(index)[:, None]
+        self.right.block(index).push(values, outbox)
+
+    def _turn(self, inbox: str, outbox: str, index: int) -> None:
+        block = self.left.block(index)
+        values = block.pull(inbox)
+        values *= self.left_scale.block(index)[:, None] ** 2
+        block.push(values, outbox)
+
+    def _finish(self, sink: Sink, inbox: str, index: int) -> Any:
+        values = self.right.block(index).pull(inbox)
+        values *= self.right_scale.block(index)[:, None]
+        return sink(index, values)
+
+
+@dataclass(frozen=True)
+class Assembled:
+    """S as one distributed CSR matrix."""
+
+    matrix: BlockCSR
+
+    @property
+    def columns(self) -> Partition:
+        return self.matrix.routes.owners
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+    def gram(self, job: Job, source: Source, sink: Sink, new_folder: NewFolder) -> Any:
+        sent, returned = new_folder(), new_folder()
+        job.map(partial(self._start, source, sent), self.columns.blocks)
+        job.map(partial(self._turn, sent, returned), self.matrix.rows.blocks)
+        return job.fold(partial(self._finish, sink, returned), self.columns.blocks, np.add)
+
+    def _start(self, source: Source, outbox: str, index: int) -> None:
+        self.matrix.routes.distribute(index, source(index), outbox)
+
+    def _turn(self, inbox: str, outbox: str, index: int) -> None:
+        block = self.matrix.block(index)
+        block.push(block.pull(inbox), outbox)
+
+    def _finish(self, sink: Sink, inbox: str, index: int) -> Any:
+        return sink(index, self.matrix.routes.collect(index, inbox))
+
+
+def pass_on(job: Job, source: BlockCSR, target: BlockCSR, inbox: str, outbox: str) -> str:
+    """Turn what the blocks of ``source`` pushed into what those of ``target`` can pull."""
+    job.map(
+        partial(relay, source.routes, target.routes, inbox, outbox), source.routes.owners.blocks
+    )
+    return outbox

@@ -1,0 +1,214 @@
+"""Randomized SVD in the block Krylov form of Halko, Martinsson, Shkolnisky and Tygert (2011).
+
+The basis grows by one block of ``SᵀS`` products a step, and restarts from its best vectors when
+it is full. Panels stay in the workspace; the driver holds only matrices of the basis's size.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ncca_scale.linalg.basis import Basis, Combination
+from ncca_scale.linalg.operators import Operator
+from ncca_scale.linalg.panel import Panel
+from ncca_scale.runtime.checkpoint import Checkpoint
+from ncca_scale.runtime.job import Job
+
+_MAX_BLOCKS = 8
+_KEPT_BLOCKS = 3
+# When the values crowd together, a small residual still allows a mixture of their vectors. So the
+# residual must also be small beside the spread of the leading block of values.
+_SPREAD_SHARE = 0.005
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """Leading singular values and right vectors; ``S @ vectors / values`` gives the left ones.
+
+    ``residual`` is the largest ``|Sᵀu - σv|``, relative to the largest value.
+    """
+
+    values: np.ndarray
+    vectors: Panel
+    residual: float
+    target: float
+    history: tuple[float, ...]
+
+    @property
+    def converged(self) -> bool:
+        return self.residual <= self.target
+
+
+@dataclass(frozen=True)
+class _State:
+    """``spanning @ weights`` is the next block, orthonormal to ``basis``."""
+
+    basis: Basis
+    projected: np.ndarray
+    spanning: Basis
+    weights: np.ndarray
+    history: tuple[float, ...]
+
+
+def randomized_svd(
+    job: Job,
+    name: str,
+    operator: Operator,
+    rank: int,
+    *,
+    width: int,
+    tolerance: float,
+    max_steps: int,
+    seed: int,
+    known: Panel | None = None,
+    separate: bool = True,
+) -> Decomposition:
+    """Return the ``rank`` leading values, apart from that of the unit vector ``known``.
+
+    Without ``separate``, the vectors of crowded values may stay mixed.
+    """
+    checkpoint = Checkpoint(job.folder(name))
+    solver = _Solver(job, operator, checkpoint, Basis((known,), (1,)) if known else Basis())
+    state = solver.resume() or solver.start(width, seed)
+    floor = 30 * float(np.finfo(operator.dtype).eps)
+    while True:
+        state, coupling = solver.extend(state)
+        squares, ritz = np.linalg.eigh(state.projected)
+        values, ritz = np.sqrt(squares[::-1].clip(0)), ritz[:, ::-1]
+        top = max(values[0], 1.0 if known else 0.0)
+        errors = np.linalg.norm(coupling @ ritz[-coupling.shape[1] :, :rank], axis=0)
+        residual = float((errors / np.maximum(values[:rank], 1e-2 * top)).max() / top)
+        spread = (values[0] - values[: width + 1][-1]) / top
+        target = min(tolerance, max(_SPREAD_SHARE * spread, floor)) if separate else tolerance
+        state = replace(state, history=(*state.history, residual))
+        if residual <= target or len(state.history) >= max_steps:
+            vectors = solver.rotate(state.basis, ritz[:, :rank])
+            return Decomposition(values[:rank], vectors, residual, target, state.history)
+        if state.basis.size + width > _MAX_BLOCKS * width:
+            state = solver.restart(state, values**2, ritz, width)
+        solver.save(state)
+
+
+@dataclass(frozen=True)
+class _Solver:
+    job: Job
+    operator: Operator
+    checkpoint: Checkpoint
+    known: Basis
+
+    def start(self, width: int, seed: int) -> _State:
+        noise = self._new_panel()
+        width = min(width, noise.partition.n_rows - self.known.size)
+        draw = partial(_draw, noise, width, self.operator.dtype, seed, self.known)
+        overlaps = self.job.fold(draw, noise.partition.blocks, np.add)
+        spanning, weights, _ = self._orthonormalise(self.known, noise, overlaps)
+        return _State(Basis(), np.zeros((0, 0)), spanning, weights, ())
+
+    def extend(self, state: _State) -> tuple[_State, np.ndarray]:
+        """Add the pending block. Also return the part of its product that the basis lacks."""
+        newest, product = self._new_panel(), self._new_panel()
+        width = state.weights.shape[1]
+        basis = state.basis + Basis((newest,), (width,))
+        against = self.known + basis
+        source = state.spanning.combine(state.weights, newest)
+        sink = partial(_store, product, against)
+        overlaps = self.operator.gram(self.job, source, sink, self.checkpoint.folder)
+        projected = np.pad(state.projected, (0, width))
+        projected[-width:] = overlaps[self.known.size : against.size].T  # eigh reads this triangle.
+        spanning, weights, coupling = self._orthonormalise(against, product, overlaps)
+        return _State(basis, projected, spanning, weights, state.history), coupling
+
+    def restart(self, state: _State, squares: np.ndarray, ritz: np.ndarray, width: int) -> _State:
+        """Shrink the basis to its best vectors. The pending block is still orthogonal to them."""
+        parts = np.split(ritz[:, : _KEPT_BLOCKS * width], _KEPT_BLOCKS, axis=1)
+        kept = Basis(tuple(self.rotate(state.basis, part) for part in parts), (width,) * len(parts))
+        pending = state.weights.shape[1]
+        return replace(
+            state,
+            basis=kept,
+            projected=np.diag(squares[: kept.size]),
+            spanning=Basis((self.rotate(state.spanning, state.weights),), (pending,)),
+            weights=np.eye(pending),
+        )
+
+    def rotate(self, basis: Basis, weights: np.ndarray) -> Panel:
+        combination = basis.combine(weights, self._new_panel())
+        self.job.map(combination.store, self.operator.columns.blocks)
+        return combination.out
+
+    def save(self, state: _State) -> None:
+        arrays = {
+            "projected": state.projected,
+            "weights": state.weights,
+            "history": np.array(state.history),
+        }
+        for name, basis in (("basis", state.basis), ("spanning", state.spanning)):
+            arrays[name] = np.array([panel.folder for panel in basis.panels])
+            arrays[f"{name}_widths"] = np.array(basis.widths)
+        known = [panel.folder for panel in self.known.panels]
+        needed = {*arrays["basis"].tolist(), *arrays["spanning"].tolist()}.difference(known)
+        self.checkpoint.save(arrays, list(needed))
+
+    def resume(self) -> _State | None:
+        if (saved := self.checkpoint.load()) is None:
+            return None
+        basis, spanning = (
+            Basis(
+                tuple(Panel(folder, self.operator.columns) for folder in saved[name].tolist()),
+                tuple(saved[f"{name}_widths"].tolist()),
+            )
+            for name in ("basis", "spanning")
+        )
+        return _State(
+            basis, saved["projected"], spanning, saved["weights"], tuple(saved["history"].tolist())
+        )
+
+    def _orthonormalise(
+        self, against: Basis, block: Panel, overlaps: np.ndarray
+    ) -> tuple[Basis, np.ndarray, np.ndarray]:
+        """Block Gram-Schmidt, repeated until rounding cannot matter; null directions are dropped.
+
+        Returns ``spanning, weights, coupling``: the block's part outside ``against`` is
+        ``(spanning @ weights) @ coupling``.
+        """
+        size, width = against.size, overlaps.shape[1]
+        eps = float(np.finfo(self.operator.dtype).eps)
+        noise = (3 * eps) ** 2 * overlaps[size:].diagonal().max()
+        weights = np.vstack([-overlaps[:size], np.eye(width)])
+        coupling = np.eye(width)
+        while True:
+            source = against + Basis((block,), (len(weights) - size,))
+            combination = source.combine(weights, self._new_panel())
+            block = combination.out
+            measure = partial(_measure, combination, against)
+            overlaps = self.job.fold(measure, block.partition.blocks, np.add)
+            inside, gram = overlaps[:size], overlaps[size:]
+            squares, directions = np.linalg.eigh(gram - inside.T @ inside)
+            real = squares > max(noise, 1e-14 * squares[-1])
+            lengths, directions = np.sqrt(squares[real]), directions[:, real]
+            weights = np.vstack([-inside, np.eye(len(gram))]) @ (directions / lengths)
+            coupling = (directions * lengths).T @ coupling
+            if not real.any() or gram.diagonal().max() < (1e-5 / eps * lengths[0]) ** 2:
+                return against + Basis((block,), (len(gram),)), weights, coupling
+            noise = 0.25  # The next pass sees unit vectors; one that halves was rounding error.
+
+    def _new_panel(self) -> Panel:
+        return Panel(self.checkpoint.folder(), self.operator.columns)
+
+
+def _draw(
+    out: Panel, width: int, dtype: np.dtype, seed: int, known: Basis, index: int
+) -> np.ndarray:
+    rng = np.random.default_rng([seed, index])
+    values = rng.random((out.partition.size(index), width), dtype) - dtype.type(0.5)
+    return _store(out, known, index, values)
+
+
+def _store(out: Panel, against: Basis, index: int, values: np.ndarray) -> np.ndarray:
+    out.write(index, values)
+    return against.overlaps(index, values)
+
+
+def _measure(combination: Combination, against: Basis, index: int) -> np.ndarray:
+    return against.overlaps(index, combination(index))

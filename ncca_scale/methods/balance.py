@@ -1,0 +1,123 @@
+"""Convention 3: Sinkhorn's scales, which make ``diag(r) A Bᵀ diag(c)`` doubly stochastic."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ncca_scale.linalg.csr import BlockCSR
+from ncca_scale.linalg.operators import Factored, pass_on
+from ncca_scale.linalg.panel import Panel, store
+from ncca_scale.runtime.blocks import write_block
+from ncca_scale.runtime.checkpoint import Checkpoint
+from ncca_scale.runtime.job import Job
+
+_PLAIN_STEPS = 3
+_MOST_RELAXATION = 1.6
+
+
+@dataclass(frozen=True)
+class Balanced:
+    """The operator S, its constant right vector if that is known, and the scales c.
+
+    Rows sum to 1 exactly, and ``error`` is the RMS relative error of the column sums. S divides
+    each column by the root of its sum, as correspondence analysis does, so that the leading
+    singular pair is known exactly however small the error is.
+    """
+
+    operator: Factored
+    constant: Panel | None
+    column_scale: Panel
+    error: float | None = None
+    steps: int = 0
+
+
+def unbalanced(job: Job, name: str, a: BlockCSR, b: BlockCSR) -> Balanced:
+    r, c = (
+        store(job, f"{name}/{side}", partial(_ones, m), m.rows) for side, m in (("r", a), ("c", b))
+    )
+    return Balanced(Factored(a, b, r, c), None, c)
+
+
+def sinkhorn(
+    job: Job, name: str, a: BlockCSR, b: BlockCSR, tolerance: float, max_steps: int
+) -> Balanced:
+    checkpoint = Checkpoint(job.folder(name))
+    if (saved := checkpoint.load()) is not None:
+        folders, errors = saved["folders"].tolist(), saved["errors"].tolist()
+    else:
+        folders, errors = ["", "", checkpoint.folder()], []
+        job.map(partial(_start, b, folders[2]), b.rows.blocks)
+    while True:
+        (old_r, old_c, sent), folders = folders, [checkpoint.folder() for _ in range(3)]
+        last = len(errors) + 1 >= max_steps or (bool(errors) and errors[-1] <= tolerance)
+        relaxation = 1.0 if last else _relaxation(errors)
+        r, c, returned = Panel(folders[0], a.rows), Panel(folders[1], b.rows), checkpoint.folder()
+        across = pass_on(job, b, a, sent, checkpoint.folder())
+        job.map(partial(_scale_rows, a, across, old_r, relaxation, r, returned), a.rows.blocks)
+        back = pass_on(job, a, b, returned, checkpoint.folder())
+        scale = partial(_scale_columns, b, a.rows.n_rows, back, old_c, relaxation, c, folders[2])
+        errors.append(float(np.sqrt(sum(job.map(scale, b.rows.blocks)) / b.rows.n_rows)))
+        if last:
+            operator = Factored(a, b, r, replace(c, name="normalised"))
+            constant, used = replace(c, name="constant"), replace(c, name="used")
+            return Balanced(operator, constant, used, errors[-1], len(errors))
+        checkpoint.save({"folders": np.array(folders), "errors": np.array(errors)}, folders)
+
+
+def _relaxation(errors: list[float]) -> float:
+    """Over-relax as far as the plain steps' rate suggests, unless that has made things worse."""
+    if len(errors) < _PLAIN_STEPS or errors[-1] > 2 * min(errors):
+        return 1.0
+    rate = errors[_PLAIN_STEPS - 1] / errors[_PLAIN_STEPS - 2]
+    rate = max(rate, (errors[-1] / errors[-2]) ** 0.5)
+    return float(min(_MOST_RELAXATION, 2 / (1 + np.sqrt(max(0, 1 - rate)))))
+
+
+def _corrected(scale: np.ndarray, sums: np.ndarray, relaxation: float) -> np.ndarray:
+    return np.asarray(scale / sums * sums.clip(0.5, 2) ** (1 - relaxation))
+
+
+def _ones(matrix: BlockCSR, index: int) -> np.ndarray:
+    return np.ones(matrix.rows.size(index), matrix.dtype)
+
+
+def _previous(matrix: BlockCSR, folder: str, index: int) -> np.ndarray:
+    return Panel(folder, matrix.rows).block(index) if folder else _ones(matrix, index)
+
+
+def _start(b: BlockCSR, outbox: str, index: int) -> None:
+    b.block(index).push(_ones(b, index), outbox)
+
+
+def _scale_rows(
+    a: BlockCSR, inbox: str, old: str, relaxation: float, out: Panel, outbox: str, index: int
+) -> None:
+    block, r = a.block(index), _previous(a, old, index)
+    r = _corrected(r, r * block.pull(inbox), relaxation)
+    out.write(index, r)
+    block.push(r, outbox)
+
+
+def _scale_columns(
+    b: BlockCSR,
+    total: int,
+    inbox: str,
+    old: str,
+    relaxation: float,
+    out: Panel,
+    outbox: str,
+    index: int,
+) -> float:
+    block, c = b.block(index), _previous(b, old, index)
+    sums = c * block.pull(inbox)
+    relative = sums * (b.rows.n_rows / total)
+    arrays = {
+        "values": _corrected(c, relative, relaxation),
+        "used": c,
+        "normalised": c / np.sqrt(sums),
+        "constant": np.sqrt(sums / total)[:, None],
+    }
+    write_block(f"{out.folder}/{index}", arrays)
+    block.push(arrays["values"], outbox)
+    return float(np.square(relative - 1).sum(dtype=np.float64))

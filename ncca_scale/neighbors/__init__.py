@@ -1,0 +1,1 @@
+"""Private: nearest neighbours, in cells, for training rows and for new ones."""

@@ -1,0 +1,66 @@
+"""Which search to run and how hard, from a pilot and a count of operations. Never from a clock."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ncca_scale.neighbors.pilot import Pilot
+from ncca_scale.runtime.plan import MAX_PROBES, SMALL_ROWS, Plan
+
+# One comparison of pynndescent's, with its scattered reads and heaps, in rows scanned by GEMM;
+# times the comparisons that each pair in a list costs over all iterations.
+_DESCENT_COST = 80
+_SCAN_WORTHWHILE = 0.7
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A scan probes ``probes`` cells; for pynndescent a row joins the pages of ``joins`` cells."""
+
+    method: str
+    reason: str
+    probes: int = 1
+    joins: int = 1
+    attempt: int = 0
+
+    def harder(self) -> "Choice":
+        probes, joins = (min(MAX_PROBES, 2 * count) for count in (self.probes, self.joins))
+        if self.method == "nndescent":
+            return replace(self, joins=joins, attempt=self.attempt + 1)
+        return replace(self, probes=probes, attempt=self.attempt + 1)
+
+
+def choose_without_pilot(search: str, n_rows: int, recall: float) -> Choice | None:
+    if search == "exact":
+        return Choice("exact", "it was asked for")
+    if search == "auto" and n_rows <= SMALL_ROWS:
+        return Choice("exact", f"{n_rows:,} rows take less time than starting the compiler")
+    if search == "auto" and recall == 1:
+        return Choice("exact", "only exact search is sure of recall 1")
+    return None
+
+
+def choose(search: str, pilot: Pilot, plan: Plan, recall: float) -> Choice:
+    n_rows, k = plan.problem.n_rows, pilot.homes.shape[1]
+    widest = pilot.probes.shape[1]
+    probes = pilot.probes_for(recall) or widest
+    middles = np.cumsum(pilot.sizes) - pilot.sizes / 2
+    pages = plan.partition.block_of(middles.clip(0, n_rows - 1))
+    joins = pilot.probes_for(recall, pages) or widest
+    if search != "auto":
+        return Choice(search, "it was asked for", probes, joins)
+
+    scan = pilot.sizes[pilot.probes[:, :probes]].sum(axis=1).mean()
+    visits = np.mean([len(set(row)) for row in pages[pilot.probes[:, :joins]]])
+    descent = visits * _DESCENT_COST * max(16, 2 * k) ** 2
+    reason = (
+        f"in distances for each row, the scan needs {scan:,.0f}, pynndescent about "
+        f"{descent:,.0f} and exact search {n_rows:,}"
+    )
+    if descent < min(scan, n_rows):
+        if plan.with_search("nndescent").fits:
+            return Choice("nndescent", reason, probes, joins)
+        reason += "; pynndescent does not fit in memory with these blocks"
+    if scan > _SCAN_WORTHWHILE * n_rows:
+        return Choice("exact", reason)
+    return Choice("scan", reason, probes, joins)

@@ -1,0 +1,243 @@
+"""The k-nearest-neighbour graph of a view, with its recall measured."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ncca_scale.linalg.panel import Panel
+from ncca_scale.neighbors import warm
+from ncca_scale.neighbors.base import Neighbors, Queries, Search, ids_of, make_labels
+from ncca_scale.neighbors.cells import nearest_cells
+from ncca_scale.neighbors.choice import Choice, choose, choose_without_pilot
+from ncca_scale.neighbors.nndescent import NNDescent
+from ncca_scale.neighbors.pages import Pages, scatter
+from ncca_scale.neighbors.pilot import Pilot, run_pilot
+from ncca_scale.neighbors.scan import Scan
+from ncca_scale.neighbors.twins import settle_ties
+from ncca_scale.neighbors.visits import Visits
+from ncca_scale.runtime import storage
+from ncca_scale.runtime.blocks import Arrays, Block, write_block
+from ncca_scale.runtime.job import Job
+from ncca_scale.runtime.partition import Partition
+from ncca_scale.runtime.plan import Plan
+from ncca_scale.runtime.progress import logger
+
+_ATTEMPTS = 3
+# The views deal a cell's rows to pages differently, so that twins in both stay connected.
+_STRIDES = {"x": 0.618, "y": 0.414}
+
+
+@dataclass(frozen=True)
+class Request:
+    """Search the reduced ``rows`` of view ``letter`` for themselves, and for any ``others``."""
+
+    name: str
+    letter: str
+    rows: Panel
+    k: int
+    others: Panel | None = None
+
+
+@dataclass(frozen=True)
+class Graph:
+    """The neighbours of the training rows, in cell order, then of the others, in their order."""
+
+    pages: Pages
+    folders: tuple[str, ...]
+    partition: Partition
+    k: int
+    choice: Choice
+    compiled: bool
+    recall: float
+    has_heaps: bool
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return {
+            "method": self.choice.method,
+            "reason": self.choice.reason,
+            "cells": len(self.pages.cells.starts),
+            "probes": self.choice.probes,
+            "cap": self.pages.cells.cap,
+            "compiled": self.compiled,
+        }
+
+    def block(self, index: int) -> Block:
+        """Return ``distances``, ``labels``, the rows' ``own`` labels and their heaps' ``heads``."""
+        extra = index - len(self.pages.partition)
+        return Block(f"{self.folders[0]}/{index}" if extra < 0 else f"{self.folders[1]}/{extra}")
+
+    def neighbors(self, index: int, k: int) -> Neighbors:
+        stored = self.block(index)
+        return Neighbors(stored["distances"][:, :k], stored["labels"][:, :k])
+
+    def without_others(self) -> "Graph":
+        return replace(self, partition=self.pages.partition)
+
+
+def find_neighbors(
+    job: Job, plan: Plan, requests: Sequence[Request], recall: float, seed: int
+) -> list[Graph]:
+    """Return each request's graph. Their tasks overlap."""
+    with job.stage("cells"):
+        trials = job.overlap(partial(_try_out, job, plan, recall, seed), requests)
+    with job.stage("neighbors"):
+        if any(choice.method == "nndescent" for choice, _ in trials):
+            _compile_pynndescent(job)
+        search = partial(_search_until_met, job, plan, recall, seed)
+        return job.overlap(search, list(zip(requests, trials, strict=True)))
+
+
+def _try_out(
+    job: Job, plan: Plan, recall: float, seed: int, request: Request
+) -> tuple[Choice, Pilot | None]:
+    search, pilot = plan.problem.search, None
+    choice = choose_without_pilot(search, plan.problem.n_rows, recall)
+    if choice is None:
+        dims = request.rows.layout[1][0]
+        pilot = run_pilot(job, f"{request.name}/pilot", request.rows, dims, request.k, recall, seed)
+        # Kept, because a job that resumes with other workers might choose otherwise.
+        chosen = job.once(
+            f"{request.name}/choice", lambda: vars(choose(search, pilot, plan, recall))
+        )
+        choice = Choice(**chosen)
+    logger.info("view %s: %s search, because %s", request.letter, choice.method, choice.reason)
+    return choice, None if choice.method == "exact" else pilot
+
+
+def _compile_pynndescent(job: Job) -> None:
+    everywhere = range(job.runner.resources.slots)
+    if not all(job.map(_is_cached, everywhere)):
+        logger.warning("Compiling pynndescent, once for each installation: about two minutes.")
+        job.map(_compile, everywhere)
+
+
+def _is_cached(_slot: int) -> bool:
+    return warm.pynndescent_is_cached()
+
+
+def _compile(_slot: int) -> None:
+    warm.compile_pynndescent_elsewhere()
+
+
+def _search_until_met(
+    job: Job,
+    plan: Plan,
+    recall: float,
+    seed: int,
+    task: tuple[Request, tuple[Choice, Pilot | None]],
+) -> Graph:
+    request, (choice, pilot) = task
+    while True:
+        graph = _search(job, plan, request, choice, pilot, recall, seed)
+        if graph.recall >= recall:
+            break
+        if choice.attempt + 1 == _ATTEMPTS:
+            job.warn(
+                f"The search of view {request.letter} reached recall {graph.recall:.3f}, below the "
+                f"target of {recall}. Use search='exact', or fewer dimensions (pca)."
+            )
+            break
+        logger.info(
+            "view %s: recall %.3f is too low; searching harder", request.letter, graph.recall
+        )
+        choice = choice.harder()
+    if request.others is None:
+        return graph
+    return with_others(job, f"{request.name}/others", graph, request.others)
+
+
+def _search(
+    job: Job,
+    plan: Plan,
+    request: Request,
+    choice: Choice,
+    pilot: Pilot | None,
+    recall: float,
+    seed: int,
+) -> Graph:
+    name, k, blocks = f"{request.name}/search-{choice.attempt}", request.k, plan.partition.blocks
+    centroids_url = f"{pilot.folder if pilot else job.folder(name)}/cells"
+    if pilot is None:
+        write_block(centroids_url, {"centroids": np.zeros((1, *request.rows.layout[1]), "f4")})
+    search: Search = Scan(compiled=plan.compiled or pilot is not None)
+    n_probes = choice.probes
+    if choice.method == "nndescent":
+        slack = 0.6 * (1 - recall) / 3**choice.attempt
+        search, n_probes = NNDescent(1 - slack, k + 5, seed), choice.joins
+    stride = _STRIDES[request.letter]
+    pages, inbox = scatter(job, name, request.rows, centroids_url, n_probes, stride)
+    visits = _new_visits(job, name, pages, len(blocks), search, k)
+    job.map_once(f"{name}/departed", partial(_leave_page, visits, inbox), blocks)
+    storage.remove(inbox)
+    job.map_once(f"{name}/hosted", visits.host, blocks)
+    out = job.folder(f"{name}/neighbors")
+    check = (pilot.ids, pilot.bounds) if pilot else None
+    finish = partial(_finish_page, visits, check, [seed, ord(request.letter)], out)
+    done = job.map_once(f"{name}/merged", finish, blocks)
+    storage.remove(visits.requests)
+    storage.remove(visits.replies)
+    measured = sum(int(part["hits"]) for part in done) / (k * len(pilot.ids)) if pilot else 1.0
+    has_heaps = any(part["has_heaps"] for part in done)
+    return Graph(pages, (out,), pages.partition, k, choice, search.compiled, measured, has_heaps)
+
+
+def with_others(job: Job, name: str, graph: Graph, others: Panel) -> Graph:
+    """Add the neighbours, among the training rows, of rows that are not training rows."""
+    blocks = others.partition.blocks
+    visits = _new_visits(job, name, graph.pages, len(blocks), Scan(graph.compiled), graph.k)
+    n_probes = max(graph.choice.probes, graph.pages.cells.probes_to_find(graph.k))
+    job.map_once(f"{name}/departed", partial(_leave_block, visits, others, n_probes), blocks)
+    job.map_once(f"{name}/hosted", visits.host, graph.pages.partition.blocks)
+    out = job.folder(f"{name}/neighbors")
+    job.map_once(f"{name}/merged", partial(_finish_block, visits, others.partition, out), blocks)
+    return replace(
+        graph, folders=(graph.folders[0], out), partition=graph.pages.partition + others.partition
+    )
+
+
+def _new_visits(
+    job: Job, name: str, pages: Pages, n_senders: int, search: Search, k: int
+) -> Visits:
+    return Visits(
+        job.folder(f"{name}/requests"), job.folder(f"{name}/replies"), pages, n_senders, search, k
+    )
+
+
+def _leave_page(visits: Visits, inbox: str, index: int) -> None:
+    visits.depart(index, visits.pages.gather(inbox, index), at_home=True)
+
+
+def _leave_block(visits: Visits, others: Panel, n_probes: int, index: int) -> None:
+    rows = others.block(index)
+    probes = nearest_cells(rows, visits.pages.centroids, n_probes)
+    visits.depart(index, Queries(rows, probes, np.arange(len(rows))), at_home=False)
+
+
+def _finish_page(
+    visits: Visits,
+    check: tuple[np.ndarray, np.ndarray] | None,
+    seed: list[int],
+    out: str,
+    index: int,
+) -> Arrays:
+    found, own = visits.merge(index), visits.pages.panel("labels").block(index)
+    heads = settle_ties(found, own, np.random.default_rng([*seed, index]))
+    hits = 0
+    if check is not None:
+        _, rows, queries = np.intersect1d(
+            ids_of(own), check[0], assume_unique=True, return_indices=True
+        )
+        hits = np.count_nonzero(found.distances[rows] <= check[1][queries, None])
+    # A row whose cells held too few others keeps an infinite distance there, and so no weight.
+    np.copyto(found.labels, own[:, None], where=np.isinf(found.distances))
+    write_block(f"{out}/{index}", {**vars(found), "own": own, "heads": heads})
+    return {"hits": np.array(hits), "has_heaps": (heads != ids_of(own)).any()}
+
+
+def _finish_block(visits: Visits, partition: Partition, out: str, index: int) -> None:
+    ids = visits.pages.partition.n_rows + np.arange(*partition.span(index))
+    write_block(f"{out}/{index}", {**vars(visits.merge(index)), "own": make_labels(ids, ids)})

@@ -1,0 +1,49 @@
+"""Searching a model's training rows for new rows, one page at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ncca_scale.neighbors.base import Neighbors
+from ncca_scale.neighbors.cells import Cells, nearest_cells
+from ncca_scale.neighbors.scan import Scan
+from ncca_scale.runtime.partition import Partition, group_by
+
+
+@dataclass(frozen=True)
+class Index:
+    """``read(name, page)`` gives one page of an array whose rows are in cell order."""
+
+    read: Callable[[str, int], np.ndarray]
+    pages: Partition
+    centroids: np.ndarray
+    cells: Cells
+    probes: int
+    compiled: bool
+
+    def nearest(self, queries: np.ndarray, k: int) -> Neighbors:
+        probes = nearest_cells(
+            queries, self.centroids, max(self.probes, self.cells.probes_to_find(k))
+        )
+        # In cell order a batch shares its cells, which makes the products large.
+        order = np.argsort(probes[:, 0], kind="stable")
+        queries, probes = queries[order], probes[order]
+        found, scan = Neighbors.empty(len(queries), k), Scan(self.compiled)
+        for index, members in self.cells.visits(probes, self.pages):
+            stored = self.read("rows", index), self.read("labels", index)
+            page, best = self.cells.page(self.pages.bounds[index], *stored), found[members]
+            scan.improve(best, queries[members], probes[members], page)
+            found[members] = best
+        return found[np.argsort(order)]
+
+    def gather(self, name: str, positions: np.ndarray) -> np.ndarray:
+        """Return the rows of an array at these positions."""
+        flat, result = positions.ravel(), None
+        for index, slots in group_by(self.pages.block_of(flat)):
+            values = self.read(name, index).take(flat[slots] - self.pages.bounds[index], axis=0)
+            if result is None:
+                result = np.empty((len(flat), values.shape[1]), values.dtype)
+            result[slots] = values
+        assert result is not None
+        return result.reshape(*positions.shape, -1)

@@ -1,0 +1,85 @@
+"""pynndescent on a page and its visitors: one of the overlapping, size-capped cells."""
+
+import threading
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from ncca_scale.neighbors.base import EMPTY, Neighbors, Page, Queries
+from ncca_scale.neighbors.scan import Scan
+from ncca_scale.runtime.plan import widest_list
+
+_CHECKED_ROWS = 400
+_SMALLEST_CELL = 2048
+_GROWTH = 1.4
+# Concurrent calls can abort the process under numba's workqueue threading layer.
+_one_at_a_time = threading.Lock()
+
+
+@dataclass(frozen=True)
+class NNDescent:
+    """Widens pynndescent's lists, from ``width``, until a sample of a cell reaches ``recall``."""
+
+    recall: float
+    width: int
+    seed: int
+    compiled = True
+
+    def at_home(self, page: Page, probes: np.ndarray, k: int) -> Neighbors:
+        return Neighbors.empty(len(page.rows), k)
+
+    def host(self, page: Page, visitors: Queries, found: Neighbors) -> Neighbors:
+        rows = np.concatenate([page.rows, visitors.rows])
+        labels = np.concatenate([page.labels, visitors.labels])
+        k, own = found.labels.shape[1], len(page.rows)
+        if len(rows) < max(_SMALLEST_CELL, 4 * widest_list(k)):
+            nearest = Scan().nearest_of_all(rows, rows, labels, k)
+        else:
+            nearest = _labelled(self._descend(rows, labels, own, k), rows, labels)
+        found[:] = nearest[own:]
+        return nearest[:own]
+
+    def _descend(self, rows: np.ndarray, labels: np.ndarray, own: int, k: int) -> np.ndarray:
+        checked = np.random.default_rng(self.seed).permutation(own)[:_CHECKED_ROWS]
+        truth = Scan().nearest_of_all(rows[checked], rows, labels, k).distances[:, -1:]
+        width, graph = min(self.width, widest_list(k)), None
+        while True:
+            graph = neighbor_graph(rows, width, graph, self.seed)
+            reached = np.square(rows[graph[checked, :k]] - rows[checked, None]).sum(axis=2)
+            if (reached <= truth * (1 + 1e-5)).mean() >= self.recall or width == widest_list(k):
+                return np.ascontiguousarray(graph[:, :k])
+            width = min(widest_list(k), int(_GROWTH * width))
+
+
+def neighbor_graph(rows: np.ndarray, width: int, start: np.ndarray | None, seed: int) -> np.ndarray:
+    """Return row numbers, nearest first, with -1 where none was found."""
+    with _one_at_a_time, warnings.catch_warnings():
+        from ncca_scale.runtime.compiled import ensure_cache
+
+        ensure_cache()
+        import pynndescent
+
+        warnings.filterwarnings("ignore", "Failed to correctly find n_neighbors")
+        if start is not None:
+            start = np.pad(start, ((0, 0), (0, width - start.shape[1])), constant_values=-1)
+        # One thread: the task has one core, and results depend on the thread count.
+        index = pynndescent.NNDescent(
+            rows, n_neighbors=width, init_graph=start, random_state=seed % 2**32, n_jobs=1
+        )
+        return np.asarray(index.neighbor_graph[0])
+
+
+def _labelled(nearest: np.ndarray, rows: np.ndarray, labels: np.ndarray) -> Neighbors:
+    """Measure and order the neighbours as the scan does, and redo short lists exactly."""
+    from ncca_scale.neighbors._kernels import pair_distances
+
+    k = nearest.shape[1]
+    raw = Neighbors(np.empty(nearest.shape, np.float32), labels[nearest])
+    pair_distances(rows, nearest.clip(0), raw.distances)
+    raw.labels[nearest < 0] = EMPTY
+    found = Neighbors.empty(len(rows), k)
+    found.absorb(np.arange(len(rows)), raw, compiled=True)
+    short = np.flatnonzero(found.labels[:, -1] == EMPTY)
+    found[short] = Scan().nearest_of_all(rows[short], rows, labels, k)
+    return found

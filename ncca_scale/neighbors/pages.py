@@ -1,0 +1,99 @@
+"""Sorting a view's rows into cell order, one page for each block."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ncca_scale.linalg.panel import Panel
+from ncca_scale.neighbors.base import Page, Queries, make_labels, positions_of
+from ncca_scale.neighbors.cells import Cells, nearest_cells
+from ncca_scale.runtime.blocks import Arrays, Block, write_block
+from ncca_scale.runtime.job import Job
+from ncca_scale.runtime.partition import Partition, group_by
+
+FIELDS = ("rows", "probes", "labels")
+
+
+@dataclass(frozen=True)
+class Pages:
+    """The training rows in cell order. ``centroids_url`` is a block that holds ``centroids``."""
+
+    folder: str
+    partition: Partition
+    cells: Cells
+    centroids_url: str
+
+    @property
+    def centroids(self) -> np.ndarray:
+        return Block(self.centroids_url)["centroids"]
+
+    def panel(self, name: str) -> Panel:
+        return Panel(self.folder, self.partition, name)
+
+    def page(self, index: int) -> Page:
+        stored = Block(f"{self.folder}/{index}")
+        return self.cells.page(self.partition.bounds[index], stored["rows"], stored["labels"])
+
+    def gather(self, inbox: str, index: int) -> Queries:
+        """Store the page that `scatter` sent here, and return its rows."""
+        first, last = self.partition.span(index)
+        arrays: dict[str, np.ndarray] = {}
+        for sender in self.partition.blocks:
+            if f"labels{index}" in (file := Block(f"{inbox}/{sender}")):
+                slots = positions_of(file[f"labels{index}"]) - first
+                for field in FIELDS:
+                    values = file[f"{field}{index}"]
+                    if field not in arrays:
+                        arrays[field] = np.empty((last - first, *values.shape[1:]), values.dtype)
+                    arrays[field][slots] = values
+        write_block(f"{self.folder}/{index}", {key: arrays[key] for key in ("rows", "labels")})
+        return Queries(**arrays)
+
+
+def scatter(
+    job: Job, name: str, rows: Panel, centroids_url: str, n_probes: int, stride: float
+) -> tuple[Pages, str]:
+    """Send each row, with its probes, to its page. Return the pages-to-be and their inbox."""
+    partition = rows.partition
+    probes = Panel(job.folder(f"{name}/probes"), partition)
+    assign = partial(_assign, rows, centroids_url, n_probes, probes)
+    assigned = job.map_once(f"{name}/assigned", assign, partition.blocks)
+    counts = np.array([part["counts"] for part in assigned])
+    cells = Cells.of_sizes(counts.sum(axis=0))
+    inbox = job.folder(f"{name}/scattered")
+    earlier = counts.cumsum(axis=0, dtype=counts.dtype) - counts
+    job.map_once(
+        f"{name}/sent", partial(_send, rows, probes, cells, stride, inbox), enumerate(earlier)
+    )
+    return Pages(job.folder(f"{name}/pages"), partition, cells, centroids_url), inbox
+
+
+def _assign(rows: Panel, centroids_url: str, n_probes: int, out: Panel, index: int) -> Arrays:
+    centroids = Block(centroids_url)["centroids"]
+    probes = nearest_cells(rows.block(index), centroids, n_probes)
+    out.write(index, probes)
+    return {"counts": np.bincount(probes[:, 0], minlength=len(centroids)).astype(np.int32)}
+
+
+def _send(
+    rows: Panel,
+    probes: Panel,
+    cells: Cells,
+    stride: float,
+    inbox: str,
+    task: tuple[int, np.ndarray],
+) -> None:
+    index, earlier = task
+    nearest = probes.block(index)
+    positions = cells.positions(nearest[:, 0], earlier, stride)
+    labels = make_labels(np.arange(*rows.partition.span(index)), positions)
+    arrays = rows.block(index), nearest, labels
+
+    def parts() -> Iterator[tuple[str, np.ndarray]]:
+        for page, members in group_by(rows.partition.block_of(positions)):
+            for field, values in zip(FIELDS, arrays, strict=True):
+                yield f"{field}{page}", values.take(members, axis=0)
+
+    write_block(f"{inbox}/{index}", parts())

@@ -1,0 +1,111 @@
+"""A small trial of the data: cells, and the true neighbours of a sample of rows."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ncca_scale.linalg.panel import Panel, sampled
+from ncca_scale.neighbors.base import EMPTY, Neighbors, ids_of, make_labels, positions_of
+from ncca_scale.neighbors.cells import nearest_cells, train_centroids
+from ncca_scale.neighbors.scan import Scan
+from ncca_scale.runtime.blocks import Block, write_block
+from ncca_scale.runtime.job import Job
+from ncca_scale.runtime.plan import MAX_PROBES, cell_count, cell_sample_rows
+
+_QUERIES = 1000
+_COARSER = 4
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """``folder/cells`` holds the centroids. The rest describes the sampled queries.
+
+    ``ids`` ascend; ``bounds`` is each query's distance to its last true neighbour; ``probes`` are
+    its nearest cells; ``homes`` are the cells of its true neighbours; ``sizes`` estimates the rows
+    in each cell.
+    """
+
+    folder: str
+    ids: np.ndarray
+    bounds: np.ndarray
+    probes: np.ndarray
+    homes: np.ndarray
+    sizes: np.ndarray
+
+    def probes_for(self, recall: float, groups: np.ndarray | None = None) -> int | None:
+        """Return the fewest probes that reach ``recall`` with two standard errors to spare.
+
+        With ``groups``, one for each cell, a probe covers its cell's whole group.
+        """
+        groups = np.arange(len(self.sizes)) if groups is None else groups
+        homes, met = groups[self.homes], np.zeros(self.homes.shape, bool)
+        for count, cells in enumerate(groups[self.probes].T, 1):
+            met |= homes == cells[:, None]
+            shares = met.mean(axis=1)
+            if shares.mean() - 2 * shares.std() / np.sqrt(len(shares)) >= recall:
+                return count
+        return None
+
+
+def run_pilot(
+    job: Job, name: str, rows: Panel, dims: int, k: int, recall: float, seed: int
+) -> Pilot:
+    """Return a pilot with the finest cells in which a bounded scan can reach ``recall``."""
+    n_rows, blocks = rows.partition.n_rows, rows.partition.blocks
+    sample = job.folder(f"{name}/sample")
+    draw = partial(_draw, rows, cell_sample_rows(n_rows, dims), seed, sample)
+    job.map_once(f"{name}/sample/done", draw, blocks)
+    n_cells = cell_count(n_rows, k)
+    while True:
+        level = f"{name}/cells-{n_cells}"
+        folder = job.folder(level)
+        train = partial(_train, sample, len(blocks), n_rows, n_cells, seed)
+        [arrays] = job.map_once(f"{level}/trained", train, [folder])
+        job.once(f"{level}/searched", partial(_find_truth, job, rows, folder, k))
+        pilot = Pilot(folder, **arrays, **Block(f"{folder}/truth").read_all())
+        if pilot.probes_for(recall) is not None or n_cells == 1:
+            return pilot
+        n_cells = max(1, n_cells // _COARSER)
+
+
+def _draw(rows: Panel, size: int, seed: int, folder: str, index: int) -> None:
+    ids, values = sampled(rows, size, seed, index)
+    write_block(f"{folder}/{index}", {"ids": ids, "rows": values})
+
+
+def _train(
+    sample: str, n_blocks: int, n_rows: int, n_cells: int, seed: int, folder: str
+) -> dict[str, np.ndarray]:
+    files = [Block(f"{sample}/{index}") for index in range(n_blocks)]
+    ids, rows = (np.concatenate([file[key] for file in files]) for key in ("ids", "rows"))
+    # The queries are kept out of the centroids, which would otherwise favour them.
+    order = np.random.default_rng(seed).permutation(len(rows))
+    chosen = np.sort(order[:_QUERIES])
+    others = rows[order[_QUERIES:]] if len(rows) > 2 * _QUERIES else rows
+    centroids = train_centroids(others, n_cells, seed)
+    some = others[: 8 * len(centroids)]
+    counts = np.bincount(nearest_cells(some, centroids, 1)[:, 0], minlength=len(centroids))
+    write_block(f"{folder}/cells", {"centroids": centroids, "queries": rows[chosen]})
+    probes = nearest_cells(rows[chosen], centroids, MAX_PROBES)
+    return {"ids": ids[chosen], "probes": probes, "sizes": counts * (n_rows / len(some))}
+
+
+def _find_truth(job: Job, rows: Panel, folder: str, k: int) -> None:
+    truth = job.fold(
+        partial(_search_block, rows, folder, k), rows.partition.blocks, Neighbors.merged
+    )
+    arrays = {"bounds": truth.distances[:, -1], "homes": positions_of(truth.labels)}
+    write_block(f"{folder}/truth", arrays)
+
+
+def _search_block(rows: Panel, folder: str, k: int, index: int) -> Neighbors:
+    """Exact search in one block. Each label carries the neighbour's cell in place of a position."""
+    stored, block = Block(f"{folder}/cells"), rows.block(index)
+    first, last = rows.partition.span(index)
+    ids = np.arange(first, last)
+    found = Scan().nearest_of_all(stored["queries"], block, make_labels(ids, 0 * ids), k)
+    real = found.labels != EMPTY
+    met, inverse = np.unique(ids_of(found.labels[real]) - first, return_inverse=True)
+    found.labels[real] |= nearest_cells(block[met], stored["centroids"], 1)[inverse, 0]
+    return found

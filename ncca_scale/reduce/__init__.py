@@ -1,0 +1,1 @@
+"""Private: streaming centring, PCA and scaling."""

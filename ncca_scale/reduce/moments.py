@@ -1,0 +1,66 @@
+"""Means and covariances that stay accurate when the mean is huge beside the spread."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+import numpy as np
+from scipy import sparse
+
+from ncca_scale.reduce.rows import dense
+from ncca_scale.views.base import Rows
+
+
+@dataclass(frozen=True)
+class Moments:
+    """``scatter`` sums the centred rows' outer products; if 1-D, it is only their diagonal."""
+
+    count: int
+    mean: np.ndarray
+    scatter: np.ndarray
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return self.scatter / self.count
+
+    @property
+    def variance(self) -> np.ndarray:
+        return (self.scatter if self.scatter.ndim == 1 else self.scatter.diagonal()) / self.count
+
+    def __add__(self, other: "Moments") -> "Moments":
+        """Chan, Golub and LeVeque's update, which never squares the mean."""
+        count = self.count + other.count
+        shift = other.mean - self.mean
+        weighted = shift * (self.count * other.count / count)
+        scatter = shift * weighted if self.scatter.ndim == 1 else np.outer(shift, weighted)
+        scatter += self.scatter
+        scatter += other.scatter
+        return Moments(count, self.mean + shift * (other.count / count), scatter)
+
+
+def moments_of(batches: Iterable[Rows], *, diagonal: bool = False, single: bool = False) -> Moments:
+    """With ``single``, each batch's products are float32 wherever its values allow."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return reduce(add, (_batch_moments(rows, diagonal, single) for rows in batches))
+
+
+def _batch_moments(rows: Rows, diagonal: bool, single: bool) -> Moments:
+    count = rows.shape[0]
+    if diagonal and sparse.issparse(rows):
+        width = rows.shape[1]
+        mean = np.bincount(rows.indices, rows.data, width) / count
+        stored = np.bincount(rows.indices, (rows.data - mean[rows.indices]) ** 2, width)
+        return Moments(
+            count, mean, stored + (count - np.bincount(rows.indices, None, width)) * mean**2
+        )
+    rows = dense(rows)
+    dtype = np.promote_types(rows.dtype, np.float32) if single else np.dtype(np.float64)
+    origin = rows[0].astype(dtype)  # A real row, so that a constant column is exactly zero.
+    centred = np.subtract(rows, origin, dtype=dtype)
+    offset = centred.sum(axis=0) / dtype.type(count)
+    centred -= offset
+    scatter = np.einsum("ij,ij->j", centred, centred) if diagonal else centred.T @ centred
+    if dtype == np.float32 and not 1e-15 < scatter.max() < 1e30:
+        return _batch_moments(rows, diagonal, single=False)
+    return Moments(count, origin.astype(np.float64) + offset, scatter.astype(np.float64))

@@ -1,0 +1,30 @@
+"""The small state of an iteration, so that a resumed job continues from its last step."""
+
+import uuid
+from typing import Any
+
+from ncca_scale.runtime import storage
+from ncca_scale.runtime.blocks import Arrays, Block, write_block
+
+
+class Checkpoint:
+    """Hands out folders under ``root``, and drops those that the saved state has left behind."""
+
+    def __init__(self, root: str) -> None:
+        self._root = root
+        self._state = f"{root}/state"
+        self._made: list[str] = []
+
+    def folder(self) -> str:
+        # Never reused: a task that was given up for dead may still be writing to an old one.
+        self._made.append(storage.make_folder(f"{self._root}/{uuid.uuid4().hex[:12]}"))
+        return self._made[-1]
+
+    def load(self) -> dict[str, Any] | None:
+        return Block(self._state).read_all() if storage.exists(self._state) else None
+
+    def save(self, state: Arrays, needed: list[str]) -> None:
+        write_block(self._state, state)
+        for folder in set(self._made) - set(needed):
+            storage.remove(folder)
+        self._made = list(needed)

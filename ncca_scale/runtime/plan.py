@@ -1,0 +1,249 @@
+"""The memory plan: one pure function from a problem and a cluster to block sizes."""
+
+import math
+from dataclasses import dataclass, replace
+
+from ncca_scale.errors import PlanError
+from ncca_scale.runtime.partition import Partition
+from ncca_scale.runtime.runner import Resources
+
+MIB = 2**20
+SMALL_ROWS = 20_000
+"""Up to here: exact search, float64 panels, and no compiler."""
+COVARIANCE_COLUMNS = 2048
+"""Wider views get a randomized PCA, with no D×D matrix."""
+MAX_PROBES = 64
+BATCH_BYTES = 16 * MIB
+"""The size of a step inside a task: a read of raw rows, or a batch of queries."""
+OPERATOR_ENTRY_BYTES = 40
+
+# Dask pauses a worker at 80% of its limit.
+_USABLE_SHARE = 0.8
+# Resident size of an idle worker that has loaded: the base libraries; numba; pynndescent too.
+_IDLE_BYTES = {"small": 190 * MIB, "compiled": 330 * MIB, "nndescent": 520 * MIB}
+MIN_BLOCK_ROWS = 8192
+_TYPICAL_PROBES = 24
+_TYPICAL_BALANCE_STEPS = 15
+_TYPICAL_SVD_STEPS = 10
+
+
+@dataclass(frozen=True)
+class ViewShape:
+    n_columns: int
+    dims: int
+    n_neighbors: int
+    itemsize: int = 4
+    read_overhead: int = 0
+    density: float | None = None
+
+
+@dataclass(frozen=True)
+class Problem:
+    n_rows: int
+    views: tuple[ViewShape, ...]
+    n_components: int
+    search: str = "auto"
+    assembled: bool = False
+
+
+@dataclass(frozen=True)
+class StageCost:
+    """Peak bytes of one worker process; tasks; bytes read from stores; bytes kept on scratch.
+
+    Memory is an upper bound. The others assume typical iteration counts, and the worst locality.
+    """
+
+    memory: int
+    tasks: int
+    moved: int
+    scratch: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    problem: Problem
+    resources: Resources
+    block_rows: int
+
+    @property
+    def partition(self) -> Partition:
+        return Partition.of_size(self.problem.n_rows, self.block_rows)
+
+    @property
+    def compiled(self) -> bool:
+        return self.problem.n_rows > SMALL_ROWS
+
+    @property
+    def idle_bytes(self) -> int:
+        if self.problem.search == "nndescent":
+            return _IDLE_BYTES["nndescent"]
+        return _IDLE_BYTES[
+            "compiled" if self.compiled or self.problem.search == "scan" else "small"
+        ]
+
+    @property
+    def task_bytes(self) -> int:
+        """What one task may hold."""
+        usable = int(_USABLE_SHARE * self.resources.memory) - self.idle_bytes
+        return usable // self.resources.threads
+
+    @property
+    def panel_width(self) -> int:
+        """Columns in a Krylov block: the components, a margin, and whole vector registers."""
+        wanted = self.problem.n_components + 1
+        return 8 * math.ceil((wanted + max(4, wanted // 10)) / 8)
+
+    @property
+    def stages(self) -> dict[str, StageCost]:
+        costs = [_stage_costs(self, view) for view in self.problem.views]
+        return {
+            stage: StageCost(
+                self.idle_bytes + self.resources.threads * max(c[stage].memory for c in costs),
+                sum(c[stage].tasks for c in costs),
+                sum(c[stage].moved for c in costs),
+                sum(c[stage].scratch for c in costs),
+            )
+            for stage in costs[0]
+        }
+
+    @property
+    def peak_memory(self) -> int:
+        return max(cost.memory for cost in self.stages.values())
+
+    @property
+    def fits(self) -> bool:
+        return self.peak_memory <= _USABLE_SHARE * self.resources.memory
+
+    def with_search(self, search: str) -> "Plan":
+        return replace(self, problem=replace(self.problem, search=search))
+
+
+def make_plan(problem: Problem, resources: Resources, block_rows: int | None = None) -> Plan:
+    """Return the plan with the largest blocks that fit and keep every slot busy, or refuse."""
+    n_rows, slots = problem.n_rows, resources.slots
+    smallest = Plan(problem, resources, min(n_rows, block_rows or MIN_BLOCK_ROWS))
+    if not smallest.fits:
+        stage = max(smallest.stages.items(), key=lambda item: item[1].memory)[0]
+        needed = 64 * math.ceil(smallest.peak_memory / _USABLE_SHARE / (64 * MIB))
+        raise PlanError(
+            f"This job does not fit in {resources.memory / MIB:.0f} MiB for each worker: its "
+            f"{stage} stage needs more. A memory limit of {needed}MiB would do; so might fewer "
+            "threads, components, neighbours or dimensions, or smaller input chunks."
+        )
+    if block_rows is not None:
+        return smallest
+    # Two blocks a slot even out the load, and leave work for workers that join later.
+    n_blocks = max(1, min(2 * slots, n_rows // MIN_BLOCK_ROWS))
+    while (rows := math.ceil(n_rows / n_blocks)) > smallest.block_rows:
+        if (plan := Plan(problem, resources, rows)).fits:
+            return plan
+        n_blocks += slots * max(1, n_blocks // (32 * slots))
+    return smallest
+
+
+def pca_width(n_rows: int, n_columns: int, dims: int) -> int:
+    """Directions that a randomized PCA tracks: all of them where that is cheap."""
+    return min(n_rows, n_columns, n_rows if n_rows * n_columns <= 3e6 else dims + 30)
+
+
+def cell_count(n_rows: int, n_neighbors: int) -> int:
+    """About 2√N cells balance ranking the cells against scanning them."""
+    return max(1, min(int(2 * math.sqrt(n_rows)), n_rows // (8 * n_neighbors), 2**16 - 1))
+
+
+def cell_sample_rows(n_rows: int, dims: int) -> int:
+    return min(n_rows, int(64 * math.sqrt(n_rows)), 96 * MIB // (4 * dims))
+
+
+def _stage_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
+    """One view's share of each stage."""
+    n, rows, k = plan.problem.n_rows, plan.block_rows, view.n_neighbors
+    blocks = math.ceil(n / rows)
+    point = 4 * view.dims
+    costs = {"reduce": _reduce_cost(plan, view, blocks)}
+    if k == 0:
+        return costs | dict.fromkeys(_graph_stages(plan), StageCost(0, 0, 0, 0))
+
+    traveller = point + 2 * MAX_PROBES + 8
+    heap = 12 * k
+    visits = blocks if plan.problem.search == "exact" else min(blocks, _TYPICAL_PROBES)
+    sample = cell_sample_rows(n, view.dims) * point
+    costs["cells"] = StageCost(
+        max(3 * sample, rows * traveller) + 2 * BATCH_BYTES, 4 * blocks + 1, 3 * n * point, sample
+    )
+    search = rows * max(3 * traveller + 2 * heap, 4 * heap)
+    if plan.problem.search == "nndescent":
+        search += 2 * rows * (point + 24 * widest_list(k))
+    costs["neighbors"] = StageCost(
+        search + 4 * BATCH_BYTES,
+        3 * blocks,
+        n * (point + visits * (traveller + heap)),
+        n * (point + visits * (traveller + heap)),
+    )
+    costs["affinity"] = StageCost(rows * 64 * k, 4 * blocks, n * 3 * heap, n * 2 * heap)
+
+    # A block's columns: its own rows, and at worst k others for each.
+    reach = min(n, rows * k)
+    exchanged = 2 * blocks * reach
+    factor = rows * 8 * k + 8 * reach
+    costs["balance"] = StageCost(
+        factor + 24 * reach,
+        2 * blocks * _TYPICAL_BALANCE_STEPS,
+        _TYPICAL_BALANCE_STEPS * (16 * n * k + 8 * exchanged),
+        8 * exchanged,
+    )
+    line = plan.panel_width * (4 if plan.compiled else 8)
+    product = factor + line * (2 * reach + 6 * rows) + 64 * (8 * plan.panel_width) ** 2
+    costs["svd"] = StageCost(
+        product + BATCH_BYTES,
+        3 * blocks * _TYPICAL_SVD_STEPS,
+        _TYPICAL_SVD_STEPS * (16 * n * k + line * (exchanged + 8 * n)),
+        line * (exchanged + 5 * n),
+    )
+    if plan.problem.assembled:
+        entries = n * math.prod(other.n_neighbors for other in plan.problem.views)
+        piece = operator_block_entries(plan) * (OPERATOR_ENTRY_BYTES + 2 * line)
+        piece = min(piece, operator_block_entries(plan) * OPERATOR_ENTRY_BYTES + 2 * line * n)
+        tasks = math.ceil(entries / operator_block_entries(plan))
+        costs["assemble"] = StageCost(
+            rows * 64 * k + piece, blocks + tasks, 6 * entries, 10 * entries
+        )
+        costs["svd"] = StageCost(
+            max(costs["svd"].memory, piece),
+            costs["svd"].tasks + tasks * _TYPICAL_SVD_STEPS,
+            _TYPICAL_SVD_STEPS * (4 * entries + line * min(entries, tasks * n)),
+            line * min(entries, tasks * n),
+        )
+    costs["model"] = StageCost(
+        max(product, 2 * rows * point) + 2 * BATCH_BYTES,
+        8 * blocks,
+        2 * n * point + line * exchanged,
+        3 * n * line,
+    )
+    return {stage: costs[stage] for stage in ("reduce", *_graph_stages(plan))}
+
+
+def operator_block_entries(plan: Plan) -> int:
+    """Entries that a row block of the assembled operator may hold."""
+    return max(2**18, min(2**22, 32 * plan.block_rows))
+
+
+def _graph_stages(plan: Plan) -> tuple[str, ...]:
+    assemble = ("assemble",) if plan.problem.assembled else ()
+    return "cells", "neighbors", "affinity", "balance", *assemble, "svd", "model"
+
+
+def _reduce_cost(plan: Plan, view: ViewShape, blocks: int) -> StageCost:
+    n, columns = plan.problem.n_rows, view.n_columns
+    if columns <= COVARIANCE_COLUMNS:
+        passes, matrices = 2, 6 * 8 * columns**2
+    else:
+        passes, matrices = 8, 5 * 8 * columns * pca_width(n, columns, view.dims)
+    raw = int(n * columns * (view.itemsize if view.density is None else 12 * view.density))
+    memory = matrices + 2 * view.read_overhead + 4 * BATCH_BYTES + plan.block_rows * 4 * view.dims
+    return StageCost(memory, passes * blocks, passes * raw, n * 4 * view.dims)
+
+
+def widest_list(n_neighbors: int) -> int:
+    """The longest lists that pynndescent may keep."""
+    return 2 * n_neighbors + 30
