@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -102,6 +102,15 @@ def cell(row: int, column: int, columns: Sequence[str] | None = None) -> str:
     """Say where a value is in an array."""
     label = f" ({columns[column]!r})" if columns else ""
     return f"row {row}, column {column}{label}, counting from 0"
+
+
+def report_absent(
+    name: str, absent: int, expected: int, fill_value: Any, warn: Callable[[str], None]
+) -> None:
+    warn(
+        f"{name} lacks {absent:,} of its {expected:,} chunks, which are read as {fill_value}. "
+        "Writers may omit chunks that hold only that value; if none should, it is incomplete."
+    )
 
 
 def check_columns(

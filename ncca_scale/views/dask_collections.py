@@ -8,8 +8,10 @@ import dask
 from ncca_scale.errors import InputError
 from ncca_scale.views.base import Rows
 from ncca_scale.views.checks import real_dtype, table_shape
+from ncca_scale.views.columns import SAMPLE_ROWS
+from ncca_scale.views.frames import FrameLayout, names_its_rows
 from ncca_scale.views.memory import is_sparse, numbers
-from ncca_scale.views.staging import Context, Piece, staged_table, write_pieces
+from ncca_scale.views.staging import Context, Piece, batches_of, staged_table, write_pieces
 from ncca_scale.views.table import PIECE_BYTES, Table, as_csr
 
 
@@ -46,6 +48,41 @@ def stage_array(array: Any, context: Context) -> Table:
     ]
     parts = dask.compute(*tasks, scheduler=context.scheduler)
     return staged_table(context.name, folder, [piece for part in parts for piece in part], None)
+
+
+def stage_frame(frame: Any, context: Context) -> Table:
+    frame = frame.to_frame(0) if frame.ndim == 1 else frame
+    head = (
+        frame.partitions[0]
+        .map_partitions(_head, meta=frame._meta)
+        .compute(scheduler=context.scheduler)
+    )
+    # An unnamed integer index starts again in each partition, unless the divisions are known.
+    index = frame._meta.index
+    counts = index.name is None and index.dtype.kind in "iu" and not frame.known_divisions
+    layout = FrameLayout.of(head, context, names_its_rows(index) and not counts)
+    folder = context.folder()
+    write = dask.delayed(_write_partition)
+    tasks = [
+        write(partition, folder, part, context.name, dask.delayed(layout, traverse=False))
+        for part, partition in enumerate(frame.to_delayed())
+    ]
+    pieces = [p for part in dask.compute(*tasks, scheduler=context.scheduler) for p in part]
+    return staged_table(context.name, folder, pieces, layout.names(head), tabular=True)
+
+
+def _head(frame: Any) -> Any:
+    return frame.head(SAMPLE_ROWS)
+
+
+def _write_partition(
+    frame: Any, folder: str, part: int, name: str, layout: FrameLayout
+) -> list[Piece]:
+    if len(frame) == 0:
+        return []
+    return write_pieces(
+        folder, part, batches_of(layout.table(frame, f"partition {part} of {name}"))
+    )
 
 
 def _write_array_block(block: Any, folder: str, part: int, name: str, width: int) -> list[Piece]:

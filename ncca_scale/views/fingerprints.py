@@ -11,14 +11,14 @@ from ncca_scale.runtime import storage
 from ncca_scale.views.base import DETECT, ReadOptions
 from ncca_scale.views.locations import Location, is_path
 from ncca_scale.views.memory import is_instance
-from ncca_scale.views.staging import batches_of, pack
+from ncca_scale.views.staging import Context, batches_of, pack
 
 _VERSION_KEYS = ("ETag", "etag", "md5Hash", "generation", "LastModified", "mtime", "created")
 
 
 def fingerprint(source: Any, options: ReadOptions = DETECT) -> str | None:
     """Return a digest that changes whenever the content may have; None if nothing can tell."""
-    from ncca_scale.views.sources import is_chunked, memory_view
+    from ncca_scale.views.sources import is_chunked, open_source
 
     digest = xxhash.xxh3_128(repr(options).encode())
     location = stored_at(source)
@@ -32,7 +32,7 @@ def fingerprint(source: Any, options: ReadOptions = DETECT) -> str | None:
         return None
     else:
         try:
-            view = memory_view(source, "input", options)
+            view = open_source(source, Context("input", options, str, lambda doubt: None))
             digest.update(repr((view.n_rows, view.n_columns, view.dtype, view.columns)).encode())
             for rows, ids in batches_of(view):
                 for array in (*pack(rows).values(), *([] if ids is None else [ids])):

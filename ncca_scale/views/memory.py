@@ -10,6 +10,7 @@ import numpy as np
 from ncca_scale.errors import InputError
 from ncca_scale.views.base import Rows
 from ncca_scale.views.checks import NotNumberError, cell, real_dtype
+from ncca_scale.views.staging import as_ids
 from ncca_scale.views.table import Table, as_csr
 
 
@@ -28,9 +29,10 @@ def is_sparse(source: Any) -> bool:
 @dataclass(frozen=True, eq=False)
 class MemoryIds:
     values: Any
+    name: str = "the input"
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        return np.array([str(value) for value in self.values[start:stop]], dtype=str)
+        return as_ids(self.values[start:stop], self.name)
 
 
 def array_table(source: Any, name: str, **details: Any) -> Table:
@@ -68,6 +70,8 @@ def numbers(source: Any, name: str) -> np.ndarray:
 
 
 def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
+    if array.ndim == 1 and len(array) and isinstance(array[0], np.ndarray | list | tuple):
+        return numbers(array.tolist(), name)
     if any(issubclass(kind, complex | np.complexfloating) for kind in set(map(type, array.flat))):
         real_dtype(name, complex)
     result = np.empty(array.size)

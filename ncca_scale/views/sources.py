@@ -3,49 +3,91 @@
 import re
 import uuid
 from dataclasses import replace
+from functools import cache, partial
+from itertools import count
 from typing import Any
 
+import numpy as np
+
+from ncca_scale.errors import InputError
 from ncca_scale.runtime.job import Job
-from ncca_scale.views.base import DETECT, ReadOptions, View
-from ncca_scale.views.dask_collections import stage_array
+from ncca_scale.views.annotated import is_annotated, take_apart
+from ncca_scale.views.base import DETECT, ReadOptions, Rows, View
+from ncca_scale.views.checks import warn_now
+from ncca_scale.views.dask_collections import stage_array, stage_frame
 from ncca_scale.views.files import open_path
 from ncca_scale.views.fingerprints import fingerprint
+from ncca_scale.views.formats.hierarchy import tree_table
+from ncca_scale.views.frames import frame_table
 from ncca_scale.views.locations import is_path
 from ncca_scale.views.memory import array_table, is_instance
-from ncca_scale.views.staging import Context, batches_of, stage
+from ncca_scale.views.staging import Context, stage_ids, stage_view
+from ncca_scale.views.table import PIECE_BYTES, Table, as_csr, reading
 
 
 def open_view(source: Any, name: str, job: Job, options: ReadOptions = DETECT) -> View:
     """Return ``source`` as a View that the job's tasks can read, staging it if they cannot."""
+    # The same input gets the same folders, so a resumed job leaves no second copy.
+    key, numbers = cache(lambda: fingerprint(source, options) or uuid.uuid4().hex), count()
 
     def folder() -> str:
-        # The same input gets the same folder, so a resumed job leaves no second copy.
-        key = fingerprint(source, options) or uuid.uuid4().hex
-        return job.folder(f"views/{re.sub(r'[^a-zA-Z0-9]+', '-', name)}-{key}")
+        return job.folder(f"views/{re.sub(r'[^a-zA-Z0-9]+', '-', name)}-{key()}-{next(numbers)}")
 
     scheduler = getattr(job.runner, "client", "threads")
-    context = Context(name, options, folder, job.warn, scheduler)
+    context = Context(name, options, folder, job.warn, scheduler, job.map)
     view = open_source(source, context)
     if job.runner.remote and not getattr(view, "portable", True):
-        return stage(replace(context, name=view.name), batches_of(view), view.columns)
+        return stage_view(view, context)
     return view
 
 
+def memory_view(source: Any, name: str, options: ReadOptions = DETECT) -> View:
+    """Wrap data that is in this process's memory: anything for which `is_chunked` is false."""
+    return open_source(source, Context(name, options, partial(_no_folder, name), warn_now))
+
+
 def open_source(source: Any, context: Context) -> View:
+    if type(source) is np.ndarray:
+        return array_table(source, context.name)
+    if is_view(source):
+        return source  # type: ignore[no-any-return]
     if is_path(source):
         return open_path(source, context)
-    if is_instance(source, "zarr", "Array"):
-        from ncca_scale.views.formats.zarr_store import ZarrNode, zarr_table
+    if is_instance(source, "zarr", "Array", "Group"):
+        from ncca_scale.views.formats.zarr_store import ZarrNode
 
-        return zarr_table(ZarrNode.of(source), context.name, context.warn)
+        with reading(context.name):
+            return tree_table(ZarrNode.of(source), None, context)
     if is_instance(source, "dask.array", "Array"):
         return stage_array(source, context)
-    return memory_view(source, context.name, context.options)
+    if is_instance(source, "dask.dataframe", "DataFrame", "Series"):
+        return stage_frame(source, context)
+    if is_instance(source, "pandas", "DataFrame", "Series"):
+        return frame_table(source, context)
+    if (table := as_arrow(source)) is not None:
+        from ncca_scale.views.arrow_tables import arrow_table
+
+        return arrow_table(table, context)
+    if is_annotated(source):
+        return _annotated_table(source, context)
+    if _is_sliced(source):
+        return _sliced_table(source, context.name)
+    return array_table(source, context.name)
 
 
-def memory_view(source: Any, name: str, options: ReadOptions = DETECT) -> View:
-    """Wrap data that is in this process's memory."""
-    return source if is_view(source) else array_table(source, name)
+def as_arrow(source: Any) -> Any:
+    """Return a polars or pyarrow table as a pyarrow Table, and anything else as None."""
+    if is_instance(source, "polars", "LazyFrame"):
+        source = source.collect()
+    if is_instance(source, "polars", "Series"):
+        source = source.to_frame("0")
+    if is_instance(source, "polars", "DataFrame"):
+        return source.to_arrow()
+    if is_instance(source, "pyarrow", "Table", "RecordBatch"):
+        import pyarrow
+
+        return pyarrow.table(source)
+    return None
 
 
 def is_view(source: Any) -> bool:
@@ -56,8 +98,59 @@ def is_chunked(source: Any) -> bool:
     """Whether ``source`` is read piece by piece, so that its transform should be lazy."""
     if is_view(source):
         return getattr(source, "portable", True)
+    if is_annotated(source):
+        source = take_apart(source, Context("the input", DETECT, str, warn_now)).matrix
     return (
         is_path(source)
-        or is_instance(source, "zarr", "Array")
+        or is_instance(source, "zarr", "Array", "Group")
         or is_instance(source, "dask.array", "Array")
+        or is_instance(source, "dask.dataframe", "DataFrame", "Series")
     )
+
+
+def _annotated_table(source: Any, context: Context) -> Table:
+    parts = take_apart(source, context)
+    table: Any = open_source(parts.matrix, context)
+    ids: Any = parts.ids
+    if ids is not None and table.portable:
+        ids = stage_ids(ids, table.n_rows, context)
+    return replace(table, ids=ids, columns=parts.columns or table.columns)  # type: ignore[no-any-return]
+
+
+def _is_sliced(source: Any) -> bool:
+    """Whether ``source`` is a handle on an open file, which only this process can read."""
+    return (
+        is_instance(source, "h5py", "Dataset")
+        or is_instance(source, "xarray", "Variable")
+        or is_instance(source, "anndata.abc", "CSRDataset", "CSCDataset")
+    )
+
+
+def _sliced_table(source: Any, name: str) -> Table:
+    if getattr(source, "format", None) == "csc":
+        return array_table(source.to_memory(), name)  # Each slice of rows would read all of it.
+    density = None
+    if getattr(source, "format", None) == "csr":
+        density = source.group["data"].shape[0] / max(1, source.shape[0] * source.shape[1])
+    reader = partial(_slice, source, density is not None)
+    return Table.of(
+        name,
+        source.shape,
+        source.dtype,
+        reader,
+        density=density,
+        read_overhead=PIECE_BYTES,
+        portable=False,
+    )
+
+
+def _slice(source: Any, sparse: bool, start: int, stop: int) -> Rows:
+    if not sparse:
+        return np.asarray(source[start:stop])
+    rows = as_csr(source[start:stop])
+    rows.sum_duplicates()
+    return rows
+
+
+def _no_folder(name: str) -> str:
+    raise InputError(f"{name} is not in memory. Pass an array or a data frame here.")

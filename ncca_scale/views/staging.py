@@ -1,30 +1,38 @@
 """Copies of inputs that workers cannot read in place, as blocks in a scratch folder."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 
 from ncca_scale.errors import InputError
+from ncca_scale.runtime import storage
 from ncca_scale.runtime.blocks import Block, write_block
-from ncca_scale.views.base import ReadOptions, Rows, View
+from ncca_scale.runtime.partition import Partition
+from ncca_scale.views.base import ReadOptions, RowIds, Rows, View
 from ncca_scale.views.checks import listed
 from ncca_scale.views.limits import MAX_ID_CHARACTERS
 from ncca_scale.views.table import PIECE_BYTES, Table, as_csr, piece_rows, stack
 
 Batch = tuple[Rows, np.ndarray | None]  # Consecutive rows, and their ids.
+Labels = tuple[np.ndarray, np.ndarray | None]  # Values of any kind, and their ids.
 
 
 @dataclass(frozen=True)
 class Context:
-    """What opening one input needs from its caller. ``folder`` makes a place to stage it."""
+    """What opening one input needs from its caller.
+
+    ``folder`` makes a new place to stage it, ``map`` runs tasks, and ``scheduler`` is for dask.
+    """
 
     name: str
     options: ReadOptions
     folder: Callable[[], str]
     warn: Callable[[str], None]
     scheduler: Any = None
+    map: Callable[[Any, Any], Iterable[Any]] = map
 
 
 @dataclass(frozen=True)
@@ -62,11 +70,17 @@ def write_pieces(folder: str, part: int, batches: Iterable[Batch]) -> list[Piece
 
 
 def staged_table(
-    name: str, folder: str, pieces: list[Piece], columns: tuple[str, ...] | None
+    name: str,
+    folder: str,
+    pieces: list[Piece],
+    columns: tuple[str, ...] | None,
+    tabular: bool = False,
 ) -> Table:
     """Return the view of the ``pieces``, in the order given."""
     if not pieces:
         raise InputError(f"{name} is empty: it has no rows.")
+    if len(widths := {piece.n_columns for piece in pieces}) > 1:
+        raise InputError(f"{name} is not a table: its rows have {listed(sorted(widths))} columns.")
     files = _Files(
         folder,
         np.cumsum([0, *(piece.n_rows for piece in pieces)]),
@@ -85,13 +99,59 @@ def staged_table(
         density=entries / max(1, shape[0] * shape[1]) if sparse else None,
         columns=columns,
         ids=_StagedIds(files) if pieces[0].has_ids else None,
+        tabular=tabular,
     )
 
 
-def stage(context: Context, batches: Iterable[Batch], columns: tuple[str, ...] | None) -> Table:
+def stage(
+    context: Context,
+    batches: Iterable[Batch],
+    columns: tuple[str, ...] | None,
+    tabular: bool = False,
+) -> Table:
     """Stream ``batches`` to the scratch folder."""
     folder = context.folder()
-    return staged_table(context.name, folder, write_pieces(folder, 0, batches), columns)
+    return staged_table(context.name, folder, write_pieces(folder, 0, batches), columns, tabular)
+
+
+def stage_view(view: View, context: Context) -> Table:
+    """Copy a view that only this process can read."""
+    tabular = getattr(view, "tabular", False)
+    return stage(replace(context, name=view.name), batches_of(view), view.columns, tabular)
+
+
+def stage_ids(ids: RowIds, n_rows: int, context: Context) -> RowIds | None:
+    """Copy ids out of this process's memory, for a view whose rows are stored already."""
+    spans = Partition.of_size(n_rows, 2**16)
+    batches = ((np.zeros((stop - start, 1), bool), ids.read(start, stop)) for start, stop in spans)
+    return stage(context, batches, None).ids
+
+
+def side_by_side(folder: str, bands: Iterable[Iterable[Rows]]) -> Iterator[Rows]:
+    """Join bands of columns, each cut at the same rows, holding one cut at a time."""
+    prefix, shapes = f"{folder}/band-{uuid4().hex}", list[tuple[int, int]]()
+
+    def arrays(band: Iterable[Rows]) -> Iterator[tuple[str, np.ndarray]]:
+        for cut, rows in enumerate(band):
+            yield from pack(rows, f"{cut}/").items()
+        shapes.append((cut + 1, rows.shape[1]))
+
+    try:
+        for index, band in enumerate(bands):
+            write_block(f"{prefix}-{index}", arrays(band))
+        blocks = [(Block(f"{prefix}-{index}"), width) for index, (_, width) in enumerate(shapes)]
+        for cut in range(shapes[0][0]):
+            # Copied, since each mapped array holds a file descriptor.
+            parts = [unpack(block, width, f"{cut}/").copy() for block, width in blocks]
+            if isinstance(parts[0], np.ndarray):
+                yield np.hstack(parts)
+            else:
+                import scipy.sparse
+
+                yield scipy.sparse.hstack(parts, format="csr")
+    finally:
+        for index in range(len(shapes)):
+            storage.remove(f"{prefix}-{index}")
 
 
 def batches_of(view: View) -> Iterator[Batch]:
@@ -117,7 +177,7 @@ def _id_text(value: Any) -> str:
         return value.decode(errors="backslashreplace")
     if isinstance(value, float | np.floating):
         return "" if np.isnan(value) else str(int(value) if float(value).is_integer() else value)
-    return "" if value is None else str(value)
+    return "" if value is None or type(value).__name__ in ("NAType", "NaTType") else str(value)
 
 
 def pack(rows: Rows, prefix: str = "") -> dict[str, np.ndarray]:

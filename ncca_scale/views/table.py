@@ -13,6 +13,7 @@ from ncca_scale.views.base import RowIds, Rows
 from ncca_scale.views.checks import check_finite, real_dtype, table_shape
 
 PIECE_BYTES = 2**23  # What a reader or a copier handles at a time.
+_BAND_BYTES = 2**26
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,7 @@ class Table:
     columns: tuple[str, ...] | None = None
     ids: RowIds | None = None
     portable: bool = True
+    tabular: bool = False  # Made of separate columns, one of which may be an id.
 
     @classmethod
     def of(
@@ -66,10 +68,10 @@ def reading(what: str) -> Iterator[None]:
     except (NCCAError, MemoryError, InterruptedError, Warning):
         raise
     except Exception as error:  # Each codec and file format has exceptions of its own.
-        raise _unreadable(what, error) from error
+        raise unreadable(what, error) from error
 
 
-def _unreadable(what: str, error: Exception) -> NCCAError:
+def unreadable(what: str, error: Exception) -> NCCAError:
     if isinstance(error, FileNotFoundError | PermissionError | ConnectionError | TimeoutError):
         fix = "Check that it is still there, and that the driver and every worker may read it."
         return StorageError(storage.redact(f"Cannot read {what}: {error}. {fix}"))
@@ -99,6 +101,16 @@ def row_bytes(n_columns: int, dtype: np.dtype, density: float | None = None) -> 
     if density is None:
         return n_columns * dtype.itemsize
     return int(n_columns * density * (dtype.itemsize + 4)) + 8
+
+
+def band_rows(chunk_rows: int, bytes_in_row: int) -> int:
+    """Return a stored array's `View.chunk_rows`.
+
+    Where tall chunks lie side by side, one band of them may not fit in memory. It is then read in
+    parts, at the price of decoding each chunk once for each part.
+    """
+    parts = -(-chunk_rows * bytes_in_row // _BAND_BYTES)
+    return -(-chunk_rows // parts)
 
 
 def piece_rows(view: Any) -> int:

@@ -9,7 +9,9 @@ import numpy as np
 from ncca_scale.errors import InputError
 from ncca_scale.runtime import storage
 from ncca_scale.views.checks import pickle_refused
-from ncca_scale.views.locations import open_file
+from ncca_scale.views.containers import check_no_member
+from ncca_scale.views.locations import Location, open_file
+from ncca_scale.views.staging import Context, Labels
 from ncca_scale.views.table import PIECE_BYTES, Table
 
 
@@ -24,16 +26,33 @@ class Header:
         return math.prod(self.shape) * self.dtype.itemsize
 
 
-def read_header(file: IO[bytes], name: str) -> Header:
-    """Parse the header, and leave ``file`` at the first value."""
+def read_header(file: IO[bytes], name: str, objects: bool = False) -> Header:
+    """Parse the header, and leave ``file`` at the first value. Refuse ``objects`` by default."""
     npy = np.lib.format
     first_version = npy.read_magic(file) == (1, 0)
     header = Header(
         *(npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0)(file)
     )
-    if header.dtype.hasobject:
+    if header.dtype.hasobject and not objects:
         raise pickle_refused(name)
     return header
+
+
+def load_array(file: IO[bytes], name: str) -> np.ndarray:
+    read_header(file, name)
+    file.seek(0)
+    return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def open_table(location: Location, context: Context) -> Table:
+    check_no_member(context.name, location.member)
+    return npy_table(location.url, context.name)
+
+
+def open_labels(location: Location, context: Context) -> Labels:
+    check_no_member(context.name, location.member)
+    with open_file(location.url) as file:
+        return load_array(file, context.name), None
 
 
 def npy_table(url: str, name: str, offset: int = 0) -> Table:

@@ -13,7 +13,8 @@ from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
 from ncca_scale.errors import StorageError
 from ncca_scale.runtime import storage
-from ncca_scale.views.table import PIECE_BYTES, Table
+from ncca_scale.views.checks import pickle_refused, report_absent
+from ncca_scale.views.table import PIECE_BYTES, Table, band_rows
 
 METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
@@ -37,6 +38,17 @@ class ZarrNode:
             return cls(storage.locate(store.path), opened.path, zipped=True)
         return cls(store, opened.path)
 
+    def at(self, member: str) -> "ZarrNode":
+        return replace(self, path=f"{self.path}/{member}".strip("/"))
+
+    def table(self, name: str, warn: Callable[[str], None]) -> Table:
+        return zarr_table(self, name, warn)
+
+    def values(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Read an array of any kind, text included."""
+        with self.open() as array:
+            return np.asarray(array[start:stop])
+
     @property
     def portable(self) -> bool:
         if isinstance(self.store, FsspecStore):
@@ -49,9 +61,12 @@ class ZarrNode:
         store = self._open_store()
         try:
             guarded = _CompleteStore(store) if self.complete else store
-            yield zarr.open(
+            opened = zarr.open(
                 zarr.storage.StorePath(guarded, self.path), mode="r", zarr_format=self.zarr_format
             )
+            if isinstance(opened, zarr.Array) and _has_pickle_codec(opened):
+                raise pickle_refused(storage.redact(f"{self.store}::{self.path}".strip(":")))
+            yield opened
         finally:
             if self.zipped:
                 store.close()
@@ -66,6 +81,10 @@ class ZarrNode:
         storage.filesystem(self.store)
         url = f"zip://::{self.store}" if self.zipped else self.store
         return FsspecStore.from_url(url, {"use_listings_cache": False}, read_only=True)
+
+
+def _has_pickle_codec(array: Any) -> bool:
+    return "pickle" in repr((array.filters, array.compressors)).lower()
 
 
 class _ReadOnlyStore(WrapperStore):
@@ -96,11 +115,7 @@ def surveyed(node: ZarrNode, name: str, warn: Callable[[str], None]) -> ZarrNode
         )
         absent = expected - _count_chunks(array) if array.store.supports_listing else None
         if absent:
-            warn(
-                f"{name} lacks {absent:,} of its {expected:,} chunks, which are read as "
-                f"{array.fill_value}. Zarr omits chunks that hold only that value; if none "
-                "should, the store is incomplete."
-            )
+            report_absent(name, absent, expected, array.fill_value, warn)
         return replace(node, zarr_format=array.metadata.zarr_format, complete=absent == 0)
 
 
@@ -113,7 +128,8 @@ def _count_chunks(array: Any) -> int:
 
     async def count() -> int:
         found = 0
-        async for key in array.store.list_prefix(prefix):
+        # A zip file lists a chunk once for each time that it was written.
+        for key in {key async for key in array.store.list_prefix(prefix)}:
             parts = (
                 key.removeprefix(prefix).removeprefix("c").replace("/", ".").strip(".").split(".")
             )
@@ -139,7 +155,7 @@ def zarr_table(node: ZarrNode, name: str, warn: Callable[[str], None]) -> Table:
     return replace(
         table,
         reader=_ZarrRows(surveyed(node, name, warn), step),
-        chunk_rows=min(chunks[0], table.n_rows),
+        chunk_rows=band_rows(min(chunks[0], table.n_rows), band_bytes // chunks[0]),
         read_overhead=overhead,
         portable=node.portable,
     )

@@ -1,0 +1,70 @@
+"""HDF5 datasets. Each read opens the file afresh, so that a view pickles and holds no lock."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ncca_scale.errors import require
+from ncca_scale.runtime import storage
+from ncca_scale.views.checks import report_absent
+from ncca_scale.views.locations import open_file
+from ncca_scale.views.table import PIECE_BYTES, Table, band_rows
+
+
+@dataclass(frozen=True)
+class Hdf5Node:
+    """A dataset or group. MATLAB's datasets are ``transposed``: their last axis is the rows."""
+
+    url: str
+    path: str = ""
+    transposed: bool = False
+
+    def at(self, member: str) -> "Hdf5Node":
+        return replace(self, path=f"{self.path}/{member}".strip("/"))
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        h5py = require("h5py", "hdf5", "Reading HDF5, .h5ad or MATLAB v7.3")
+        with ExitStack() as held:
+            source = self.url
+            if not storage.is_local(self.url):
+                source = held.enter_context(open_file(self.url))  # type: ignore[assignment]
+            yield held.enter_context(h5py.File(source, "r"))[self.path or "/"]
+
+    def values(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Read rows of any kind, text included."""
+        with self.open() as dataset:
+            return dataset[..., start:stop].T if self.transposed else dataset[start:stop]
+
+    def table(self, name: str, warn: Callable[[str], None]) -> Table:
+        order = slice(None, None, -1 if self.transposed else 1)
+        with self.open() as dataset:
+            table = Table.of(name, (dataset.shape or ())[order], dataset.dtype, self.values)
+            _survey(dataset, name, warn)
+            chunks = dataset.chunks
+        copies = 2 * PIECE_BYTES if self.transposed or not storage.is_local(self.url) else 0
+        if chunks is None:
+            return replace(table, read_overhead=copies)
+        itemsize = table.dtype.itemsize
+        return replace(
+            table,
+            chunk_rows=band_rows(min(chunks[order][0], table.n_rows), table.n_columns * itemsize),
+            read_overhead=copies + PIECE_BYTES + 2 * math.prod(chunks) * itemsize,
+        )
+
+
+def _survey(dataset: Any, name: str, warn: Callable[[str], None]) -> None:
+    if dataset.is_virtual or dataset.external:
+        warn(f"{name} refers to other files. Any of them that is missing is read as a fill value.")
+        return
+    expected, stored = 1, int(dataset.id.get_storage_size() > 0)
+    if dataset.chunks:
+        sizes = zip(dataset.shape, dataset.chunks, strict=True)
+        expected = math.prod(-(-size // chunk) for size, chunk in sizes)
+        stored = dataset.id.get_num_chunks()
+    if stored < expected:
+        report_absent(name, expected - stored, expected, dataset.fillvalue, warn)

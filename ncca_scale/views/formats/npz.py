@@ -1,0 +1,79 @@
+"""NumPy's .npz archives, and the sparse matrices that SciPy saves in them."""
+
+import shutil
+import struct
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from ncca_scale.runtime import storage
+from ncca_scale.views.containers import check_no_member, choose
+from ncca_scale.views.formats.compressed_sparse import Parts, sparse_table
+from ncca_scale.views.formats.npy import load_array, npy_table, read_header
+from ncca_scale.views.locations import Location, open_file
+from ncca_scale.views.memory import array_table
+from ncca_scale.views.staging import Context, Labels
+from ncca_scale.views.table import PIECE_BYTES, Table
+
+_ENTRY_HEADER = struct.Struct("<26xHH")  # It ends with the lengths of the two fields that follow.
+
+
+def open_table(location: Location, context: Context) -> Table:
+    with _open(location) as archive:
+
+        def member(key: str) -> Table:
+            return _member_table(archive, key, location.url, context)
+
+        if not {"format.npy", "shape.npy", "data.npy"} <= set(archive.namelist()):
+            return member(_choose(archive, location, context.name))
+        check_no_member(context.name, location.member)
+        layout, shape = (_load(archive, key, context.name) for key in ("format", "shape"))
+        if layout.astype(str).item() in ("csr", "csc") and len(shape) == 2:
+            parts = Parts(member("data"), member("indices"), member("indptr"))
+            return sparse_table(parts, shape.tolist(), layout.astype(str).item() == "csr", context)
+    import scipy.sparse
+
+    with open_file(location.url) as file:
+        return array_table(scipy.sparse.load_npz(file), context.name)
+
+
+def open_labels(location: Location, context: Context) -> Labels:
+    with _open(location) as archive:
+        return _load(archive, _choose(archive, location, context.name), context.name), None
+
+
+@contextmanager
+def _open(location: Location) -> Iterator[zipfile.ZipFile]:
+    with open_file(location.url) as file, zipfile.ZipFile(file) as archive:
+        yield archive
+
+
+def _choose(archive: zipfile.ZipFile, location: Location, name: str) -> str:
+    shapes = {}
+    for entry in archive.namelist():
+        if entry.endswith(".npy"):
+            with archive.open(entry) as file:
+                shapes[entry.removesuffix(".npy")] = read_header(file, name, objects=True).shape
+    return choose(name, location.member, shapes)
+
+
+def _load(archive: zipfile.ZipFile, key: str, name: str) -> np.ndarray:
+    with archive.open(f"{key}.npy") as file:
+        return load_array(file, name)
+
+
+def _member_table(archive: zipfile.ZipFile, key: str, url: str, context: Context) -> Table:
+    entry = archive.getinfo(f"{key}.npy")
+    with archive.open(entry) as file:
+        read_header(file, context.name)
+        file.seek(0)
+        if entry.compress_type != zipfile.ZIP_STORED:
+            unpacked = f"{context.folder()}/array.npy"
+            with storage.create(unpacked) as copy:
+                shutil.copyfileobj(file, copy, PIECE_BYTES)
+            return npy_table(unpacked, context.name)
+    start = entry.header_offset + _ENTRY_HEADER.size
+    lengths = _ENTRY_HEADER.unpack(storage.read_bytes(url, entry.header_offset, start))
+    return npy_table(url, context.name, start + sum(lengths))

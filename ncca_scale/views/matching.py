@@ -1,0 +1,96 @@
+"""Matching rows by id. The driver holds a hash of each id, never the ids themselves."""
+
+import unicodedata
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import xxhash
+
+from ncca_scale.errors import InputError
+from ncca_scale.runtime.partition import Partition
+from ncca_scale.views.base import ReadOptions, RowIds
+from ncca_scale.views.checks import listed
+
+_ROWS_AT_ONCE = 2**16
+_BY_POSITION = "To pair by position instead, remove the ids from one input."
+
+
+class Keys:
+    """The hashed ids of one input."""
+
+    def __init__(self, name: str, ids: RowIds, n_rows: int) -> None:
+        self.name, self.ids, self.n_rows = name, ids, n_rows
+        self.hashes = np.empty(n_rows, np.uint64)
+        for start, texts in self._batches():
+            if "" in texts:
+                raise InputError(
+                    f"{name} has no id at row {start + texts.index('')}, counting from 0. "
+                    "Give every row an id."
+                )
+            self.hashes[start : start + len(texts)] = list(map(_hash, texts))
+
+    def examples(self, rows: np.ndarray) -> str:
+        return listed([self.ids.read(row, row + 1)[0] for row in rows[:4].tolist()], 3)
+
+    def only_count(self) -> bool:
+        """Whether the ids are 0, 1, 2... or 1, 2, 3..., as tools make them up."""
+        first = self.ids.read(0, 1)[0]
+        return first in ("0", "1") and all(
+            texts == list(map(str, range(start + int(first), start + int(first) + len(texts))))
+            for start, texts in self._batches()
+        )
+
+    def repeats(self) -> str:
+        """Describe the repeated ids; empty if there are none."""
+        ordered = np.sort(self.hashes)
+        repeated = np.unique(ordered[1:][ordered[1:] == ordered[:-1]])
+        if len(repeated) == 0:
+            return ""
+        row = np.isin(self.hashes, repeated).argmax()
+        rows = np.flatnonzero(self.hashes == self.hashes[row])
+        return (
+            f"{self.name} has {len(repeated):,} repeated id(s), such as {self.examples(rows[:1])} "
+            f"in samples {rows[0]} and {rows[1]}, counting from 0."
+        )
+
+    def _batches(self) -> Iterator[tuple[int, list[str]]]:
+        for start, stop in Partition.of_size(self.n_rows, _ROWS_AT_ONCE):
+            yield start, self.ids.read(start, stop).tolist()
+
+
+def rows_for(
+    x: Keys, y: Keys, options: ReadOptions, warn: Callable[[str], None]
+) -> np.ndarray | None:
+    """Return the row of ``y`` for each row of ``x``, or -1; None if they pair by position."""
+    if np.array_equal(x.hashes, y.hashes):
+        if repeats := x.repeats():
+            warn(f"{repeats} Both inputs have the same ids in the same order, which was kept.")
+        return None
+    for keys in (x, y):
+        if repeats := keys.repeats():
+            raise InputError(
+                f"{repeats} Rows are matched by id, so each needs its own. {_BY_POSITION}"
+            )
+    order = np.argsort(y.hashes)
+    rows = order[np.searchsorted(y.hashes, x.hashes, sorter=order) % y.n_rows]
+    rows[y.hashes[rows] != x.hashes] = -1
+    unrelated, first = rows.max() < 0, np.arange(min(4, x.n_rows, y.n_rows))
+    begin = (
+        f"those of {x.name} begin {x.examples(first)}, and those of {y.name} {y.examples(first)}"
+    )
+    if options.id_column is None and x.n_rows == y.n_rows:
+        counting = x.only_count(), y.only_count()
+        if all(counting) or (any(counting) and unrelated):
+            warn(f"Rows were paired by position, since some ids only number the rows: {begin}.")
+            return None
+    if unrelated:
+        raise InputError(
+            f"The inputs have no id in common: {begin}. Name the right column with --id-column "
+            f"(ReadOptions.id_column). {_BY_POSITION}"
+        )
+    return rows
+
+
+def _hash(text: str) -> int:
+    normal = text if text.isascii() else unicodedata.normalize("NFC", text)
+    return xxhash.xxh3_64_intdigest(normal.strip().encode(errors="replace"))
