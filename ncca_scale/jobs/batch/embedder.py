@@ -1,0 +1,97 @@
+"""One batch, from its input to its place in the outbox."""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+from ncca_scale.errors import (
+    InputError,
+    MissingExtraError,
+    MissingInputError,
+    OutputExistsError,
+    PlanError,
+    StorageError,
+)
+from ncca_scale.jobs.batch.ledger import Entry, now
+from ncca_scale.jobs.batch.outbox import Outbox
+from ncca_scale.jobs.batch.summary import Outcome
+from ncca_scale.jobs.batch.survey import Batch, Rules
+from ncca_scale.runtime import storage
+from ncca_scale.runtime.job import open_job
+from ncca_scale.runtime.progress import logger
+from ncca_scale.views import ReadOptions, open_view
+
+# These can pass while the input stays the same, so every run tries such a batch again.
+_PASSING = (StorageError, PlanError, MissingExtraError, MissingInputError, OutputExistsError)
+
+
+@dataclass(frozen=True)
+class Embedder:
+    model: Any
+    view: str
+    outbox: Outbox
+    rules: Rules
+    output_format: str
+    read_options: ReadOptions | None
+    work_dir: storage.PathLike
+
+    def embed(self, batch: Batch) -> Outcome:
+        """Publish the batch, or say why not. A fault of the model or the cluster is raised."""
+        name = batch.input.name
+        moving = Outcome("waiting", name, batch.span, reason="it is still being written.")
+        if not batch.is_unchanged():
+            return moving
+        entry = Entry(name, batch.span, "bad", self.model.info_["id"], batch.stamp, batch.digest)
+        folder, failure = self.outbox.new_folder(), None
+        try:
+            self._stage(batch, entry, folder)
+        except (InputError, *_PASSING) as error:
+            failure = error
+        unchanged = batch.is_unchanged()
+        entry.time = now()
+        if unchanged and failure is None and entry.output:
+            self.outbox.publish(entry, folder)
+            return Outcome("published", name, entry.rows, entry.output, entry.drift)
+        storage.remove(folder)
+        if not unchanged:
+            return moving
+        entry.output, entry.attempt = None, self.rules.attempt
+        if failure is None:
+            entry.state = "drifted"
+            outcome = Outcome("drifted", name, entry.rows, None, entry.drift, entry.error)
+        else:
+            entry.drift, entry.error = None, storage.redact(str(failure))
+            outcome = Outcome("bad", name, entry.rows, reason=entry.error)
+        if not isinstance(failure, _PASSING):
+            self.outbox.ledger.entries.append(entry)
+            self.outbox.save()
+        return outcome
+
+    def _stage(self, batch: Batch, entry: Entry, folder: str) -> None:
+        """Fill in ``entry``, and write the output in ``folder`` unless the batch has drifted."""
+        options = self.read_options or self.model._read_options
+        with open_job(self.work_dir) as job:
+            rows = open_view(batch.input.source, f"view {self.view}", job, options)
+            start, stop = entry.rows = batch.span or [0, rows.n_rows]
+            with job.stage("drift"):
+                drift = float(self.model._drift(rows, self.view, job, rows=(start, stop)))
+            entry.drift = min(drift, sys.float_info.max)  # JSON has no infinity.
+            entry.error = self.rules.drift_reason(entry.drift)
+            if entry.error is None:
+                stem = f"{entry.input}.{start:010d}-{stop:010d}" if batch.span else entry.input
+                entry.output = self.outbox.free_name(stem, f".{self.output_format}")
+                origin = {"input": entry.input, "rows": entry.rows, "drift": entry.drift}
+                out = f"{folder}/{entry.output.rsplit('/', 1)[-1]}"
+                self.model._write(
+                    rows,
+                    self.view,
+                    out,
+                    job,
+                    overwrite=False,
+                    rows=(start, stop),
+                    attributes=origin,
+                    inputs=[batch.input.source],
+                )
+        entry.warnings = [storage.redact(warning) for warning in job.warnings]
+        for warning in entry.warnings:
+            logger.warning("%s", warning)

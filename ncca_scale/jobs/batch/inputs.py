@@ -1,0 +1,192 @@
+"""What an inbox holds: inputs that are embedded whole, and zarr arrays that may grow."""
+
+import json
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from functools import cached_property
+
+import numpy as np
+import xxhash
+
+from ncca_scale.jobs.batch.listing import ZARR_METADATA, Files, list_files
+from ncca_scale.jobs.batch.unfinished import cut_short
+from ncca_scale.runtime import storage
+from ncca_scale.views.checks import real_dtype
+from ncca_scale.views.formats.zarr_store import ZarrNode
+from ncca_scale.views.locations import Location, open_file
+from ncca_scale.views.table import PIECE_BYTES
+
+Span = list[int] | None  # [start, stop), or None for all of an input.
+_CHUNK_KEY = re.compile(r"(?:c[./])?(\d+)(?:[./]\d+)*")
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """A file or a folder that is one batch, as it was when it was listed."""
+
+    name: str
+    url: str
+    member: str | None
+    files: Files
+
+    @property
+    def source(self) -> str:
+        return f"{self.url}::{self.member}" if self.member else self.url
+
+    @property
+    def n_rows(self) -> int | None:
+        """The rows so far, if the input can grow."""
+        return None
+
+    def listed_again(self) -> "Input":
+        return replace(self, files=list_files(self.url))
+
+    def files_of(self, span: Span) -> Files:
+        return self.files
+
+    def digest(self, span: Span) -> str:
+        """A digest of the content, which touching or copying leaves alone. Ledgers store it."""
+        digest = xxhash.xxh3_128()
+        for name, file in self.files.items():
+            digest.update(json.dumps([name, file.size, file.checksum]).encode())
+            if file.checksum is None:
+                with open_file(file.url) as opened:
+                    while piece := opened.read(PIECE_BYTES):
+                        digest.update(piece)
+        return digest.hexdigest()
+
+    def unfinished(self, span: Span, allow_fill: bool) -> str | None:
+        """Return why the batch looks half written, if it does."""
+        if "" not in self.files and self.url.endswith(".zarr") and not _is_store(self.files):
+            return "it has no zarr metadata"
+        if _is_store(self.files):
+            arrays = [_input(self.name, self.url, path, self.files) for path in _nodes(self.files)]
+            growing = [array for array in arrays if array.n_rows is not None]
+            reasons = (array.unfinished([0, array.n_rows or 0], allow_fill) for array in growing)
+            return next(filter(None, reasons), None) if growing else "it holds no array"
+        return next(filter(None, map(cut_short, self.files.values())), None)
+
+
+@dataclass(frozen=True, eq=False)
+class GrowingArray(Input):
+    """A zarr array. Each range of rows that is appended to it is a batch."""
+
+    @property
+    def n_rows(self) -> int:
+        return self._layout[0][0]
+
+    def listed_again(self) -> "Input":
+        return _input(self.name, self.url, self.member, list_files(self.url))
+
+    def files_of(self, span: Span) -> Files:
+        chunks = (self._bands.get(band, {}) for band in self._bands_of(span))
+        return {name: file for band in chunks for name, file in band.items()}
+
+    def digest(self, span: Span) -> str:
+        """A digest of the values, because appending rewrites the chunk that the rows end in."""
+        start, stop = span or [0, self.n_rows]
+        stop = min(stop, self.n_rows)
+        with self._node.open() as array:
+            dtype, rest = real_dtype(self.name, array.dtype).newbyteorder("<"), array.shape[1:]
+            digest = xxhash.xxh3_128(json.dumps([dtype.str, *rest]).encode())
+            band_bytes = max(1, array.chunks[0] * math.prod(rest) * dtype.itemsize)
+            step = array.chunks[0] * max(1, PIECE_BYTES // band_bytes)
+            for first in range(start - start % step, stop, step):
+                rows = array[max(first, start) : min(first + step, stop)]
+                digest.update(np.ascontiguousarray(rows, dtype).reshape(-1).view(np.uint8).data)
+        return digest.hexdigest()
+
+    def unfinished(self, span: Span, allow_fill: bool) -> str | None:
+        """Zarr records a new shape before it writes the rows, and reads the gap as fill values."""
+        if allow_fill or not span or span[1] == 0:
+            return None
+        shape, grid = self._layout
+        across = math.prod(
+            -(-size // max(1, c)) for size, c in zip(shape[1:], grid[1:], strict=True)
+        )
+        absent = across * len(self._bands_of(span)) - len(self.files_of(span))
+        hint = "(if that is the data, pass --allow-fill)"
+        if absent:
+            return f"it lacks {absent:,} of its chunks {hint}"
+        if span[1] == self.n_rows:
+            with self._node.open() as array:
+                last, fill = np.asarray(array[-1]), array.fill_value or 0
+            if last.dtype.kind in "biuf" and np.isclose(last, fill, 0, 0, equal_nan=True).all():
+                return f"its last row holds only the fill value {fill} {hint}"
+        return None
+
+    @property
+    def _node(self) -> ZarrNode:
+        return ZarrNode(self.url, self.member or "")
+
+    @cached_property
+    def _layout(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        with self._node.open() as array:
+            return array.shape or (1,), array.shards or array.chunks or (1,)
+
+    @cached_property
+    def _bands(self) -> dict[int, Files]:
+        """The chunk files, by their place along the rows."""
+        prefix = f"{self.member}/" if self.member else ""
+        bands: dict[int, Files] = defaultdict(dict)
+        for name, file in self.files.items():
+            if name.startswith(prefix) and (key := _CHUNK_KEY.fullmatch(name[len(prefix) :])):
+                bands[int(key[1])][name] = file
+        return bands
+
+    def _bands_of(self, span: Span) -> range:
+        start, stop = span or [0, self.n_rows]
+        height = self._layout[1][0]
+        return range(start // height, -(-min(stop, self.n_rows) // height))
+
+
+def find_inputs(inbox: Location, member: str | None, pattern: str) -> list[Input]:
+    """Return the files and stores in a folder and its subfolders, or the one that ``inbox`` is."""
+    files = list_files(inbox.url)
+    member = inbox.member or member
+    if files and _is_one_input(inbox.url, files):
+        return [_input(inbox.url.rsplit("/", 1)[-1], inbox.url, member, files)]
+    return [
+        _input(name, f"{inbox.url}/{name}", member, own)
+        for name, own in _split(files, "")
+        if fnmatchcase(name, pattern)
+    ]
+
+
+def _split(files: Files, prefix: str) -> Iterator[tuple[str, Files]]:
+    children: dict[str, Files] = defaultdict(dict)
+    for path, file in files.items():
+        child, _, rest = path.partition("/")
+        children[child][rest] = file
+    for child, own in children.items():
+        if _is_one_input(child, own):
+            yield prefix + child, own
+        else:
+            yield from _split(own, f"{prefix}{child}/")
+
+
+def _is_one_input(name: str, files: Files) -> bool:
+    return "" in files or _is_store(files) or name.endswith(".zarr")
+
+
+def _is_store(files: Files) -> bool:
+    return any(name in files for name in ZARR_METADATA)
+
+
+def _nodes(files: Files) -> list[str]:
+    parts = (name.rpartition("/") for name in files)
+    return [folder for folder, _, name in parts if name in ZARR_METADATA]
+
+
+def _input(name: str, url: str, member: str | None, files: Files) -> Input:
+    prefix = f"{member}/" if member else ""
+    is_array = f"{prefix}.zarray" in files
+    if metadata := files.get(f"{prefix}zarr.json"):
+        with suppress(OSError, ValueError, KeyError, TypeError):  # Opening it will say what.
+            is_array = storage.read_json(metadata.url)["node_type"] == "array"
+    return (GrowingArray if is_array else Input)(name, url, member, files)

@@ -1,0 +1,119 @@
+"""One run at a time in an outbox, with nothing to clear by hand when a run is killed."""
+
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+import dask.config
+from filelock import FileLock, Timeout
+
+from ncca_scale.errors import StorageError
+from ncca_scale.runtime import storage
+
+_BEATS = 10  # Renewals within one lease.
+
+
+@contextmanager
+def holding(folder: str) -> Iterator[Callable[[], None] | None]:
+    """Yield a function that raises if the hold was lost; or None if another run is alive."""
+    if storage.is_local(folder):
+        lock = FileLock(f"{storage.make_folder(folder)}/lock", timeout=0)
+        with storage.explained(folder), suppress(Timeout):
+            lock.acquire()
+        try:
+            # The system drops this lock when the process dies, and at no other time.
+            yield (lambda: None) if lock.is_locked else None
+        finally:
+            lock.release()
+        return
+    lease = Lease(f"{folder}/lease", float(dask.config.get("ncca-scale.lease-seconds", 30)))
+    with storage.explained(folder):
+        acquired = lease.acquire()
+    if not acquired:
+        yield None
+        return
+    try:
+        yield lease.confirm
+    finally:
+        lease.release()
+
+
+class Lease:
+    """A lock on an object store: the highest-numbered object, which its holder keeps rewriting.
+
+    A run takes over by creating the next number, which the store grants to only one of them.
+    It judges the holder by watching the object, so no two clocks are ever compared.
+    """
+
+    def __init__(self, folder: str, seconds: float) -> None:
+        self._folder, self._seconds = folder, seconds
+        self._fs, self._path = storage.filesystem(folder)
+        self._token = uuid.uuid4().hex
+        self._number = 0
+        self._stop = threading.Event()
+        self._renewer = threading.Thread(target=self._renew, daemon=True)
+
+    def acquire(self) -> bool:
+        """Wait until the holder shows life (False), or has left or been silent too long (True)."""
+        first = seen = self._latest()
+        deadline = time.monotonic() + self._seconds
+        while seen is not None and time.monotonic() < deadline:
+            time.sleep(self._seconds / _BEATS / 2)
+            if (seen := self._latest()) not in (first, None):
+                return False
+        self._number = 1 + (seen[0] if seen else 0)
+        try:
+            self._fs.pipe_file(f"{self._path}/{self._number}", self._beat(), mode="create")
+        except OSError:
+            # Stores differ in how they refuse; what counts is whether a rival got there first.
+            if self._latest() == seen:
+                raise
+            return False
+        if not self._is_held():
+            storage.remove(f"{self._folder}/{self._number}")
+            return False
+        for number in self._numbers():
+            if number < self._number:
+                storage.remove(f"{self._folder}/{number}")
+        self._renewer.start()
+        return True
+
+    def confirm(self) -> None:
+        if not self._is_held():
+            raise StorageError(
+                f"This run was silent for {self._seconds:g} s, so another took the outbox over "
+                "and will finish the work. If that recurs, raise the dask setting "
+                "ncca-scale.lease-seconds."
+            )
+
+    def release(self) -> None:
+        self._stop.set()
+        self._renewer.join()
+        with suppress(Exception):  # It then lapses by itself.
+            if self._is_held():
+                storage.remove(f"{self._folder}/{self._number}")
+
+    def _renew(self) -> None:
+        while not self._stop.wait(self._seconds / _BEATS):
+            with suppress(Exception):  # The next beat may get through; `confirm` has the last word.
+                if not self._is_held():
+                    return
+                self._fs.pipe_file(f"{self._path}/{self._number}", self._beat())
+
+    def _beat(self) -> bytes:
+        return f"{self._token} {time.monotonic_ns()}".encode()
+
+    def _is_held(self) -> bool:
+        latest = self._latest()
+        return latest is not None and latest[1].startswith(self._token.encode())
+
+    def _numbers(self) -> list[int]:
+        return [int(name) for name in storage.children(self._folder) if name.isdecimal()]
+
+    def _latest(self) -> tuple[int, bytes] | None:
+        while numbers := self._numbers():
+            with suppress(FileNotFoundError):
+                return max(numbers), storage.read_bytes(f"{self._folder}/{max(numbers)}")
+        return None

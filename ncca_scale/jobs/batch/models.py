@@ -1,0 +1,62 @@
+"""The model of a run, and whether it may go on where the ledger's model left off."""
+
+from typing import Any
+
+from ncca_scale.errors import InputError, ModelError
+from ncca_scale.estimators.registry import load
+from ncca_scale.jobs.batch.ledger import Ledger, now
+from ncca_scale.model import read_info
+from ncca_scale.runtime import storage
+from ncca_scale.runtime.progress import logger
+from ncca_scale.views.locations import is_path
+
+
+class Deployed:
+    """A stored or fitted model. A stored one becomes an estimator only if there is work."""
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        self.path = storage.locate(model) if is_path(model) else None
+        self.info: dict[str, Any] = read_info(self.path) if self.path else model.info_
+        self.id: str = self.info["id"]
+
+    def load(self, work_dir: storage.PathLike) -> Any:
+        """Return the estimator. Workers read a mid-sized model from ``work_dir``."""
+        if self.path is None:
+            return self._model
+        loaded = load(self.path).set_params(work_dir=work_dir)
+        if loaded.info_["id"] != self.id:
+            raise ModelError(f"{storage.redact(self.path)} was replaced during the run. Run again.")
+        return loaded
+
+    def enrol(self, ledger: Ledger, view: str, accept: bool) -> bool:
+        """Make this the ledger's current model, or raise. Return whether it is new there."""
+        shown = storage.redact(ledger.url)
+        if ledger.view not in (None, view):
+            raise InputError(
+                f"{shown} records embeddings of view {ledger.view}, not of view {view}. "
+                "Give each view an outbox of its own."
+            )
+        last = ledger.models[-1]["id"] if ledger.models else None
+        if last == self.id:
+            return False
+        if last is not None:
+            published = any(entry.output for entry in ledger.entries)
+            if published and not accept and self.info.get("aligned_to") != last:
+                raise InputError(
+                    f"The model has changed: {shown} was written with model {last}, and this is "
+                    f"{self.id}, whose coordinates mean something else. Refit with --align-to, "
+                    "use a new outbox to embed everything again, or pass --accept-model."
+                )
+            logger.warning("The model has changed from %s to %s.", last, self.id)
+        ledger.view = view
+        ledger.models.append(
+            {
+                "id": self.id,
+                "method": self.info["method"],
+                "n_components": self.info["n_components"],
+                "path": self.path and storage.redact(self.path),
+                "since": now(),
+            }
+        )
+        return True

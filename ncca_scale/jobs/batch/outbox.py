@@ -1,0 +1,138 @@
+"""Publishing in steps that the next run can finish, wherever this one is killed.
+
+1. write the output in a hidden folder      killed: the next run deletes it and starts again
+2. list it in the ledger as "publishing"    killed: the next run goes on from step 3
+3. move it into place
+4. list it as "published"
+"""
+
+import os
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from ncca_scale.errors import OutputExistsError
+from ncca_scale.jobs.batch.ledger import NAME, Entry, Ledger
+from ncca_scale.jobs.batch.locks import holding
+from ncca_scale.runtime import storage
+
+_HIDDEN = ".ncca-scale"
+
+
+class Outbox:
+    """An outbox that this run holds."""
+
+    def __init__(self, url: str, confirm: Callable[[], None]) -> None:
+        self.url = url
+        self.ledger = Ledger(url)
+        self._confirm = confirm
+        self._staging = f"{url}/{_HIDDEN}/staging"
+
+    def save(self) -> None:
+        self._confirm()
+        self.ledger.save()
+
+    def new_folder(self) -> str:
+        """Return a hidden folder that the next run removes if this one does not."""
+        return f"{self._staging}/{uuid.uuid4().hex}"
+
+    @contextmanager
+    def scratch(self) -> Iterator[str]:
+        folder = self.new_folder()
+        try:
+            yield folder
+        finally:
+            storage.remove(folder)
+
+    def free_name(self, stem: str, suffix: str) -> str:
+        """Return an output name that the ledger has never used."""
+        used = {entry.output for entry in self.ledger.entries} | {NAME}
+        name, revision = stem + suffix, 1
+        while name in used:
+            revision += 1
+            name = f"{stem}.r{revision}{suffix}"
+        if storage.exists(f"{self.url}/{name}"):
+            raise OutputExistsError(
+                f"{name} is in the outbox but not in its ledger, so it is never replaced. "
+                "Move it away, or use a new outbox."
+            )
+        return name
+
+    def publish(self, entry: Entry, folder: str) -> None:
+        """Commit the output that is complete in ``folder``, and move it into place."""
+        with storage.explained(folder):
+            _flush(folder)
+        entry.state, entry.staging = "publishing", folder.rsplit("/", 1)[-1]
+        self.ledger.entries.append(entry)
+        self.save()
+        self._finish(entry)
+
+    def recover(self) -> list[Entry]:
+        """Finish what a killed run committed, which is returned, and delete what it did not."""
+        left = storage.children(self._staging)
+        if left and self.ledger.view and not storage.is_local(self.url):
+            self.save()  # After this, a run that is only asleep can no longer commit its folder.
+        finished = []
+        for entry in [entry for entry in self.ledger.entries if entry.state == "publishing"]:
+            if entry.staging in left or _is_whole(f"{self.url}/{entry.output}"):
+                self._finish(entry)
+                finished.append(entry)
+            else:  # Someone deleted the hidden folder, so the batch is embedded again.
+                storage.remove(f"{self.url}/{entry.output}")
+                self.ledger.entries.remove(entry)
+                self.save()
+        for name in left:
+            storage.remove(f"{self._staging}/{name}")
+        for name in storage.children(self.url):
+            if name.startswith(f".{NAME}.") and name.endswith(".partial"):
+                storage.remove(f"{self.url}/{name}")
+        return finished
+
+    def _finish(self, entry: Entry) -> None:
+        folder, target = f"{self._staging}/{entry.staging}", f"{self.url}/{entry.output}"
+        with storage.explained(target):
+            if storage.is_local(folder):
+                _rename(folder, target)
+            elif not _is_whole(target):
+                _copy(folder, target)
+        entry.state, entry.staging = "published", None
+        self.save()
+        storage.remove(folder)
+
+
+@contextmanager
+def open_outbox(url: str) -> Iterator[Outbox | None]:
+    """Yield the outbox, held against other runs; or None if one of them has it."""
+    with holding(f"{url}/{_HIDDEN}") as confirm:
+        yield None if confirm is None else Outbox(url, confirm)
+
+
+def _is_whole(output: str) -> bool:
+    return storage.exists(f"{output}/zarr.json" if output.endswith(".zarr") else output)
+
+
+def _rename(folder: str, target: str) -> None:
+    """An emptied folder proves that the move happened, even if a consumer took the output."""
+    parent, main = os.path.split(target)
+    storage.make_folder(parent)
+    for name in sorted(storage.children(folder), key=lambda name: name == main):
+        os.rename(f"{folder}/{name}", f"{parent}/{name}")
+
+
+def _copy(folder: str, target: str) -> None:
+    """Copy inside the store, ending with the one object that makes the output readable."""
+    fs, source = storage.filesystem(folder)
+    parent, _, main = storage.filesystem(target)[1].rpartition("/")
+    last = f"{main}/zarr.json" if main.endswith(".zarr") else main
+    names = [key.removeprefix(f"{source}/") for key in fs.find(source)]
+    for name in [*(name for name in names if name != last), last]:
+        fs.cp_file(f"{source}/{name}", f"{parent}/{name}")
+
+
+def _flush(folder: str) -> None:
+    """Put the output on the disk first: after a power cut the ledger must not be ahead of it."""
+    if storage.is_local(folder):
+        for top, _, names in os.walk(folder):
+            for name in names:
+                with open(f"{top}/{name}", "rb+") as file:
+                    os.fsync(file.fileno())

@@ -1,0 +1,174 @@
+"""Comparing the inbox with the ledger: which batches are new, and which of those are ready."""
+
+import os
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+from ncca_scale.errors import InputError, NCCAError
+from ncca_scale.jobs.batch.inputs import Input, Span
+from ncca_scale.jobs.batch.ledger import Entry, Ledger
+from ncca_scale.jobs.batch.listing import stamp_of
+from ncca_scale.jobs.batch.summary import Outcome, Status, Summary
+from ncca_scale.jobs.batch.unfinished import open_for_writing
+from ncca_scale.runtime import storage
+from ncca_scale.views.table import reading
+
+_LONGEST_PAUSE = 10.0  # Seconds that a run waits for a batch to settle; the next run does the rest.
+_STALLED_SECONDS = 3600.0
+
+
+@dataclass(frozen=True)
+class Rules:
+    """``attempt`` is a digest of everything but the input that decides whether a batch is bad."""
+
+    attempt: str
+    max_drift: float | None
+    settle: float
+    allow_fill: bool
+    redo_changed: bool
+
+    def drift_reason(self, drift: float) -> str | None:
+        if self.max_drift is None or drift <= self.max_drift:
+            return None
+        return (
+            f"its drift is {drift:.3g}, above the limit of {self.max_drift:g}. Check the data; "
+            "then refit, or raise --max-drift to publish it."
+        )
+
+
+@dataclass(frozen=True)
+class Batch:
+    """New rows, and what they were when first seen. They have settled at the time ``ready``."""
+
+    input: Input
+    span: Span
+    stamp: str
+    digest: str
+    ready: float
+
+    def is_unchanged(self) -> bool:
+        try:
+            with reading(self.input.name):
+                current = self.input.listed_again()
+                if type(current) is not type(self.input):
+                    return False
+                same_files = stamp_of(current.files_of(self.span)) == self.stamp
+                return same_files or current.digest(self.span) == self.digest
+        except NCCAError:
+            return False
+
+
+class Survey:
+    """Reports what needs no embedding, and updates the ledger in memory to match the inbox."""
+
+    def __init__(self, ledger: Ledger, rules: Rules, summary: Summary) -> None:
+        self.ledger, self.rules, self.summary = ledger, rules, summary
+        self.ledger_changed = False
+
+    def new_batches(self, inputs: list[Input]) -> list[Batch]:
+        recorded: dict[str, list[Entry]] = defaultdict(list)
+        for entry in self.ledger.entries:
+            recorded[entry.input].append(entry)
+        batches: list[Batch] = []
+        for source in inputs:
+            with self._reported(source, None):
+                for span in self._open_spans(source, recorded[source.name]):
+                    with self._reported(source, span):
+                        batches.extend(self._if_ready(source, span))
+        return batches
+
+    def _open_spans(self, source: Input, entries: list[Entry]) -> list[Span]:
+        """Return the rows that no standing entry covers. A batch that is redone keeps its rows."""
+        n_rows = source.n_rows
+        standing = [entry for entry in entries if self._stands(source, entry)]
+        if n_rows is None:
+            return [] if standing else [None]
+        covered = [entry.rows or [0, n_rows] for entry in standing]
+        cuts = {0, n_rows, *(min(row, n_rows) for entry in entries for row in entry.rows or ())}
+        return [
+            [start, stop]
+            for start, stop in pairwise(sorted(cuts))
+            if not any(low <= start < high for low, high in covered)
+        ]
+
+    def _stands(self, source: Input, entry: Entry) -> bool:
+        if entry.state == "superseded":
+            return False
+        noticed = entry.changed_stamp
+        same = self._is_same(source, entry)
+        if entry.state == "published":
+            if same:
+                return True
+            if self.rules.redo_changed:
+                entry.state, entry.changed_stamp, self.ledger_changed = "superseded", None, True
+                return False
+            reason = (
+                f"it is not what was embedded as {entry.output}. Restore it, or pass "
+                "--redo-changed to embed it again under a new name."
+            )
+            known = noticed == entry.changed_stamp
+            self.summary.add(
+                Outcome("changed", entry.input, entry.rows, reason=reason, known=known)
+            )
+            return True
+        why = entry.error if entry.drift is None else self.rules.drift_reason(entry.drift)
+        if same and why and entry.attempt == self.rules.attempt:
+            status: Status = "bad" if entry.drift is None else "drifted"
+            self.summary.add(Outcome(status, entry.input, entry.rows, None, entry.drift, why, True))
+            return True
+        self.ledger.entries.remove(entry)
+        self.ledger_changed = True
+        return False
+
+    def _is_same(self, source: Input, entry: Entry) -> bool:
+        """Read the content only if the files' sizes or times are new to the ledger."""
+        stamp = stamp_of(source.files_of(entry.rows))
+        shrunk = entry.rows and source.n_rows is not None and source.n_rows < entry.rows[1]
+        if stamp == entry.changed_stamp and not shrunk and stamp != entry.stamp:
+            return False
+        same = not shrunk and (stamp == entry.stamp or source.digest(entry.rows) == entry.digest)
+        marks = (stamp, None) if same else (entry.stamp, stamp)
+        if marks != (entry.stamp, entry.changed_stamp):
+            (entry.stamp, entry.changed_stamp), self.ledger_changed = marks, True
+        return same
+
+    def _if_ready(self, source: Input, span: Span) -> Iterator[Batch]:
+        files = source.files_of(span)
+        changed = max(file.changed for file in (files or source.files).values())
+        pause = self.rules.settle - max(0.0, time.time() - changed)
+        if pause > _LONGEST_PAUSE:
+            reason = f"it changed within the last {self.rules.settle:g} s (--settle)"
+        elif span is None and self._has_writer(source):
+            reason = "a process has it open for writing"
+        elif reason := source.unfinished(span, self.rules.allow_fill) or "":
+            if time.time() - max(file.changed for file in source.files.values()) > _STALLED_SECONDS:
+                raise InputError(
+                    f"{reason}, and nothing has been written to it for over an hour. "
+                    "Write it again, or remove it."
+                )
+        else:
+            yield Batch(source, span, stamp_of(files), source.digest(span), time.time() + pause)
+            return
+        self.summary.add(Outcome("waiting", source.name, span, reason=f"{reason}."))
+
+    def _has_writer(self, source: Input) -> bool:
+        return storage.is_local(source.url) and any(
+            os.path.realpath(file.url) in self._being_written for file in source.files.values()
+        )
+
+    @cached_property
+    def _being_written(self) -> set[str]:
+        return open_for_writing()
+
+    @contextmanager
+    def _reported(self, source: Input, span: Span) -> Iterator[None]:
+        try:
+            with reading(source.name):
+                yield
+        except NCCAError as error:
+            self.summary.add(Outcome("bad", source.name, span, reason=str(error)))
