@@ -1,0 +1,90 @@
+"""The ACE estimator."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ncca_scale.baselines import _alternation
+from ncca_scale.estimators import settings
+from ncca_scale.estimators.neighborly import NeighborEstimator
+from ncca_scale.methods.base import FitContext, Learned
+from ncca_scale.runtime.plan import Problem
+from ncca_scale.runtime.storage import PathLike
+from ncca_scale.views import ReadOptions, View
+
+
+class ACE(NeighborEstimator):
+    """Multi-dimensional alternating conditional expectations, on NCCA's neighbour graphs.
+
+    Each step replaces a view's scores by the whitened Nadaraya-Watson regression of the other's.
+
+    Parameters
+    ----------
+    max_iter : int
+        Steps, each through both views. Correlations that are close together need many.
+    tol : float
+        Stop when the scores are estimated to be within this angle, in radians, of their limit.
+
+    The other settings, the attributes and the methods are those of `NCCA`. The singular values
+    are the components' correlations on the training rows.
+    """
+
+    _method = "ace"
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        n_neighbors: int | tuple[int, int] = 20,
+        bandwidth: Any = 0.5,
+        max_iter: int = 200,
+        tol: float = 1e-2,
+        pca: Any = "auto",
+        search: str = "auto",
+        recall: float = 0.95,
+        extension: str = "nadaraya-watson",
+        extension_neighbors: int | tuple[int, int] | None = None,
+        extension_bandwidth: Any = None,
+        extension_ridge: float = 0.1,
+        standardize: bool | tuple[bool, bool] = False,
+        metric: str | tuple[str, str] = "euclidean",
+        read_options: ReadOptions | None = None,
+        work_dir: PathLike | None = None,
+        verbose: bool = False,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.n_neighbors = n_neighbors
+        self.bandwidth = bandwidth
+        self.max_iter = max_iter
+        self.tol = tol
+        self.pca = pca
+        self.search = search
+        self.recall = recall
+        self.extension = extension
+        self.extension_neighbors = extension_neighbors
+        self.extension_bandwidth = extension_bandwidth
+        self.extension_ridge = extension_ridge
+        self.standardize = standardize
+        self.metric = metric
+        self.read_options = read_options
+        self.work_dir = work_dir
+        self.verbose = verbose
+        self.random_state = random_state
+
+    @property
+    def n_iter_(self) -> int:
+        """The steps that the fit took."""
+        return len(self._fitted().info["residuals"])
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        settings.whole("max_iter", self.max_iter)
+        settings.number("tol", self.tol, highest=1)
+
+    def _problem(self, views: Sequence[View]) -> Problem:
+        shapes = self._shapes(views, [kernel.n_neighbors for kernel in self._kernels()])
+        return Problem(views[0].n_rows, shapes, self.n_components, self.search)
+
+    def _learn(self, fit: FitContext) -> Learned:
+        kernels = self._kernels(fit.plan.problem.n_rows)
+        return _alternation.learn(fit, kernels, self.recall, self.tol, self.max_iter)

@@ -1,0 +1,171 @@
+"""Alternating conditional expectations: regress on one view, whiten, and turn to the other."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from operator import add
+
+import numpy as np
+
+from ncca_scale.linalg.panel import Panel, Source, store
+from ncca_scale.methods import doubts
+from ncca_scale.methods.affinity import Affinity, Kernel, affinity
+from ncca_scale.methods.base import LETTERS, FitContext, Learned
+from ncca_scale.methods.extension import graph_arrays
+from ncca_scale.methods.graphs import graph_info, neighbor_graphs
+from ncca_scale.methods.tables import projection
+from ncca_scale.reduce.moments import Moments, moments_of
+from ncca_scale.reduce.rows import pieces
+from ncca_scale.runtime.checkpoint import Checkpoint
+from ncca_scale.runtime.job import Job
+
+_STEP_ROWS = 4096
+_NULL_VARIANCE = 1e-10  # Of a regression of scores that have variance 1.
+_ROUNDING = 1e-5
+
+
+@dataclass(frozen=True)
+class _Scores:
+    """``(source - mean) @ weights``, block by block."""
+
+    source: Source
+    mean: np.ndarray
+    weights: np.ndarray
+
+    def __call__(self, index: int) -> np.ndarray:
+        values = self.source(index)
+        return np.asarray(
+            (values - self.mean.astype(values.dtype)) @ self.weights.astype(values.dtype)
+        )
+
+
+@dataclass(frozen=True)
+class _Result:
+    """``tables`` give each view's embedding, when they are averaged over its neighbours."""
+
+    tables: tuple[_Scores, _Scores]
+    values: np.ndarray
+    changes: list[float]
+    converged: bool
+
+
+def learn(
+    fit: FitContext, kernels: Sequence[Kernel], recall: float, tolerance: float, max_steps: int
+) -> Learned:
+    job, plan = fit.job, fit.plan
+    graphs = neighbor_graphs(fit, dict(zip(LETTERS, kernels, strict=True)), recall)
+    with job.stage("affinity"):
+        views = zip(LETTERS, graphs, kernels, strict=True)
+        affinities = [affinity(job, f"ace/{v}", graph, k, plan.compiled) for v, graph, k in views]
+    with job.stage("alternate"):
+        noise = partial(_noise, affinities[1], plan.problem.n_components, fit.seed)
+        iterate = partial(_alternate, affinities, noise, tolerance, max_steps)
+        found = job.compactly(len(plan.partition), iterate)
+
+    info = {"residual": found.changes[-1], "residuals": found.changes, "converged": found.converged}
+    learned = Learned(found.values, {}, info | graph_info(LETTERS, affinities))
+    with job.stage("project"):
+        for letter, weights, scores in zip(LETTERS, affinities, found.tables, strict=True):
+            table = store(job, f"ace/{letter}/scores", partial(_table, scores), plan.partition)
+            projected = projection(job, f"ace/{letter}/projected", weights, table)
+            learned.arrays.update(graph_arrays(letter, weights.graph, projected))
+            learned.embeddings[letter] = projected.embedding
+    with job.stage("check"):
+        learned.info.update(doubts.check_connected(job, "ace/components", affinities))
+        supports = doubts.supports(job, list(learned.embeddings.values()))
+    handful = min(*(kernel.n_neighbors for kernel in kernels), plan.problem.n_rows / 50)
+    doubts.check_spread(job, supports < handful / 2)
+    doubts.check_rank(job, found.values > _ROUNDING)
+    if not found.converged:
+        job.warn(
+            f"ACE did not converge: its scores still turn by {found.changes[-1]:.1e} a step after "
+            f"{max_steps} steps. Raise max_iter or n_neighbors, or ask for fewer components."
+        )
+    return learned
+
+
+def _alternate(
+    affinities: Sequence[Affinity], start: Source, tolerance: float, max_steps: int, job: Job
+) -> _Result:
+    checkpoint, partition = Checkpoint(job.folder("ace/steps")), affinities[1].matrix.rows
+    g: Source = start
+    changes: list[float] = []
+    if (saved := checkpoint.load()) is not None:
+        g = _Scores(
+            Panel(str(saved["folder"][0]), partition).block, saved["mean"], saved["weights"]
+        )
+        changes = saved["changes"].tolist()
+    while True:
+        f, _, _ = _expect(job, checkpoint, affinities[0], g, [])
+        new, folder, (with_f, with_old) = _expect(job, checkpoint, affinities[1], f, [f, g])
+        u, values, vt = np.linalg.svd(with_f)
+        # The sine of the largest angle between the old scores' span and the new ones'.
+        cosines = np.linalg.svd(with_old, compute_uv=False)[values > _ROUNDING]
+        changes.append(float(np.sqrt(1 - cosines.min(initial=1) ** 2)))
+        converged = _remaining(changes) <= tolerance
+        if converged or len(changes) >= max_steps:
+            tables = _Scores(g, f.mean, f.weights @ vt.T), _Scores(f, new.mean, new.weights @ u)
+            return _Result(tables, values.clip(max=1), changes, converged)
+        g = new
+        state = {"folder": [folder], "mean": g.mean, "weights": g.weights, "changes": changes}
+        checkpoint.save({name: np.asarray(value) for name, value in state.items()}, [folder])
+
+
+def _remaining(changes: list[float]) -> float:
+    """Sum the steps still to come. Among crowded values each is small, but they are many."""
+    if changes[-1] <= _ROUNDING:
+        return 0.0
+    if len(changes) < 3 or changes[-1] >= changes[-2]:
+        return np.inf
+    return changes[-1] / (1 - changes[-1] / changes[-2])
+
+
+def _expect(
+    job: Job, checkpoint: Checkpoint, weights: Affinity, scores: Source, others: Sequence[Source]
+) -> tuple[_Scores, str, list[np.ndarray]]:
+    """Return the whitened regression of ``scores``, its folder, and its covariances with others."""
+    blocks = weights.matrix.rows.blocks
+    inbox, outbox, folder = (checkpoint.folder() for _ in range(3))
+    out = Panel(folder, weights.matrix.rows)
+    job.map(partial(_send, weights, scores, inbox), blocks)
+    job.map(partial(_regress, weights, inbox, outbox), blocks)
+    moments = job.fold(partial(_collect, weights, outbox, out, others), blocks, add)
+    width = len(moments.mean) // (1 + len(others))
+    own, *crossed = np.hsplit(moments.covariance[:width], 1 + len(others))
+    whiten = _inverse_root(own)
+    # The others are whitened here too, since the first step's scores are raw noise.
+    spans = [slice(width * n, width * (n + 1)) for n in range(1, 1 + len(others))]
+    roots = [_inverse_root(moments.covariance[span, span]) for span in spans]
+    correlations = [whiten @ cross @ root for cross, root in zip(crossed, roots, strict=True)]
+    return _Scores(out.block, moments.mean[:width], whiten), folder, correlations
+
+
+def _inverse_root(covariance: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(covariance)
+    real = values > _NULL_VARIANCE
+    return np.asarray(vectors[:, real] / np.sqrt(values[real]) @ vectors[:, real].T)
+
+
+def _noise(weights: Affinity, width: int, seed: int, index: int) -> np.ndarray:
+    shape = weights.matrix.rows.size(index), width
+    return np.random.default_rng([seed, index]).standard_normal(shape).astype(weights.matrix.dtype)
+
+
+def _send(weights: Affinity, scores: Source, outbox: str, index: int) -> None:
+    weights.matrix.routes.distribute(index, scores(index), outbox)
+
+
+def _regress(weights: Affinity, inbox: str, outbox: str, index: int) -> None:
+    weights.order.block(index).push(weights.matrix.block(index).pull(inbox), outbox)
+
+
+def _collect(
+    weights: Affinity, inbox: str, out: Panel, others: Sequence[Source], index: int
+) -> Moments:
+    values = weights.order.routes.collect(index, inbox)
+    out.write(index, values)
+    return moments_of(pieces(np.hstack([values, *(other(index) for other in others)]), _STEP_ROWS))
+
+
+def _table(scores: Source, index: int) -> np.ndarray:
+    return np.pad(scores(index), ((0, 0), (0, 1)), constant_values=1)

@@ -1,0 +1,123 @@
+"""The deep CCA estimator."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ncca_scale.baselines._base import FeatureEstimator, check_memory
+from ncca_scale.baselines._feature_cca import task_bytes
+from ncca_scale.baselines._network import Training, load_torch, train, training_bytes
+from ncca_scale.baselines._pairs import bucket_bytes, deal
+from ncca_scale.estimators import settings
+from ncca_scale.methods.base import LETTERS, FitContext, Learned
+from ncca_scale.methods.cca import check_dimensions
+from ncca_scale.runtime.storage import PathLike
+from ncca_scale.views import ReadOptions
+
+
+class DCCA(FeatureEstimator):
+    """Deep CCA: a ReLU network for each view, trained on minibatches, then a linear CCA.
+
+    Fitting needs the ``torch`` extra, and trains on one worker at a time. A fitted model is plain
+    arrays, and needs no torch.
+
+    Parameters
+    ----------
+    hidden_layers : sequence of int, or a pair of them
+        The layers' widths. An empty sequence makes a view's map linear.
+    epochs : int
+    batch_size : int
+        Pairs in a minibatch, at least. It should be several times ``n_components``.
+    learning_rate : float
+        Of AdamW in the first epoch; it falls to zero along half a cosine.
+    weight_decay : float
+    ridge : float or pair
+        Added to the covariance of a network's outputs.
+
+    The other settings, the attributes and the methods are those of `NCCA`.
+    ``info_["training_correlations"]`` has each epoch's mean total correlation on minibatches.
+    """
+
+    _method = "dcca"
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        hidden_layers: Sequence[Any] = (256, 256),
+        epochs: int = 20,
+        batch_size: int = 256,
+        learning_rate: float = 1e-3,
+        weight_decay: float = 1e-2,
+        ridge: float | tuple[float, float] = 1e-4,
+        pca: Any = "auto",
+        standardize: bool | tuple[bool, bool] = False,
+        metric: str | tuple[str, str] = "euclidean",
+        read_options: ReadOptions | None = None,
+        work_dir: PathLike | None = None,
+        verbose: bool = False,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.hidden_layers = hidden_layers
+        self.epochs = epochs
+        self.batch_size = batch_size
+        self.learning_rate = learning_rate
+        self.weight_decay = weight_decay
+        self.ridge = ridge
+        self.pca = pca
+        self.standardize = standardize
+        self.metric = metric
+        self.read_options = read_options
+        self.work_dir = work_dir
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        self._training((1, 1), 0)
+        load_torch()
+
+    def _training(self, dims: Sequence[int], seed: int) -> Training:
+        layers = self.hidden_layers
+        nested = _is_sequence(layers) and any(map(_is_sequence, layers))
+        hidden = settings.pair("hidden_layers", layers if nested else [layers], _layer_widths)
+        return Training(
+            [
+                (count, *widths, int(self.n_components))
+                for count, widths in zip(dims, hidden, strict=True)
+            ],
+            self._ridges(),
+            settings.whole("epochs", self.epochs),
+            # In a smaller minibatch any outputs correlate perfectly, and nothing is learned.
+            settings.whole("batch_size", self.batch_size, lowest=2 * self.n_components + 1),
+            settings.number("learning_rate", self.learning_rate),
+            settings.number("weight_decay", self.weight_decay, zero=True),
+            seed,
+        )
+
+    def _learn(self, fit: FitContext) -> Learned:
+        dims = fit.x.dims, fit.y.dims
+        training = self._training(dims, fit.seed)
+        training = replace(training, batch_size=min(training.batch_size, fit.plan.problem.n_rows))
+        for letter, sizes in zip(LETTERS, training.sizes, strict=True):
+            if len(sizes) == 2:
+                check_dimensions(self.n_components, sizes[0], letter)
+        least = 2 * training.batch_size
+        needed = training_bytes(training) + task_bytes(training.sizes) + bucket_bytes(dims, least)
+        check_memory(fit.plan, needed, "narrower layers, a smaller batch_size, or fewer threads")
+        pairs = deal(fit, least)
+        with fit.job.stage("train"):
+            networks, history = train(fit.job, pairs, training)
+        return replace(self._project(fit, pairs, networks), info={"training_correlations": history})
+
+
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, tuple | list) or np.ndim(value) > 0
+
+
+def _layer_widths(name: str, widths: Any) -> list[int]:
+    widths = widths if _is_sequence(widths) else [widths]
+    return [settings.whole(f"A width in {name}", width) for width in widths]

@@ -1,0 +1,75 @@
+import sys
+
+import numpy as np
+import pytest
+
+from ncca_scale import CCA, load
+from ncca_scale.baselines import DCCA, _network, _pairs
+from ncca_scale.datasets import make_gaussian
+from ncca_scale.errors import InputError, MissingExtraError, PlanError
+
+
+@pytest.fixture
+def torch():
+    return pytest.importorskip("torch")
+
+
+def test_without_torch_a_fit_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "torch", None)
+    with pytest.raises(MissingExtraError, match=r"\[torch\]"):
+        DCCA().fit(*make_gaussian(50))
+
+
+def test_sorted_blocks_give_the_gaussians_correlations(torch, client, monkeypatch):
+    monkeypatch.setattr(_pairs, "_BUCKET_ROWS", 500)
+    x, y = make_gaussian(6000)
+    order = np.argsort(x[:, 0])
+    model = DCCA(2, hidden_layers=(32, 32), epochs=4, batch_size=200, learning_rate=5e-3)
+    model._block_rows = 1000
+    found = model.fit(x[order], y[order]).correlations(*make_gaussian(20_000, random_state=1))
+    np.testing.assert_allclose(found, [0.8, 0.64], atol=0.025)
+
+
+def test_linear_networks_reach_cca_and_transform_without_torch(torch, tmp_path, monkeypatch):
+    x, noise = np.random.default_rng(0).standard_normal((2, 500, 4))
+    y = x * [2, 0.3, 0, 0] + noise
+    model = DCCA(1, hidden_layers=(), epochs=40, batch_size=250, learning_rate=0.1).fit(x, y)
+    exact = CCA(1).fit(x, y)
+    assert model.info_["training_correlations"][-1] == pytest.approx(exact.score(x, y), abs=0.005)
+    model.save(tmp_path / "model")
+    monkeypatch.setitem(sys.modules, "torch", None)
+    assert abs(np.mean(load(tmp_path / "model").transform(x) * exact.embedding_x_)) > 0.999
+
+
+def test_an_interrupted_fit_continues_from_its_last_epoch(torch, tmp_path, monkeypatch):
+    views, minibatches, epochs = make_gaussian(300), _network._minibatches, []
+    model = DCCA(1, hidden_layers=((8,), ()), epochs=4, batch_size=50, learning_rate=0.05)
+    whole = model.fit(*views).embedding_x_
+
+    def interrupt_once(pairs, training, epoch):
+        epochs.append(epoch)
+        if len(epochs) == 3:
+            raise InterruptedError
+        return minibatches(pairs, training, epoch)
+
+    monkeypatch.setattr(_network, "_minibatches", interrupt_once)
+    with pytest.raises(InterruptedError):
+        model.set_params(work_dir=tmp_path).fit(*views)
+    np.testing.assert_allclose(model.fit(*views).embedding_x_, whole, atol=1e-5)
+    assert epochs == [0, 1, 2, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("settings", "error", "message"),
+    [
+        ({"hidden_layers": (8, 0)}, InputError, "hidden_layers is 0"),
+        ({"hidden_layers": ((8,), (8,), (8,))}, InputError, "one for each view"),
+        ({"hidden_layers": ()}, InputError, "Too many components"),
+        ({"batch_size": 4}, InputError, "batch_size is 4"),
+        ({"learning_rate": 1e30}, InputError, "diverged"),
+        ({"hidden_layers": (10**5, 10**5)}, PlanError, "MiB would do"),
+    ],
+)
+def test_bad_settings_are_named(torch, settings, error, message):
+    with pytest.raises(error, match=message):
+        DCCA(2, **settings).fit(*make_gaussian(50))
