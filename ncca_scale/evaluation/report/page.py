@@ -1,0 +1,78 @@
+"""From a model's record and a sample of rows to the page."""
+
+import json
+from typing import Any
+
+import jinja2
+import numpy as np
+from markupsafe import Markup
+from sklearn.manifold import TSNE
+from threadpoolctl import threadpool_limits
+
+from ncca_scale.evaluation.report import figures
+from ncca_scale.evaluation.report.colours import colour_by
+from ncca_scale.evaluation.report.sample import Sample
+from ncca_scale.runtime import storage
+
+_PLOTTED_ROWS = 4000
+_TSNE_ROWS = 1500
+
+
+def render(info: dict[str, Any], sample: Sample, names: dict[str, str]) -> str:
+    """Return the HTML. ``names`` says where the model and the data came from."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        finalize=_without_credentials,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(count="{:,}".format, setting=_setting, mebibytes=_mebibytes)
+    values = np.asarray(info["singular_values"], float)
+    floor = info.get("noise_floor")
+    rho = sample.correlations()
+    colouring = colour_by(sample.labels, len(sample.f))
+    f, g, colours = (part[:_PLOTTED_ROWS] for part in (sample.f, sample.g, colouring.rows))
+    pictures = {
+        "spectrum": figures.spectrum(values, floor),
+        "correlations": figures.correlations(rho),
+        "f_against_g": figures.f_against_g(f, g, rho, colours),
+        "embedding": figures.embedding(f, colours),
+    }
+    if (points := _tsne(f[:_TSNE_ROWS])) is not None:
+        pictures["tsne"] = figures.tsne(points, colours[: len(points)])
+    if info.get("residuals"):
+        pictures["convergence"] = figures.convergence(info["residuals"])
+    return environment.get_template("report.html").render(
+        info=info,
+        names=names,
+        sample=sample,
+        floor=floor,
+        rho=rho,
+        colouring=colouring,
+        pictures=pictures,
+        plotted_rows=len(f),
+        tsne_rows=min(len(f), _TSNE_ROWS),
+    )
+
+
+def _tsne(rows: np.ndarray) -> np.ndarray | None:
+    """Return a layout, unless there is one component or next to no distinct rows."""
+    if rows.shape[1] < 2 or len(np.unique(rows, axis=0)) < 10:
+        return None
+    perplexity = min(30, (len(rows) - 1) / 3)
+    tsne = TSNE(perplexity=perplexity, max_iter=500, angle=0.7, random_state=0)
+    with threadpool_limits(1):  # Its steps are so short that threads stall on a busy machine.
+        return tsne.fit_transform(rows)
+
+
+def _without_credentials(value: Any) -> Any:
+    """Every value passes through here before it is escaped."""
+    return storage.redact(value) if isinstance(value, str) and type(value) is not Markup else value
+
+
+def _setting(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def _mebibytes(n_bytes: float) -> str:
+    return f"{n_bytes / 2**20:,.0f} MiB"
