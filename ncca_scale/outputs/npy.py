@@ -5,7 +5,7 @@ The attributes and a mark follow the values, where readers of the format do not 
 
 import json
 from collections.abc import Callable, Iterable
-from contextlib import closing
+from contextlib import ExitStack, closing
 from typing import IO, Any
 
 import numpy as np
@@ -26,17 +26,19 @@ def is_ours(url: str) -> bool:
 
 
 def write(url: str, embedding: Embedding, job: Job, confirm: Callable[[], None]) -> None:
-    with closing(Computed(embedding, job)) as computed, storage.create(url) as file:
-        shape = embedding.n_rows, embedding.width
+    shape = embedding.n_rows, embedding.width
+    with closing(Computed(embedding, job)) as computed, ExitStack() as files:
+        confirm()
+        file = files.enter_context(storage.create(url))
         _write_array(file, "<f4", shape, (values for values, _ in computed), embedding.attributes)
         file.flush()
         if embedding.has_ids:
-            with storage.create(ids_url(url)) as ids_file:
-                dtype = f"<U{computed.longest_id}"
-                _write_array(ids_file, dtype, shape[:1], (ids for _, ids in computed), {})
-                confirm()
-        else:
+            file = files.enter_context(storage.create(ids_url(url)))
+            dtype = f"<U{computed.longest_id}"
+            _write_array(file, dtype, shape[:1], (ids for _, ids in computed), {})
+        if storage.is_local(url):  # Some other filesystems list a file while it is written.
             confirm()
+        if not embedding.has_ids:
             storage.remove(ids_url(url))
 
 

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ncca_scale.outputs.blocks import MARK, Computed, Embedding, column_names
-from ncca_scale.runtime import storage
+from ncca_scale.outputs.blocks import MARK, Computed, Embedding, column_names, confirmed_file
 from ncca_scale.runtime.job import Job
 from ncca_scale.views.locations import open_file
 from ncca_scale.views.spreadsheet import protect
@@ -21,11 +20,13 @@ def write_parquet(url: str, embedding: Embedding, job: Job, confirm: Callable[[]
     import pyarrow.parquet
 
     schema = _schema(embedding).with_metadata({_KEY: json.dumps(embedding.attributes)})
-    with closing(Computed(embedding, job)) as computed, storage.create(url) as file:
-        with pyarrow.parquet.ParquetWriter(file, schema, use_dictionary=False) as writer:
-            for values, ids in computed:
-                writer.write_batch(_batch(schema, values, None if ids is None else ids.tolist()))
-        confirm()
+    with (
+        closing(Computed(embedding, job)) as computed,
+        confirmed_file(url, confirm) as file,
+        pyarrow.parquet.ParquetWriter(file, schema, use_dictionary=False) as writer,
+    ):
+        for values, ids in computed:
+            writer.write_batch(_batch(schema, values, None if ids is None else ids.tolist()))
 
 
 def is_our_parquet(url: str) -> bool:
@@ -41,14 +42,13 @@ def write_text(url: str, embedding: Embedding, job: Job, confirm: Callable[[], N
 
     schema, delimiter = _schema(embedding), _delimiter(url)
     options = pyarrow.csv.WriteOptions(include_header=False, delimiter=delimiter)
-    with closing(Computed(embedding, job)) as computed, storage.create(url) as file:
+    with closing(Computed(embedding, job)) as computed, confirmed_file(url, confirm) as file:
         if not computed.ascii_ids:
             file.write(codecs.BOM_UTF8)  # Without it, spreadsheets assume a legacy code page.
         file.write(f"{delimiter.join(schema.names)}\n".encode())
         for values, ids in computed:
             texts = None if ids is None else [protect(text) for text in ids.tolist()]
             pyarrow.csv.write_csv(_batch(schema, values, texts), file, options)
-        confirm()
 
 
 def is_our_text(url: str) -> bool:

@@ -1,6 +1,7 @@
 """Arrow's columns as rows of numbers: what Parquet, polars and pyarrow have in common."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,7 +20,8 @@ from ncca_scale.views.table import Table
 def arrow_table(table: pa.Table, context: Context) -> Table:
     if table.num_rows == 0:
         raise InputError(f"{context.name} is empty: it has no rows.")
-    roles = feature_roles(describe(table.schema, table.slice(0, SAMPLE_ROWS)), context, None)
+    roles = feature_roles(*_described(table, context), None)
+    ids = pandas_range(table.schema, len(table)) if roles.id is None else _Values(table[roles.id])
     features = table.select(roles.values)
     first = as_rows(features.slice(0, 1), context.name, 0, None)
     return Table.of(
@@ -28,14 +30,14 @@ def arrow_table(table: pa.Table, context: Context) -> Table:
         first.dtype,
         partial(_rows, features, context.name, first.shape[1]),
         columns=feature_names(features.schema),
-        ids=None if roles.id is None else MemoryIds(_Values(table[roles.id]), context.name),
+        ids=None if ids is None else MemoryIds(ids, context.name),
         portable=False,
         tabular=True,
     )
 
 
 def arrow_labels(table: pa.Table, context: Context) -> Labels:
-    roles = label_roles(describe(table.schema, table.slice(0, SAMPLE_ROWS)), context, None)
+    roles = label_roles(*_described(table, context), None)
     ids = None if roles.id is None else as_ids(table[roles.id].to_pylist(), context.name)
     return np.array(table[roles.values[0]].to_pylist(), object), ids
 
@@ -52,6 +54,39 @@ def describe(schema: pa.Schema, sample: pa.Table) -> list[Column]:
             example = f"row 0 has {values[0][:60]!r}" if values else example
         columns.append(Column(field.name.strip(), kind, example, distinct))
     return columns
+
+
+def with_pandas_index(
+    schema: pa.Schema, columns: list[Column], context: Context
+) -> tuple[list[Column], Context]:
+    """Keep the columns that pandas indexed by out of the features; a named one gives the ids."""
+    index = [key for key in _pandas_index(schema) if key in schema.names]
+    options, columns = context.options, list(columns)
+    if options.id_column not in schema.names and len(index) == 1 and index[0][:2] != "__":
+        options = replace(options, id_column=index[0])
+    for level, key in enumerate(index):
+        if key != options.id_column:
+            position = schema.names.index(key)
+            columns[position] = replace(columns[position], name=f"__index_level_{level}__")
+    return columns, replace(context, options=options)
+
+
+def pandas_range(schema: pa.Schema, n_rows: int) -> range | None:
+    """Return a RangeIndex that names the rows. pandas stores it as metadata, not as a column."""
+    for index in _pandas_index(schema):
+        if isinstance(index, dict) and (index["name"] is not None or index["step"] != 1):
+            numbers = range(index["start"], index["stop"], index["step"])
+            return numbers if len(numbers) == n_rows else None
+    return None
+
+
+def _pandas_index(schema: pa.Schema) -> list[Any]:
+    return list((schema.pandas_metadata or {}).get("index_columns", []))
+
+
+def _described(table: pa.Table, context: Context) -> tuple[list[Column], Context]:
+    columns = describe(table.schema, table.slice(0, SAMPLE_ROWS))
+    return with_pandas_index(table.schema, columns, context)
 
 
 def kind_of(dtype: pa.DataType) -> Kind:

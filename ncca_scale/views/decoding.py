@@ -106,7 +106,7 @@ def _check_line(line: str, number: int, name: str) -> None:
 
 def _as_legacy(line: str, number: int, name: str) -> str:
     try:
-        return line.encode("utf-8", "surrogateescape").decode(_LEGACY)
+        return _UNDECODED.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode(_LEGACY), line)
     except UnicodeError:
         raise InputError(
             f"{name} is neither UTF-8 nor Windows-1252 at line {number}. {_FIX}"

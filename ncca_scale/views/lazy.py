@@ -5,7 +5,7 @@ import tempfile
 import uuid
 import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ import dask
 import numpy as np
 
 from ncca_scale.runtime.partition import Partition
+from ncca_scale.views.annotated import is_annotated, take_apart
 from ncca_scale.views.base import ReadOptions, Rows, View
 from ncca_scale.views.checks import check_finite, table_shape, warn_now
 from ncca_scale.views.dask_collections import array_width, block_rows_of
@@ -64,7 +65,12 @@ def lazy_blocks(
     if is_instance(source, "dask.array", "Array"):
         return _array_blocks(source, name, block_rows)
     scratch = _Scratch()
-    view = open_source(source, Context(name, options, scratch.make, warn_now))
+    context = Context(name, options, scratch.make, warn_now)
+    if is_annotated(source):
+        parts = take_apart(source, context)
+        if is_instance(parts.matrix, "dask.array", "Array"):
+            return replace(_array_blocks(parts.matrix, name, block_rows), columns=parts.columns)
+    view = open_source(source, context)
     rows = max(1, block_rows(view.n_columns))
     if rows > view.chunk_rows:
         rows -= rows % view.chunk_rows

@@ -12,7 +12,7 @@ from ncca_scale.views.base import ReadOptions, RowIds
 from ncca_scale.views.checks import listed
 
 _ROWS_AT_ONCE = 2**16
-_BY_POSITION = "To pair by position instead, remove the ids from one input."
+BY_POSITION = "To pair by position instead, remove the ids from one input."
 
 
 class Keys:
@@ -69,7 +69,7 @@ def rows_for(
     for keys in (x, y):
         if repeats := keys.repeats():
             raise InputError(
-                f"{repeats} Rows are matched by id, so each needs its own. {_BY_POSITION}"
+                f"{repeats} Rows are matched by id, so each needs its own. {BY_POSITION}"
             )
     order = np.argsort(y.hashes)
     rows = order[np.searchsorted(y.hashes, x.hashes, sorter=order) % y.n_rows]
@@ -86,11 +86,12 @@ def rows_for(
     if unrelated:
         raise InputError(
             f"The inputs have no id in common: {begin}. Name the right column with --id-column "
-            f"(ReadOptions.id_column). {_BY_POSITION}"
+            f"(ReadOptions.id_column). {BY_POSITION}"
         )
     return rows
 
 
 def _hash(text: str) -> int:
     normal = text if text.isascii() else unicodedata.normalize("NFC", text)
-    return xxhash.xxh3_64_intdigest(normal.strip().encode(errors="replace"))
+    normal = normal.strip().removesuffix(" 00:00:00")  # A date in a text file, or a timestamp.
+    return xxhash.xxh3_64_intdigest(normal.encode(errors="replace"))

@@ -8,7 +8,7 @@ from ncca_scale.errors import InputError
 from ncca_scale.runtime.job import Job
 from ncca_scale.views.base import DETECT, ReadOptions, View
 from ncca_scale.views.checks import listed
-from ncca_scale.views.matching import Keys, rows_for
+from ncca_scale.views.matching import BY_POSITION, Keys, rows_for
 from ncca_scale.views.reordering import reordered
 from ncca_scale.views.sources import open_view
 from ncca_scale.views.table import piece_rows
@@ -22,9 +22,11 @@ def open_pair(X: Any, Y: Any, job: Job, options: ReadOptions = DETECT) -> tuple[
     If both inputs have ids, these are the rows whose id is in both, in the order of ``X``.
     """
     x, y = open_view(X, "view x", job, options), open_view(Y, "view y", job, options)
-    for view in (x, y):
-        _check_id_column(view, options, job)
-        _report_counter(view, job)
+    for view, other in ((x, y), (y, x)):
+        if options.id_column is None:
+            _report_hidden_ids(view, other, job)
+        else:
+            _check_id_column(view, options.id_column, job)
     if x.ids is not None and y.ids is not None:
         x_keys, y_keys = Keys(x.name, x.ids, x.n_rows), Keys(y.name, y.ids, y.n_rows)
         rows = rows_for(x_keys, y_keys, options, job.warn)
@@ -49,17 +51,14 @@ def _matched(view: View, keys: Keys, rows: np.ndarray, job: Job) -> View:
         job.warn(
             f"{view.n_rows - len(rows):,} of the {view.n_rows:,} rows of {view.name} are "
             f"unmatched, and were left out: the other view lacks their ids "
-            f"({keys.examples(np.flatnonzero(unmatched))})."
+            f"({keys.examples(np.flatnonzero(unmatched))}). {BY_POSITION}"
         )
     elif (np.diff(rows) > 0).all():
         return view
     return reordered(view, rows, job)
 
 
-def _check_id_column(view: View, options: ReadOptions, job: Job) -> None:
-    wanted = options.id_column
-    if wanted is None:
-        return
+def _check_id_column(view: View, wanted: str, job: Job) -> None:
     if view.ids is None and view.columns is not None:
         raise InputError(
             f"{view.name} has no column {wanted!r} to take ids from. "
@@ -69,19 +68,22 @@ def _check_id_column(view: View, options: ReadOptions, job: Job) -> None:
         job.warn(f"{view.name} has no ids, so rows were paired by position, not by {wanted!r}.")
 
 
-def _report_counter(view: View, job: Job) -> None:
+def _report_hidden_ids(view: View, other: View, job: Job) -> None:
     """Report a column that is a feature, but holds what ids do."""
     if not getattr(view, "tabular", False) or view.density is not None or view.n_columns < 2:
         return
     rows = view.read(0, min(_JUDGED_ROWS[1], max(piece_rows(view), _JUDGED_ROWS[0])))
     if len(rows) < _JUDGED_ROWS[0]:
         return
-    ordered = np.sort(rows.astype(np.float64), axis=0)
-    steps = np.diff(ordered, axis=0)
-    whole = (ordered == np.round(ordered)).all(axis=0)
-    suspect = whole & (steps == 1).all(axis=0)
-    suspect[0] |= whole[0] and (steps[:, 0] > 0).all() and not whole[1:].all()
-    for column in np.flatnonzero(suspect)[:3]:
+    rows = rows.astype(np.float64)
+    steps = np.diff(np.sort(rows, axis=0), axis=0)
+    whole = (rows == np.round(rows)).all(axis=0)
+    # Measurements can be distinct whole numbers too, so one more sign is needed.
+    telling = (steps == 1).all(axis=0) | (np.diff(rows, axis=0) > 0).all(axis=0)
+    telling[0] |= not whole[1:].all()
+    if view.columns and other.columns and view.columns != other.columns:
+        telling |= np.isin(view.columns, other.columns)
+    for column in np.flatnonzero(whole & (steps > 0).all(axis=0) & telling)[:3]:
         label = repr(view.columns[column]) if view.columns else f"number {column + 1}"
         job.warn(
             f"{view.name}: the column {label} is used as a feature, but looks like an id: it "

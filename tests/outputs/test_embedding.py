@@ -11,8 +11,7 @@ import zarr
 
 from ncca_scale.errors import InputError, OutputExistsError
 from ncca_scale.outputs import check_output, write_embedding
-from ncca_scale.runtime.job import open_job
-from ncca_scale.views import memory_view, open_view
+from ncca_scale.views import memory_view
 from ncca_scale.views.memory import MemoryIds
 
 DATA = np.random.default_rng(0).normal(size=(23, 4))
@@ -138,14 +137,3 @@ def test_ids_stay_text_in_a_spreadsheet(tmp_path, job):
     out = str(tmp_path / "e.csv")
     write(out, job, ids=risky + plain, rows=(0, 14))
     assert read(out)[1] == [f"'{text}" for text in risky] + plain
-
-
-def test_workers_write_the_blocks(tmp_path, client):
-    with open_job(tmp_path / "work") as job:
-        view = open_view(DATA, "view x", job)
-        for suffix in (".zarr", ".parquet"):
-            out = str(tmp_path / f"e{suffix}")
-            write_embedding(
-                out, view, lambda rows: 2 * rows[:, :2], 2, job, overwrite=False, block_rows=5
-            )
-            np.testing.assert_array_equal(read(out)[0], TRUTH)

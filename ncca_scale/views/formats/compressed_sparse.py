@@ -21,6 +21,11 @@ class Parts:
     indices: Table
     indptr: Table
 
+    @property
+    def dtype(self) -> np.dtype:
+        """That of the data, unless it is float16, which SciPy lacks."""
+        return np.dtype(np.float32) if self.data.dtype == np.float16 else self.data.dtype
+
 
 def sparse_table(parts: Parts, shape: Sequence[int], by_rows: bool, context: Context) -> Table:
     n_rows, n_columns = (int(size) for size in shape)
@@ -33,7 +38,7 @@ def sparse_table(parts: Parts, shape: Sequence[int], by_rows: bool, context: Con
     table = Table.of(
         context.name,
         shape,
-        parts.data.dtype,
+        parts.dtype,
         reader,
         density=entries / max(1, n_rows * n_columns),
         read_overhead=max(PIECE_BYTES, parts.data.read_overhead, parts.indices.read_overhead),
@@ -59,10 +64,13 @@ class _Slices:
         indices = self.parts.indices.read(low, high).ravel()
         if len(indices) and not 0 <= indices.min() <= indices.max() < self.width:
             raise ValueError("its sparse matrix has an index outside its shape")
-        dtype = np.float32 if self.parts.data.dtype == np.float16 else self.parts.data.dtype
         index = np.int32 if max(self.width, high - low) < 2**31 else np.int64
         rows = as_csr(
-            (data.astype(dtype, copy=False), indices.astype(index), (indptr - low).astype(index)),
+            (
+                data.astype(self.parts.dtype, copy=False),
+                indices.astype(index),
+                (indptr - low).astype(index),
+            ),
             shape=(stop - start, self.width),
         )
         rows.sum_duplicates()

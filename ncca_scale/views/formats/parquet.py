@@ -1,10 +1,10 @@
 """A Parquet file or a folder of them. Tasks copy the row groups, in batches, to scratch."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from itertools import repeat
+from dataclasses import dataclass
+from itertools import count, repeat
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,14 @@ import pyarrow.parquet as pq
 
 from ncca_scale.errors import InputError
 from ncca_scale.runtime import storage
-from ncca_scale.views.arrow_tables import as_rows, describe, feature_names, kind_of
+from ncca_scale.views.arrow_tables import (
+    as_rows,
+    describe,
+    feature_names,
+    kind_of,
+    pandas_range,
+    with_pandas_index,
+)
 from ncca_scale.views.checks import check_finite, listed, table_shape
 from ncca_scale.views.columns import SAMPLE_ROWS, Column, feature_roles, label_roles
 from ncca_scale.views.locations import Location, is_folder, open_file
@@ -50,17 +57,19 @@ def open_table(location: Location, context: Context) -> Table:
     roles = feature_roles(columns, options, location.member)
     fields = [schema[position] for position in roles.values]
     row_id = None if roles.id is None else schema[roles.id].name
-    tasks, width = [], len(fields)
+    tasks, ranges, width = [], {}, len(fields)
     for url in files:
         name = context.name if len(files) == 1 else f"{context.name}, file {_short(url, location)}"
         with reading(name), _open(url) as file:
             _check_same_columns(file.schema_arrow, schema, name)
+            ranges[url] = pandas_range(file.schema_arrow, file.metadata.num_rows)
             if not tasks and kind_of(fields[0].type) == "vector" and file.metadata.num_rows:
                 first = next(file.iter_batches(1, columns=[fields[0].name]))
                 width = as_rows(first, name, 0, None).shape[1]
             tasks += [(url, name, *task) for task in _tasks(file.metadata, width)]
     table_shape(context.name, (len(tasks), width))
-    copy = _Copy(context.folder(), [field.name for field in fields], row_id, width)
+    numbered = row_id is None and None not in ranges.values()
+    copy = _Copy(context.folder(), [field.name for field in fields], row_id, numbered, width)
     pieces = [piece for part in context.map(copy, list(enumerate(tasks))) for piece in part]
     return staged_table(context.name, copy.folder, pieces, feature_names(fields), tabular=True)
 
@@ -117,18 +126,7 @@ def _head(files: list[str], context: Context) -> tuple[pa.Schema, list[Column], 
         if n_rows:
             break
     columns = describe(schema, pa.table({}) if batch is None else pa.Table.from_batches([batch]))
-    index = [
-        key
-        for key in (schema.pandas_metadata or {}).get("index_columns", [])
-        if key in schema.names
-    ]
-    if context.options.id_column not in schema.names and len(index) == 1 and index[0][:2] != "__":
-        context = replace(context, options=replace(context.options, id_column=index[0]))
-    for level, key in enumerate(index):
-        if key != context.options.id_column and not key.startswith("__"):
-            position = schema.names.index(key)
-            columns[position] = replace(columns[position], name=f"__index_level_{level}__")
-    return schema, columns, context
+    return schema, *with_pandas_index(schema, columns, context)
 
 
 def _check_same_columns(schema: pa.Schema, first: pa.Schema, name: str) -> None:
@@ -161,6 +159,7 @@ class _Copy:
     folder: str
     features: list[str]
     id: str | None
+    numbered: bool  # Whether the ids are a range in the metadata.
     width: int
 
     def __call__(self, task: tuple[int, tuple[str, str, int, list[int]]]) -> list[Piece]:
@@ -185,12 +184,17 @@ class _Copy:
             band(self.features[at : at + at_once]) for at in range(0, len(self.features), at_once)
         ]
         values = bands[0] if len(bands) == 1 else side_by_side(self.folder, bands)
-        ids = repeat(None) if self.id is None else read([self.id])
+        ids: Iterable[Any] = repeat(None)
+        if self.id is not None:
+            ids = (batch[0].to_pylist() for batch in read([self.id]))
+        elif self.numbered:
+            numbers: Any = pandas_range(file.schema_arrow, file.metadata.num_rows)
+            ids = (numbers[first : first + step] for first in count(start, step))
         names, first = self.features if len(self.features) == self.width else None, start
         for rows, batch in zip(values, ids, strict=False):
             check_finite(name, rows, first, names)
             first += len(rows)
-            yield rows, None if batch is None else as_ids(batch[0].to_pylist(), name)
+            yield rows, None if batch is None else as_ids(batch[: len(rows)], name)
 
 
 def _regular(batches: Iterator[pa.RecordBatch], step: int) -> Iterator[pa.Table]:

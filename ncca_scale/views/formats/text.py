@@ -75,7 +75,7 @@ class _Text:
         head = _take(lines, _SAMPLE_LINES[0], math.inf)
         head += _take(lines, _SAMPLE_LINES[1], _SAMPLE_CHARACTERS)
         self.delimiter = find_delimiter(head or [""], context.options)
-        records = list(read_records(head, self.delimiter, context.name, 0))
+        records = read_records(head, self.delimiter, context.name, 0)
         layout = find_layout(records, self.delimiter, context)
         self.rows, self.positions = layout.rows, layout.positions
         self.named = layout.names is not None

@@ -1,7 +1,7 @@
 """Where a text table's header and rows are, judged from its first records."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -25,15 +25,19 @@ class Layout:
     rows: list[Record]
 
 
-def find_layout(records: Sequence[Record], delimiter: str, context: Context) -> Layout:
-    records = [record for record in records if record.filled]
+def find_layout(head: Iterable[Record], delimiter: str, context: Context) -> Layout:
+    records = []
+    for record in head:
+        if record.filled > MAX_TEXT_COLUMNS:
+            raise InputError(
+                f"{context.name} has {record.filled:,} columns, and the limit for text is "
+                f"{MAX_TEXT_COLUMNS:,}. Check that its rows are the samples, or use a binary "
+                "format."
+            )
+        if record.filled:
+            records.append(record)
     if not records:
         raise InputError(f"{context.name} is empty: it has no rows.")
-    if (width := max(len(record.cells) for record in records)) > MAX_TEXT_COLUMNS:
-        raise InputError(
-            f"{context.name} has {width:,} columns, and the limit for text is "
-            f"{MAX_TEXT_COLUMNS:,}. Check that its rows are the samples, or use a binary format."
-        )
     sample = _Sample(records, context)
     header, start = sample.split()
     rows = records[start:]
@@ -149,7 +153,7 @@ class _Sample:
         words, numbers = sum(map(is_word, cells)), [cell for cell in cells if is_number(cell)]
         if not self._wide(record):
             return False
-        if not record.cells[0] and _counts(numbers):
+        if not record.cells[0] and (_counts(numbers) or all(map(is_word, record.cells[1:]))):
             return True
         if words and (names_rows(record.cells[0]) or (len(numbers) > 2 and _counts(numbers))):
             return True

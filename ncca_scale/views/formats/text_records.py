@@ -66,9 +66,12 @@ def find_delimiter(lines: Sequence[str], options: ReadOptions) -> str:
         split = [row for row in rows if len(row) > 1]
         if not split or 2 * len(split) < len(rows):
             continue
-        kinds = Counter(is_number(cell.strip()) for row in split for cell in row if cell.strip())
+        kinds = Counter(
+            is_number(cell.strip()) for row in split[1:] or split for cell in row if cell.strip()
+        )
         scores[delimiter] = kinds[True] / max(1, kinds.total())
-    # Spaces occur inside cells too, so they need more than half of the cells to be numbers.
-    if scores.get(" ", 1) <= 0.5:
+    # Spaces occur inside cells too: "class 1" is one label, but "s1 0.5" is an id and a value.
+    share = scores.get(" ", 1)
+    if share < 0.5 or (share == 0.5 and not any("." in line for line in judged)):
         del scores[" "]
     return max(scores, key=scores.__getitem__, default="\t")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 from ncca_scale.errors import StorageError
 from ncca_scale.runtime import storage
 from ncca_scale.views.checks import pickle_refused, report_absent
+from ncca_scale.views.formats.zarr_zip import open_zipped
 from ncca_scale.views.table import PIECE_BYTES, Table, band_rows
 
 METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
@@ -58,29 +59,27 @@ class ZarrNode:
     @contextmanager
     def open(self) -> Iterator[Any]:
         """Read the metadata afresh, which fails in a process that cannot see the store."""
-        store = self._open_store()
-        try:
+        with open_zipped(self.store) if self.zipped else nullcontext(self._open_store()) as store:
             guarded = _CompleteStore(store) if self.complete else store
-            opened = zarr.open(
-                zarr.storage.StorePath(guarded, self.path), mode="r", zarr_format=self.zarr_format
-            )
-            if isinstance(opened, zarr.Array) and _has_pickle_codec(opened):
+            path = zarr.storage.StorePath(guarded, self.path)
+            try:
+                opened = zarr.open(path, mode="r", zarr_format=self.zarr_format)
+                pickled = isinstance(opened, zarr.Array) and _has_pickle_codec(opened)
+            except ValueError as error:  # Zarr itself refuses some pickle filters.
+                if "'pickle'" not in str(error):
+                    raise
+                pickled = True
+            if pickled:
                 raise pickle_refused(storage.redact(f"{self.store}::{self.path}".strip(":")))
             yield opened
-        finally:
-            if self.zipped:
-                store.close()
 
     def _open_store(self) -> Any:
         if not isinstance(self.store, str):
             return self.store if self.store.read_only else _ReadOnlyStore(self.store)
         if storage.is_local(self.store):
-            if self.zipped:
-                return ZipStore(self.store, mode="r")
             return LocalStore(self.store, read_only=True)
         storage.filesystem(self.store)
-        url = f"zip://::{self.store}" if self.zipped else self.store
-        return FsspecStore.from_url(url, {"use_listings_cache": False}, read_only=True)
+        return FsspecStore.from_url(self.store, {"use_listings_cache": False}, read_only=True)
 
 
 def _has_pickle_codec(array: Any) -> bool:
@@ -128,8 +127,7 @@ def _count_chunks(array: Any) -> int:
 
     async def count() -> int:
         found = 0
-        # A zip file lists a chunk once for each time that it was written.
-        for key in {key async for key in array.store.list_prefix(prefix)}:
+        async for key in array.store.list_prefix(prefix):
             parts = (
                 key.removeprefix(prefix).removeprefix("c").replace("/", ".").strip(".").split(".")
             )
