@@ -156,14 +156,19 @@ def create(url: str) -> Iterator[IO[bytes]]:
                 raise
         else:
             fs, path = filesystem(url)
-            upload = fs.open(path, "wb", autocommit=False, block_size=8 * 2**20)
+            # S3 shows nothing before the close in any case; deferring costs two more requests.
+            on_close = url.startswith("s3://")
+            upload = fs.open(path, "wb", autocommit=on_close, block_size=8 * 2**20)
             try:
-                with upload:
-                    yield upload
+                yield upload
+                upload.close()
             except BaseException:
                 upload.discard()
+                if on_close:
+                    upload.closed = True  # Or its finalizer would try to commit.
                 raise
-            upload.commit()
+            if not on_close:
+                upload.commit()
 
 
 def read_bytes(url: str, start: int | None = None, stop: int | None = None) -> bytes:

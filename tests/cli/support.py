@@ -9,8 +9,16 @@ from pathlib import Path
 import numpy as np
 import zarr
 
-from ncca_scale import load
+from ncca_scale import NCCA, load
 from ncca_scale.cli import main
+
+# So many neighbours make the iterations short.
+FLAGS = "--components", 2, "--neighbors", 100
+
+
+def ncca(**settings):
+    """Return the estimator that `FLAGS` describe."""
+    return NCCA(2, n_neighbors=100, **settings)
 
 
 @dataclass(frozen=True)
@@ -51,7 +59,7 @@ def here(*arguments):
 def make_pair(n_rows=600, seed=0):
     """Three loose clusters that both views share, so that two components stand well apart."""
     rng = np.random.default_rng(seed)
-    centres = np.array([[0, 0, 0, 0], [5, 0, 0, 0], [0, 3.5, 0, 0]])[rng.integers(0, 3, n_rows)]
+    centres = np.array([[0, 0, 0, 0], [3, 0, 0, 0], [0, 2.5, 0, 0]])[rng.integers(0, 3, n_rows)]
     return centres + rng.normal(size=(n_rows, 4)), centres[:, :3] + rng.normal(size=(n_rows, 3))
 
 

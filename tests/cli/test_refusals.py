@@ -53,7 +53,7 @@ def test_bad_data(pair, model, tmp_path):
     out = "--out", tmp_path / "out.zarr"
     here("fit", tmp_path / "nan.npy", pair[1], *out).refused(2, "view x", "row 17", "column 2")
     here("fit", pair[0], tmp_path / "short.npy", *out).refused(2, "600", "599")
-    here("transform", model, pair[1], *out).refused(2, "3 columns")
+    here("transform", model, pair[1], *out).refused(2, "Wrong number of columns")
     here("transform", model, tmp_path / "nan.npy", *out).refused(2, "row 17")
     assert names(tmp_path) == ["nan.npy", "short.npy"]
 

@@ -1,13 +1,12 @@
 import pytest
 
-from ncca_scale import NCCA
-from tests.cli.support import make_pair
+from tests.cli.support import make_pair, ncca
 from tests.clusters.processes import Processes
 
 
 @pytest.fixture(scope="session")
 def expected():
-    return NCCA(2).fit(*make_pair())
+    return ncca().fit(*make_pair())
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ from ncca_scale import NCCA
 from ncca_scale.errors import ClusterError
 from ncca_scale.runtime.job import open_job
 from ncca_scale.runtime.progress import listening
-from tests.cli.support import assert_same_model, cli, contents, write_pair
+from tests.cli.support import assert_same_model, cli, contents, ncca, write_pair
 from tests.clusters.processes import LOOPBACK, wait_until
 
 
@@ -61,7 +61,7 @@ def test_workers_that_are_absent_or_unfit(processes, refit, tmp_path):
 def test_workers_join_and_leave_and_then_the_scheduler_goes(
     processes, expected, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(NCCA, "_block_rows", 200)
+    monkeypatch.setattr(NCCA, "_block_rows", 300)
     scheduler, first = processes.scheduler(), processes.worker()
     views = write_pair(tmp_path)
 
@@ -75,7 +75,7 @@ def test_workers_join_and_leave_and_then_the_scheduler_goes(
 
     with Client(processes.address) as client:
         with at("affinity", relieve):
-            NCCA(2).fit(*views, out=tmp_path / "model")
+            ncca().fit(*views, out=tmp_path / "model")
         assert first.wait(60) is not None
         assert_same_model(tmp_path / "model", expected)
 

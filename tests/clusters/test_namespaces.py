@@ -6,7 +6,7 @@ import uuid
 
 import pytest
 
-from tests.cli.support import assert_same_model, write_pair
+from tests.cli.support import FLAGS, assert_same_model, write_pair
 
 # Addresses reserved for documentation. The namespaces have no link to any other network.
 HOSTS = {"scheduler": "192.0.2.1", "a": "192.0.2.2", "b": "192.0.2.3", "driver": "192.0.2.4"}
@@ -45,7 +45,7 @@ def test_fit_across_network_namespaces(processes, inside, expected, tmp_path):
     processes.scheduler(host=HOSTS["scheduler"], prefix=inside["scheduler"])
     for host in "ab":
         processes.worker(host=HOSTS[host], prefix=inside[host])
-    fit = "fit", *write_pair(tmp_path), "--components", 2, "--out", tmp_path / "model"
+    fit = "fit", *write_pair(tmp_path), *FLAGS, "--out", tmp_path / "model"
     join = "--scheduler-file", processes.scheduler_file, "--workers", 2
     driver = processes.start("ncca_scale", *fit, *join, prefix=inside["driver"])
     assert driver.wait() == 0, processes.log

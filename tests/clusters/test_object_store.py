@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ import zarr
 from ncca_scale import load
 from ncca_scale.runtime import storage
 from ncca_scale.runtime.publish import publishing
-from tests.cli.support import assert_same_model, cli, here, write_pair
+from tests.cli.support import FLAGS, assert_same_model, cli, here, write_pair
 from tests.clusters.processes import LOOPBACK, Processes, wait_until
 
 KEY, SECRET = "dummy-key-4f1c", "dummy/secret-9b7e"
@@ -47,7 +48,7 @@ def test_inputs_workspace_model_and_outputs(s3, expected):
     x, y = write_pair(top)
     model, embedding = f"{top}/model", f"{top}/x-embedded.zarr"
     runs = [
-        cli("fit", x, y, "--components", 2, "--out", model, "--workers", 1, "--debug").ok(),
+        cli("fit", x, y, *FLAGS, "--out", model, "--workers", 1, "--debug").ok(),
         here("transform", model, x, "--out", embedding).ok(),
         here("report", model, "--out", f"{top}/report.html").ok(),
         cli("info", model, "--json").ok(),
@@ -82,6 +83,20 @@ def test_a_replacement_that_fails_leaves_the_old_output(s3):
     assert stored() == {"out/part/a": b'"a"', "out/top.json": b'"a"'}
     publish("c")
     assert stored() == {"out/part/c": b'"c"', "out/top.json": b'"c"'}
+
+
+@pytest.mark.parametrize("size", [10, 9 * 2**20], ids=["one request", "in parts"])
+def test_a_file_appears_whole_or_not_at_all(s3, size):
+    url = f"s3://bucket/whole/{size}"
+    with suppress(KeyboardInterrupt), storage.create(url) as file:
+        file.write(bytes(size))
+        raise KeyboardInterrupt
+    del file
+    assert not storage.exists(url)
+    assert not s3.list_multipart_uploads("bucket")
+    with storage.create(url) as file:
+        file.write(bytes(size))
+    assert storage.read_bytes(url) == bytes(size)
 
 
 def test_credentials_in_a_url_are_refused_and_not_repeated(s3):

@@ -1,7 +1,7 @@
 from distributed import Security
 
 from ncca_scale import NCCA
-from tests.cli.support import assert_same_model, cli, write_pair
+from tests.cli.support import FLAGS, assert_same_model, cli, write_pair
 
 
 def tls_flags(folder):
@@ -15,12 +15,12 @@ def tls_flags(folder):
 
 
 def test_fit_over_tls_on_a_worker_with_several_threads(processes, expected, tmp_path, monkeypatch):
-    monkeypatch.setattr(NCCA, "_block_rows", 200)
+    monkeypatch.setattr(NCCA, "_block_rows", 300)
     tls = tls_flags(tmp_path / "trusted")
     processes.scheduler(*tls)
     processes.worker(*tls, threads=3)
     assert processes.address.startswith("tls://")
-    fit = "fit", *write_pair(tmp_path), "--components", 2, "--scheduler", processes.address
+    fit = "fit", *write_pair(tmp_path), *FLAGS, "--scheduler", processes.address
     cli(*fit, *tls, "--out", tmp_path / "model").ok()
     assert_same_model(tmp_path / "model", expected)
 

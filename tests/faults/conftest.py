@@ -3,9 +3,8 @@ import multiprocessing
 
 import pytest
 
-from ncca_scale import NCCA
 from ncca_scale.estimators.base import TwoViewEstimator
-from tests.cli.support import Outcome, make_pair
+from tests.cli.support import Outcome, make_pair, ncca
 from tests.faults import sabotage
 
 
@@ -18,7 +17,7 @@ def small_blocks(monkeypatch):
 def undisturbed():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(TwoViewEstimator, "_block_rows", sabotage.BLOCK_ROWS)
-        return NCCA(2).fit(*make_pair())
+        return ncca().fit(*make_pair())
 
 
 @pytest.fixture

@@ -8,8 +8,8 @@ import sys
 import time
 from pathlib import Path
 
-BLOCK_ROWS = 200
-STAGES = ("reduce", "cells", "neighbors", "affinity", "balance", "svd", "project", "save")
+BLOCK_ROWS = 300
+STAGES = ("reduce", "neighbors", "affinity", "balance", "svd", "project", "save")
 
 
 def before_each_file(action):

@@ -3,14 +3,23 @@ import signal
 
 import pytest
 
-from ncca_scale import NCCA
-from tests.cli.support import assert_same_model, contents, here, make_pair, names, write_pair
+from ncca_scale import load
+from tests.cli.support import (
+    FLAGS,
+    assert_same_model,
+    contents,
+    here,
+    make_pair,
+    names,
+    ncca,
+    write_pair,
+)
 from tests.faults.sabotage import STAGES
 
 
 @pytest.fixture
 def fit(tmp_path):
-    return "fit", *write_pair(tmp_path), "--components", 2, "--out", tmp_path / "model"
+    return "fit", *write_pair(tmp_path), *FLAGS, "--out", tmp_path / "model"
 
 
 def written(outcome):
@@ -18,7 +27,7 @@ def written(outcome):
 
 
 def test_a_job_killed_in_each_stage_resumes(process, fit, undisturbed, tmp_path):
-    assert set(undisturbed.info_["stages"]) - set(STAGES) == {"check", "orient"}
+    assert set(undisturbed.info_["stages"]) - set(STAGES) == {"cells", "check", "orient"}
     for number, stage in enumerate(STAGES):
         killed = process(*fit, die_in=stage)
         assert killed.code == -signal.SIGKILL, killed.err
@@ -31,28 +40,37 @@ def test_a_job_killed_in_each_stage_resumes(process, fit, undisturbed, tmp_path)
     assert names(tmp_path) == ["model", "x.zarr", "y.zarr"]
 
 
+def test_the_optional_stages_resume_too(process, fit, tmp_path):
+    flags = "--search", "scan", "--operator", "assembled"
+    expected = ncca(search="scan", operator="assembled").fit(*make_pair())
+    for stage in ("cells", "assemble"):
+        assert process(*fit, *flags, die_in=stage).code == -signal.SIGKILL
+    assert "resumed" in here(*fit, *flags).ok().err
+    assert_same_model(tmp_path / "model", expected)
+
+
 def test_finished_blocks_of_an_unfinished_stage_are_kept(process, fit, undisturbed, tmp_path):
     process(*fit, die_in="neighbors", after=9)
     receipts = {str(path) for path in tmp_path.glob("model.work/**/*.done")}
     resumed = process(*fit).ok()
-    assert any("neighbors" in path for path in receipts)
+    assert any("/graph/" in path for path in receipts)
     assert not receipts & {path for _, path in written(resumed)}
     assert_same_model(tmp_path / "model", undisturbed)
 
 
 @pytest.mark.parametrize(("seed", "bandwidth"), [(1, 0.5), (0, 0.2)], ids=["input", "setting"])
 def test_a_change_never_reuses_stale_blocks(process, fit, tmp_path, seed, bandwidth):
-    assert process(*fit, die_in="svd").code == -signal.SIGKILL
+    assert process(*fit, die_in="balance").code == -signal.SIGKILL
     if seed:
         write_pair(tmp_path, seed=seed)
     here(*fit, "--bandwidth", bandwidth).ok()
-    assert_same_model(tmp_path / "model", NCCA(2, bandwidth=bandwidth).fit(*make_pair(seed=seed)))
+    assert_same_model(tmp_path / "model", ncca(bandwidth=bandwidth).fit(*make_pair(seed=seed)))
     assert names(tmp_path) == ["model", "x.zarr", "y.zarr"]
 
 
 @pytest.mark.parametrize("damage", ["missing", "corrupt"])
 def test_a_damaged_workspace_is_an_error(process, fit, tmp_path, damage):
-    killed = process(*fit, die_in="svd")
+    killed = process(*fit, die_in="balance")
     for stage, path in written(killed):
         block = tmp_path / path
         if stage == "affinity" and block.exists() and block.suffix not in (".json", ".done"):
@@ -70,7 +88,9 @@ def test_a_kill_or_a_full_disk_leaves_the_previous_model(process, fit, undisturb
     again = *fit, "--overwrite", "--bandwidth", 0.3
     process(*again, file_limit=8192).refused(4, "disk is full")
     assert process(*again, die_in="save").code == -signal.SIGKILL
-    assert contents(tmp_path / "model") == before
+    assert contents(tmp_path / "model").items() >= before.items()
+    assert_same_model(tmp_path / "model", undisturbed)
     here(*again).ok()
-    assert contents(tmp_path / "model") != before
+    assert load(tmp_path / "model").bandwidth == 0.3
+    assert len(contents(tmp_path / "model")) == len(before)
     assert names(tmp_path) == ["model", "x.zarr", "y.zarr"]

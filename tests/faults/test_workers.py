@@ -7,11 +7,10 @@ import psutil
 import pytest
 from distributed import WorkerPlugin
 
-from ncca_scale import NCCA
 from ncca_scale.errors import ClusterError
 from ncca_scale.runtime.cluster import ClusterOptions, open_cluster
 from ncca_scale.runtime.job import open_job
-from tests.cli.support import assert_same_model, write_pair
+from tests.cli.support import assert_same_model, ncca, write_pair
 from tests.clusters.processes import wait_until
 from tests.faults import sabotage
 
@@ -29,8 +28,8 @@ def test_a_worker_killed_in_each_stage_changes_nothing(undisturbed, tmp_path, ca
     graves.mkdir()
     with open_cluster(ClusterOptions(workers=2, memory_limit="1GiB")) as client:
         client.register_plugin(Deaths(graves))
-        NCCA(2).fit(*write_pair(tmp_path), out=tmp_path / "model")
-    assert {path.name for path in graves.iterdir()} >= set(sabotage.STAGES)
+        ncca(operator="assembled").fit(*write_pair(tmp_path), out=tmp_path / "model")
+    assert {path.name for path in graves.iterdir()} >= {*sabotage.STAGES, "assemble"}
     assert caplog.text.count("is being restarted") == len(list(graves.iterdir()))
     assert_same_model(tmp_path / "model", undisturbed)
 

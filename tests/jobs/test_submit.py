@@ -7,7 +7,7 @@ import pytest
 from ncca_scale import NCCA, submit
 from ncca_scale.errors import ClusterError, InputError, MissingInputError
 from ncca_scale.runtime.cluster import ClusterOptions, open_cluster
-from tests.cli.support import assert_same_model, make_pair, names, write_pair
+from tests.cli.support import assert_same_model, make_pair, names, ncca, write_pair
 from tests.clusters.processes import wait_until
 
 SUBMITTER = """
@@ -15,7 +15,7 @@ import os, sys
 from distributed import Client
 from ncca_scale import NCCA, submit
 client = Client(sys.argv[1])
-submit(NCCA(2), "x.zarr", "y.zarr", out="left")
+submit(NCCA(2, n_neighbors=100), "x.zarr", "y.zarr", out="left")
 os._exit(0)
 """
 
@@ -31,19 +31,19 @@ def test_fits_on_one_slot_outlive_their_submitter(tmp_path):
         gate.set()
         assert blocker.result()
 
-        waited = submit(NCCA(2), *make_pair(), out=tmp_path / "waited")
-        failed = submit(NCCA(5000), *views, out=tmp_path / "failed")
+        waited = submit(ncca(), *make_pair(), out=tmp_path / "waited")
+        failed = submit(NCCA(600), *views, out=tmp_path / "failed")
         assert waited.result() == str(tmp_path / "waited")
         with pytest.raises(InputError, match="components"):
             failed.result()
         with pytest.raises(MissingInputError):
-            submit(NCCA(2), views[0], tmp_path / "nowhere", out=tmp_path / "m")
+            submit(ncca(), views[0], tmp_path / "nowhere", out=tmp_path / "m")
         wait_until(lambda: names(tmp_path) == ["left", "waited", "x.zarr", "y.zarr"])
-    expected = NCCA(2).fit(*make_pair())
+    expected = ncca().fit(*make_pair())
     for name in ("left", "waited"):
         assert_same_model(tmp_path / name, expected)
 
 
 def test_submit_needs_a_client(tmp_path):
     with pytest.raises(ClusterError, match="Client"):
-        submit(NCCA(2), *make_pair(), out=tmp_path / "m")
+        submit(ncca(), *make_pair(), out=tmp_path / "m")
