@@ -4,7 +4,6 @@ import argparse
 import atexit
 import gc
 import importlib
-import importlib.util
 import os
 import signal
 import sys
@@ -64,8 +63,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"ncca-scale {__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in _COMMANDS:
-        if importlib.util.find_spec(f"ncca_scale.cli.{name}"):
-            importlib.import_module(f"ncca_scale.cli.{name}").add_parser(subparsers)
+        importlib.import_module(f"ncca_scale.cli.{name}").add_parser(subparsers)
     for command in subparsers.choices.values():
         add_log_options(command)
     return parser
@@ -74,7 +72,7 @@ def build_parser() -> argparse.ArgumentParser:
 def _explain(error: BaseException) -> tuple[int, str]:
     if isinstance(error, KeyboardInterrupt):
         number = signal.SIGTERM if isinstance(error, _Terminated) else signal.SIGINT
-        return 128 + number, f"Stopped by {number.name}. The same command resumes a fit."
+        return 128 + number, f"Stopped by {number.name}. A fit resumes when it is run again."
     if isinstance(error, NCCAError):
         return error.exit_code, str(error)
     if isinstance(error, MemoryError):

@@ -93,12 +93,16 @@ def add_method(parser: argparse.ArgumentParser) -> None:
 
 
 def settings_from(args: argparse.Namespace) -> dict[str, Any]:
-    settings = {name: getattr(args, name) for name in _FLAGS if hasattr(args, name)}
-    for assignment in args.set:
+    return assigned(args.set, {name: getattr(args, name) for name in _FLAGS if hasattr(args, name)})
+
+
+def assigned(assignments: list[str], settings: dict[str, Any]) -> dict[str, Any]:
+    """Add texts of the form NAME=VALUE to ``settings``, and return those."""
+    for assignment in assignments:
         name, equals, text = assignment.partition("=")
         name = name.strip().replace("-", "_")
         if not (equals and name):
-            raise InputError(f"--set {assignment} is not of the form NAME=VALUE.")
+            raise InputError(f"{assignment!r} is not of the form NAME=VALUE.")
         if name in settings:
             raise InputError(f"The setting {name} is given twice. Keep one.")
         settings[name] = parse_value(text)

@@ -15,7 +15,14 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("--out", required=True, metavar="MODEL", help="the model's folder")
     options.add_overwrite(parser)
     options.add_json(parser)
-    settings.add_settings(parser, only=("n_components", "random_state"))
+    parser.add_argument(
+        "--grid",
+        action="append",
+        default=[],
+        metavar="NAME=A,B",
+        help="try these values, with those of every other --grid, in place of the built-in search",
+    )
+    settings.add_settings(parser, ("n_components", "search", "recall", "metric", "random_state"))
     options.add_read_options(parser)
     options.add_cluster_options(parser, work_dir="MODEL.work")
 
@@ -23,7 +30,10 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> None:
     from ncca_scale.jobs.steps import Shared, Tune, run_step
 
-    step = Tune(args.x, args.y, settings=settings.settings_from(args))
+    chosen = settings.settings_from(args)
+    if grid := settings.assigned(args.grid, {}):
+        chosen["grid"] = {name: v if isinstance(v, tuple) else (v,) for name, v in grid.items()}
+    step = Tune(args.x, args.y, settings=chosen)
     shared = Shared(args.out, args.work_dir, options.read_options(args), args.overwrite)
     result = run_step(step, shared, options.cluster_options(args))
     if args.json:

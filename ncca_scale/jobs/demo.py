@@ -12,6 +12,7 @@ from ncca_scale.errors import InputError
 from ncca_scale.runtime import storage
 from ncca_scale.runtime.cluster import ClusterOptions, open_cluster
 from ncca_scale.runtime.plan import SMALL_ROWS
+from ncca_scale.runtime.progress import logger
 from ncca_scale.runtime.publish import check_replaceable, publishing
 
 _FOLDER = "demo-output"
@@ -47,6 +48,7 @@ def run_demo(out: str | None, pairs: int, overwrite: bool, cluster: ClusterOptio
             train, test = _write_digits(f"{folder}/digits.zarr", pairs)
             views = [f"{folder}/digits.zarr/train/{letter}" for letter in "xy"]
             model = ncca_scale.NCCA(_COMPONENTS, work_dir=folder).fit(*views, out=f"{folder}/model")
+        logger.info("demo: comparing with linear CCA")
         linear = ncca_scale.CCA(_COMPONENTS).fit(train[0], train[1])
         models = {"pixels": None, "linear CCA": linear, "NCCA": model}
         figures = {name: _measure(each, train, test) for name, each in models.items()}

@@ -96,7 +96,10 @@ class Tune(Fit):
         return ncca_scale.NCCACV
 
     def _summary(self, fitted: Any) -> dict[str, Any]:
-        return {"best_params": fitted.best_params_, "cv_results": fitted.cv_results_}
+        return {
+            name: getattr(fitted, f"{name}_")
+            for name in ("best_params", "best_score", "cv_results")
+        }
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,6 @@ def submit(
     client = client or active_client()
     if client is None:
         raise ClusterError("submit needs a dask cluster. Create a distributed.Client first.")
-    estimator._check_settings()
     inputs = {"X": X, "Y": Y, **fit_params}
     paths = {name: _absolute(value) for name, value in inputs.items() if is_path(value)}
     check_inputs(paths)

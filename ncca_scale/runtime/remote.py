@@ -97,6 +97,12 @@ class ClusterRunner:
             ) from error
         except _DISCONNECTED as error:
             raise ClusterError(_LOST) from error
+        except RuntimeError as error:
+            if "deserialization of the task graph" not in str(error):
+                raise
+            raise ClusterError(
+                "The scheduler cannot load ncca-scale. Install the same version everywhere."
+            ) from error
         finally:
             for future in futures:
                 future.release()

@@ -6,7 +6,17 @@ import pytest
 import zarr
 
 from ncca_scale import CCA, NCCA, PLCCA, load
-from tests.cli.support import assert_same_model, cli, here, make_pair, names, write_pair
+from ncca_scale.baselines import NKCCA
+from tests.cli.support import (
+    FLAGS,
+    assert_same_model,
+    cli,
+    here,
+    make_pair,
+    names,
+    ncca,
+    write_pair,
+)
 
 
 def test_fit_matches_the_estimator_and_leaves_only_the_model(model):
@@ -23,12 +33,21 @@ def test_fit_matches_the_estimator_and_leaves_only_the_model(model):
             "--no-balance --pca 2 none --bandwidth adaptive 0.4",
             NCCA(2, balance=False, pca=(2, None), bandwidth=("adaptive", 0.4)),
         ),
+        ("--method nkcca --set rank=40 --seed 3", NKCCA(2, rank=40, random_state=3)),
     ],
-    ids=["cca", "plcca", "ncca"],
+    ids=["cca", "plcca", "ncca", "nkcca"],
 )
 def test_flags_reach_the_method(pair, tmp_path, flags, estimator):
     here("fit", *pair, "--out", tmp_path / "m", "--components", 2, *flags.split()).ok()
     assert_same_model(tmp_path / "m", estimator.fit(*make_pair()))
+
+
+def test_unpaired_rows_and_alignment(model, pair, tmp_path):
+    extra = make_pair(50, seed=2)[0]
+    np.save(tmp_path / "more.npy", extra)
+    flags = "--unpaired-x", tmp_path / "more.npy", "--align-to", model
+    here("fit", *pair, *FLAGS, *flags, "--out", tmp_path / "m").ok()
+    assert_same_model(tmp_path / "m", ncca().fit(*make_pair(), unpaired_x=extra, align_to=model))
 
 
 @pytest.mark.parametrize(("view", "index"), [("x", 0), ("y", 1)])
@@ -87,10 +106,14 @@ def test_plan_projects_a_cluster_that_is_not_there(tmp_path):
 
 def test_tune_prints_the_settings_of_the_model_that_it_saves(tmp_path):
     command = "tune", *write_pair(tmp_path, 300), "--components", 2, "--out", tmp_path / "m"
-    result = json.loads(here(*command, "--json").ok().out)
+    grid = "--grid", "n_neighbors=30,60", "--grid", "bandwidth=adaptive"
+    result = json.loads(here(*command, *grid, "--json").ok().out)
     saved = load(tmp_path / "m").info_["settings"]
-    assert result["best_params"]
+    assert result["cv_results"]["n_neighbors"] == [30, 60]
+    assert result["best_score"] == max(result["cv_results"]["score"])
+    assert saved["bandwidth"] == "adaptive"
     assert {name: saved[name] for name in result["best_params"]} == result["best_params"]
+    assert f"{result['best_score']:.4g}" in here(*command, *grid, "--overwrite").ok().out
 
 
 def test_dataset(tmp_path):

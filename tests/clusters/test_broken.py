@@ -58,6 +58,13 @@ def test_workers_that_are_absent_or_unfit(processes, refit, tmp_path):
     join().refused(5, "Worker tcp://", "has ncca-scale 0.0.0")
 
 
+def test_a_scheduler_without_the_package(processes, refit, tmp_path):
+    (tmp_path / "ncca_scale.py").write_text("raise ImportError")
+    processes.scheduler(env={"PYTHONPATH": str(tmp_path)})
+    processes.worker()
+    refit("--scheduler", processes.address).refused(5, "scheduler cannot load ncca-scale")
+
+
 def test_workers_join_and_leave_and_then_the_scheduler_goes(
     processes, expected, tmp_path, monkeypatch
 ):

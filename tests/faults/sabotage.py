@@ -16,14 +16,13 @@ def before_each_file(action):
     sys.addaudithook(lambda event, paths: action(paths[1]) if event == "os.rename" else None)
 
 
-def die_once_in_each_stage(graves):
-    """For a worker. A file in ``graves`` records each death."""
-    from distributed.worker import thread_state
+def die_once_in_each_stage(worker, graves):
+    """A file in ``graves`` records each death."""
 
     def die(path):
-        if key := getattr(thread_state, "key", None):
+        for task in worker.state.executing.copy():
             try:
-                Path(graves, key[0].rpartition("-")[0]).touch(exist_ok=False)
+                Path(graves, task.key[0].rpartition("-")[0]).touch(exist_ok=False)
             except FileExistsError:
                 return
             os.kill(os.getpid(), signal.SIGKILL)

@@ -26,16 +26,22 @@ def written(outcome):
     return re.findall(r"wrote (\w+) (\S+)", outcome.err)
 
 
+def redone(outcome):
+    """Return the stages that wrote blocks. The few cell centres are always stored afresh."""
+    return {stage for stage, path in written(outcome) if not path.endswith("/cells")}
+
+
 def test_a_job_killed_in_each_stage_resumes(process, fit, undisturbed, tmp_path):
     assert set(undisturbed.info_["stages"]) - set(STAGES) == {"cells", "check", "orient"}
     for number, stage in enumerate(STAGES):
-        killed = process(*fit, die_in=stage)
+        # The iterations get far enough to have saved a step.
+        killed = process(*fit, die_in=stage, after=40 if stage in ("balance", "svd") else 1)
         assert killed.code == -signal.SIGKILL, killed.err
         assert not (tmp_path / "model").exists()
         # The stage of the last death is finished now. None before it is done again.
-        assert not {name for name, _ in written(killed)} & set(STAGES[: max(0, number - 1)])
+        assert not redone(killed) & set(STAGES[: max(0, number - 1)])
     last = process(*fit).ok()
-    assert {name for name, _ in written(last)} <= {"None", "check", "orient", "save"}
+    assert redone(last) & set(STAGES) == {"save"}
     assert_same_model(tmp_path / "model", undisturbed)
     assert names(tmp_path) == ["model", "x.zarr", "y.zarr"]
 
@@ -58,7 +64,7 @@ def test_finished_blocks_of_an_unfinished_stage_are_kept(process, fit, undisturb
     assert_same_model(tmp_path / "model", undisturbed)
 
 
-@pytest.mark.parametrize(("seed", "bandwidth"), [(1, 0.5), (0, 0.2)], ids=["input", "setting"])
+@pytest.mark.parametrize(("seed", "bandwidth"), [(1, 0.5), (0, 0.8)], ids=["input", "setting"])
 def test_a_change_never_reuses_stale_blocks(process, fit, tmp_path, seed, bandwidth):
     assert process(*fit, die_in="balance").code == -signal.SIGKILL
     if seed:

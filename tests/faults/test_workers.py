@@ -20,7 +20,7 @@ class Deaths(WorkerPlugin):
         self.graves = graves
 
     def setup(self, worker):
-        sabotage.die_once_in_each_stage(self.graves)
+        sabotage.die_once_in_each_stage(worker, self.graves)
 
 
 def test_a_worker_killed_in_each_stage_changes_nothing(undisturbed, tmp_path, caplog):
@@ -29,6 +29,7 @@ def test_a_worker_killed_in_each_stage_changes_nothing(undisturbed, tmp_path, ca
     with open_cluster(ClusterOptions(workers=2, memory_limit="1GiB")) as client:
         client.register_plugin(Deaths(graves))
         ncca(operator="assembled").fit(*write_pair(tmp_path), out=tmp_path / "model")
+        assert not any(client.run(lambda: "sklearn" in sys.modules).values())
     assert {path.name for path in graves.iterdir()} >= {*sabotage.STAGES, "assemble"}
     assert caplog.text.count("is being restarted") == len(list(graves.iterdir()))
     assert_same_model(tmp_path / "model", undisturbed)
