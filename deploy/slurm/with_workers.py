@@ -24,40 +24,42 @@ def parse_arguments() -> argparse.Namespace:
     return parser.parse_args()
 
 
-def client_flags(security: Security, folder: Path) -> list[str]:
-    contents = {
-        "tls-ca-file": security.tls_ca_file,
-        "tls-cert": security.tls_client_cert,
-        "tls-key": security.tls_client_key,
-    }
-    for name, content in contents.items():
-        (folder / name).write_text(content)
-    return [f"--{name}={folder / name}" for name in contents]
+def make_keys(folder: Path) -> Security:
+    """Other users share the network, so the cluster accepts only a key made for this run."""
+    made, cert, key = Security.temporary(), folder / "cert.pem", folder / "key.pem"
+    cert.write_text(made.tls_client_cert)
+    key.write_text(made.tls_client_key)
+    files = {"tls_ca_file": str(cert)}
+    for role in ("client", "scheduler", "worker"):
+        files |= {f"tls_{role}_cert": str(cert), f"tls_{role}_key": str(key)}
+    return Security(require_encryption=True, **files)
 
 
 def main() -> int:
     args = parse_arguments()
     # Slurm ends a job with SIGTERM. Unwinding then cancels the workers' jobs.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
-    # Other users share the network, so the cluster accepts only keys made for this run.
-    security = Security.temporary()
-    with (
-        tempfile.TemporaryDirectory(prefix=".ncca-keys-", dir=Path.cwd()) as keys,
-        SLURMCluster(
+    with tempfile.TemporaryDirectory(prefix=".ncca-keys-", dir=Path.cwd()) as folder:
+        keys = make_keys(Path(folder))
+        with SLURMCluster(
             job_name="ncca-worker",
             cores=1,
             processes=1,
             memory=args.memory,
             walltime=args.walltime,
-            security=security,
-            shared_temp_directory=keys,
+            security=keys,
             worker_extra_args=["--no-dashboard"],
             scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-    ):
-        cluster.scale(jobs=args.jobs)
-        joining = [f"--scheduler={cluster.scheduler_address}", f"--workers={args.jobs}"]
-        return subprocess.call([*args.command, *joining, *client_flags(security, Path(keys))])
+        ) as cluster:
+            cluster.scale(jobs=args.jobs)
+            joining = [
+                f"--scheduler={cluster.scheduler_address}",
+                f"--workers={args.jobs}",
+                f"--tls-ca-file={keys.tls_ca_file}",
+                f"--tls-cert={keys.tls_client_cert}",
+                f"--tls-key={keys.tls_client_key}",
+            ]
+            return subprocess.call([*args.command, *joining])
 
 
 if __name__ == "__main__":

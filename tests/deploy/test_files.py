@@ -70,7 +70,8 @@ def test_the_image_is_this_version_and_warms_a_module_that_exists():
 def test_constraints_pin_every_dependency_within_its_range():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     lines = (DEPLOY / "constraints.txt").read_text().splitlines()
-    pins = dict(line.split("==") for line in lines if not line.startswith("#"))
+    pairs = (line.split("==") for line in lines if not line.startswith("#"))
+    pins = {canonicalize_name(name): version for name, version in pairs}
     extras = project["optional-dependencies"]
     for needed in map(Requirement, [*project["dependencies"], *extras["s3"], *extras["hdf5"]]):
         assert pins[canonicalize_name(needed.name)] in needed.specifier

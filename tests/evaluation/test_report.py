@@ -89,7 +89,9 @@ def test_the_page_is_complete_true_and_self_contained(model, out):
 def test_every_method_has_a_report(method, out):
     if method == "dcca":
         pytest.importorskip("torch")
-    fitted = estimator_class(method)(1).fit(*pairs(60, 0))
+    fitted = estimator_class(method)(1, **({"epochs": 1} if method == "dcca" else {})).fit(
+        *pairs(60, 0)
+    )
     write_report(fitted, out)
     page = Page(out)
     assert "Training correlations" in page.headings

@@ -1,6 +1,7 @@
 """Both embeddings of a bounded number of rows, whatever the size of the data and the model."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ def draw_sample(model: Any, X: Any, Y: Any, labels: Any) -> Sample:
             labels = None if labels is None else read_labels(labels, options, rows_of=x)
             rows = _choose(rng, n_rows, max(x.chunk_rows, y.chunk_rows))
             with job.stage("sample"):
-                f, g = job.map(lambda side: _embed(model, *side, rows), [(x, "x"), (y, "y")])
+                f, g = job.map(partial(_embed, model, rows), [(x, "x"), (y, "y")])
         held_out, warnings = (
             not (n_rows == n_training and _is_training(model, f, rows)),
             job.warnings,
@@ -76,7 +77,8 @@ def _take(embedding: Any, rows: np.ndarray) -> np.ndarray:
     return taken if isinstance(taken, np.ndarray) else taken.compute(scheduler="synchronous")
 
 
-def _embed(model: Any, view: View, letter: str, rows: np.ndarray) -> np.ndarray:
+def _embed(model: Any, rows: np.ndarray, side: tuple[View, str]) -> np.ndarray:
+    view, letter = side
     mapper = model._mapper_for(view, letter)
     # The raw rows may be wide, so only the reduced ones are held all at once.
     pieces = np.split(rows, np.flatnonzero(np.diff(rows // piece_rows(view))) + 1)

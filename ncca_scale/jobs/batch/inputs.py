@@ -22,6 +22,7 @@ from ncca_scale.views.locations import Location, open_file
 from ncca_scale.views.table import PIECE_BYTES
 
 Span = list[int] | None  # [start, stop), or None for all of an input.
+_IF_MEANT = "(if that is the data, pass --allow-fill)"
 _CHUNK_KEY = re.compile(r"(?:c[./])?(\d+)(?:[./]\d+)*")
 
 
@@ -65,10 +66,12 @@ class Input:
         if "" not in self.files and self.url.endswith(".zarr") and not _is_store(self.files):
             return "it has no zarr metadata"
         if _is_store(self.files):
-            arrays = [_input(self.name, self.url, path, self.files) for path in _nodes(self.files)]
-            growing = [array for array in arrays if array.n_rows is not None]
-            reasons = (array.unfinished([0, array.n_rows or 0], allow_fill) for array in growing)
-            return next(filter(None, reasons), None) if growing else "it holds no array"
+            nodes = (_input(self.name, self.url, path, self.files) for path in _nodes(self.files))
+            arrays = [node for node in nodes if isinstance(node, GrowingArray)]
+            if not arrays:
+                return "it holds no array"
+            gaps = (array.absent_chunks(None) for array in arrays if not allow_fill)
+            return next(filter(None, gaps), None)
         return next(filter(None, map(cut_short, self.files.values())), None)
 
 
@@ -103,22 +106,21 @@ class GrowingArray(Input):
 
     def unfinished(self, span: Span, allow_fill: bool) -> str | None:
         """Zarr records a new shape before it writes the rows, and reads the gap as fill values."""
-        if allow_fill or not span or span[1] == 0:
+        if allow_fill:
             return None
-        shape, grid = self._layout
-        across = math.prod(
-            -(-size // max(1, c)) for size, c in zip(shape[1:], grid[1:], strict=True)
-        )
-        absent = across * len(self._bands_of(span)) - len(self.files_of(span))
-        hint = "(if that is the data, pass --allow-fill)"
-        if absent:
-            return f"it lacks {absent:,} of its chunks {hint}"
-        if span[1] == self.n_rows:
-            with self._node.open() as array:
-                last, fill = np.asarray(array[-1]), array.fill_value or 0
-            if last.dtype.kind in "biuf" and np.isclose(last, fill, 0, 0, equal_nan=True).all():
-                return f"its last row holds only the fill value {fill} {hint}"
+        if (gap := self.absent_chunks(span)) or (span and span[1] < self.n_rows):
+            return gap
+        with self._node.open() as array:
+            last, fill = np.asarray(array[-1]), array.fill_value or 0
+        if last.dtype.kind in "biuf" and np.isclose(last, fill, 0, 0, equal_nan=True).all():
+            return f"its last row holds only the fill value {fill} {_IF_MEANT}"
         return None
+
+    def absent_chunks(self, span: Span) -> str | None:
+        shape, grid = self._layout
+        counts = [-(-size // max(1, chunk)) for size, chunk in zip(shape, grid, strict=True)]
+        absent = math.prod(counts[1:]) * len(self._bands_of(span)) - len(self.files_of(span))
+        return f"it lacks {absent:,} of its chunks {_IF_MEANT}" if absent > 0 else None
 
     @property
     def _node(self) -> ZarrNode:
@@ -141,7 +143,7 @@ class GrowingArray(Input):
 
     def _bands_of(self, span: Span) -> range:
         start, stop = span or [0, self.n_rows]
-        height = self._layout[1][0]
+        height = max(1, self._layout[1][0])
         return range(start // height, -(-min(stop, self.n_rows) // height))
 
 

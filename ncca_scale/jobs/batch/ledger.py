@@ -29,7 +29,7 @@ class Entry:
     state: State
     model: str
     stamp: str
-    digest: str | None
+    digest: str
     time: str = field(default_factory=now)
     output: str | None = None
     drift: float | None = None
@@ -101,11 +101,7 @@ class Ledger:
                     f"The ledger {shown} has format version {stored['format_version']}, and this "
                     f"ncca-scale reads up to {FORMAT_VERSION}. Upgrade ncca-scale."
                 )
-            known = {item.name for item in fields(Entry)}
-            self.entries = [
-                Entry(**{"rows": None, "digest": None} | {k: batch[k] for k in known & set(batch)})
-                for batch in stored["batches"]
-            ]
+            self.entries = [_entry(batch) for batch in stored["batches"]]
             self.view, self.models = stored["view"], list(stored["models"])
             self._revision = int(stored["revision"])
         except (ValueError, KeyError, TypeError) as error:
@@ -113,6 +109,12 @@ class Ledger:
                 f"Cannot read the ledger {shown} ({error!r}), so nothing can tell what was "
                 "published. Restore it from a copy, or use a new outbox."
             ) from error
+
+
+def _entry(record: dict[str, Any]) -> Entry:
+    """Keys that a later release adds within this format version are passed over."""
+    known = {item.name: record[item.name] for item in fields(Entry) if item.name in record}
+    return Entry(known.pop("input"), known.pop("rows", None), **known)
 
 
 def _without_blanks(record: dict[str, Any]) -> dict[str, Any]:

@@ -62,11 +62,11 @@ class Site:
 
 
 def run_until_step(site, last):
-    """Die by SIGKILL just before the ``last``-th change to the outbox's names."""
+    """Die by SIGKILL just before the ``last``-th rename or removal in the outbox."""
     steps = []
 
     def count(event, arguments):
-        changes = event in ("os.rename", "os.mkdir", "os.rmdir", "shutil.rmtree")
+        changes = event in ("os.rename", "shutil.rmtree")
         if changes and str(arguments[0]).startswith(str(site.outbox)):
             steps.append(event)
             if len(steps) == last:

@@ -113,6 +113,16 @@ def test_rows_that_are_announced_but_not_written_wait(site, new_size):
     assert statuses(site.run()) == {f"a.zarr[20:{new_size}]": "published"}
 
 
+def test_a_group_waits_for_its_chunks_and_is_then_one_batch(site):
+    group = zarr.create_group(site.inbox / "a.zarr")
+    assert statuses(site.run(cluster=no_cluster)) == {"a.zarr": "waiting"}
+    array = group.create_array("only", shape=(20, 3), chunks=(10, 3), dtype="f8")
+    array[:10] = rows(10)
+    assert statuses(site.run(cluster=no_cluster)) == {"a.zarr": "waiting"}
+    array[10:] = rows(10)
+    assert statuses(site.run()) == {"a.zarr[0:20]": "published"}
+
+
 def test_fill_values_can_be_declared_data(site):
     growing(site.inbox / "a.zarr", np.r_[rows(16), np.zeros((16, 3))])
     assert "--allow-fill" in site.run().outcomes[0].reason
