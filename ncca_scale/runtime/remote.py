@@ -78,10 +78,11 @@ class ClusterRunner:
             size = self._bundle_size(name, len(items))
             # As bytes, which dask does not search for keys and the scheduler does not unpickle.
             bundles = [dumps(items[start : start + size]) for start in range(0, len(items), size)]
-            shared = {"work": dumps(function), "version": __version__, "folder": self._folder}
+            # Not as a keyword: dask would store a large one under its name, for all rounds alike.
+            shared = [(dumps(function), __version__, self._folder)] * len(bundles)
             batch = uuid.uuid4().hex  # A fresh key: dask must not reuse a result of an older file.
             keys = [(f"{name}-{batch}", index) for index in range(len(bundles))]
-            futures = self.client.map(_run_bundle, bundles, key=keys, **shared)
+            futures = self.client.map(_run_bundle, bundles, shared, key=keys, pure=False)
             answers = self._watch(
                 lambda: self.client.gather(futures, asynchronous=True),
                 lambda: report(size * sum(future.status == "finished" for future in futures)),
@@ -156,13 +157,10 @@ class ClusterRunner:
             return await ask()
 
         pending = asyncio.run_coroutine_threadsafe(answer(), self.client.loop.asyncio_loop)
-        try:
-            while not concurrent.futures.wait([pending], _POLL_SECONDS).done:
-                self._check_cluster()
-                report()
-            return pending.result()
-        finally:
-            pending.cancel()
+        while not concurrent.futures.wait([pending], _POLL_SECONDS).done:
+            self._check_cluster()
+            report()
+        return pending.result()
 
     def _check_open(self) -> None:
         if self._cancelled:
@@ -236,7 +234,8 @@ def _too_few(found: int, wanted: int) -> str:
     )
 
 
-def _run_bundle(items: bytes, work: bytes, version: str, folder: str | None) -> bytes:
+def _run_bundle(items: bytes, shared: tuple[bytes, str, str | None]) -> bytes:
+    work, version, folder = shared
     # The worker may have joined after `check_folder`.
     _check_version(__version__, version, "A worker")
     if folder is not None:

@@ -50,7 +50,7 @@ def test_inputs_workspace_model_and_outputs(s3, expected):
     runs = [
         cli("fit", x, y, *FLAGS, "--out", model, "--workers", 1, "--debug").ok(),
         here("transform", model, x, "--out", embedding).ok(),
-        here("report", model, "--out", f"{top}/report.html").ok(),
+        cli("report", model, "--out", f"{top}/report.html").ok(),
         cli("info", model, "--json").ok(),
     ]
     assert_same_model(model, expected)
