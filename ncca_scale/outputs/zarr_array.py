@@ -111,6 +111,7 @@ class _Array:
     def in_memory(self, ids: bool) -> tuple[Any, dict[str, Any]]:
         """Return an empty twin of the values or the ids, and the files that it encodes into."""
         import zarr
+        from zarr.codecs import ZstdCodec
 
         embedding, files = self.embedding, dict[str, Any]()
         across = () if ids else (embedding.width,)
@@ -120,7 +121,7 @@ class _Array:
             chunks=(embedding.block_rows, *across),
             dtype=str if ids else "<f4",
             fill_value="" if ids else np.nan,
-            compressors=zarr.codecs.ZstdCodec(level=1, checksum=True),
+            compressors=ZstdCodec(level=1, checksum=True),
             chunk_key_encoding={"name": "default", "separator": self.separator},  # type: ignore[arg-type]
             attributes={} if ids else embedding.attributes,
             dimension_names=["row", "component"][: 1 + len(across)],

@@ -86,7 +86,8 @@ def _saved_indices(columns: Sequence[Column]) -> list[int]:
     return [
         position
         for position, column in enumerate(columns)
-        if _SAVED_INDEX.fullmatch(column.name) or (position == 0 and not column.name)
+        if (column.name[:2] in ("Un", "__") and _SAVED_INDEX.fullmatch(column.name))
+        or (position == 0 and not column.name)
     ]
 
 
@@ -96,7 +97,7 @@ def _guessed_ids(columns: Sequence[Column]) -> list[int]:
     return [
         position
         for position, column in enumerate(columns)
-        if (column.kind != "vector" and _ID.fullmatch(column.name))
+        if ("id" in column.name.lower() and column.kind != "vector" and _ID.fullmatch(column.name))
         or (position == first and column.kind == "integer" and _MAYBE_ID.fullmatch(column.name))
     ]
 
@@ -136,10 +137,11 @@ def _row_id(
 def _report_guesses(
     columns: Sequence[Column], guessed: list[int], row_id: int | None, context: Context
 ) -> None:
-    if row_id in guessed:
+    if row_id is not None and row_id != _named_id(columns, context):
         column = columns[row_id]
-        leading = row_id <= len(_saved_indices(columns))
-        if column.kind in ("integer", "real") and not (leading and column.name.lower() == "id"):
+        leading_id = column.name.lower() == "id" and row_id <= len(_saved_indices(columns))
+        plain_index = column.kind == "integer" and row_id not in guessed
+        if column.kind in ("integer", "real") and not leading_id and not plain_index:
             context.warn(
                 f"{context.name}: the column {column.name!r} was taken for ids, not for a "
                 "feature. Confirm that with --id-column (ReadOptions.id_column), or rename it."

@@ -94,4 +94,6 @@ def rows_for(
 def _hash(text: str) -> int:
     normal = text if text.isascii() else unicodedata.normalize("NFC", text)
     normal = normal.strip().removesuffix(" 00:00:00")  # A date in a text file, or a timestamp.
+    if normal.endswith(".0") and normal[:-2].isdigit():  # An integer that passed through a float.
+        normal = normal[:-2]
     return xxhash.xxh3_64_intdigest(normal.encode(errors="replace"))

@@ -41,7 +41,7 @@ def subset(view: View, keep: Keep) -> View:
     ``keep`` must pickle, and its answer for a row must depend only on that row's number.
     """
     counts = [
-        np.count_nonzero(keep(np.arange(start, min(start + _MASK_ROWS, view.n_rows))))
+        int(np.count_nonzero(keep(np.arange(start, min(start + _MASK_ROWS, view.n_rows)))))
         for start in range(0, view.n_rows, _MASK_ROWS)
     ]
     kept = _Kept(keep, view.n_rows, np.cumsum([0, *counts]))

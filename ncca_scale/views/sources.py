@@ -70,6 +70,8 @@ def open_source(source: Any, context: Context) -> View:
         return arrow_table(table, context)
     if is_annotated(source):
         return _annotated_table(source, context)
+    if is_instance(source, "h5py", "Group"):
+        raise InputError(f"{context.name} is an HDF5 group. Pass one of its datasets, or its path.")
     if _is_sliced(source):
         return _sliced_table(source, context.name)
     return array_table(source, context.name)

@@ -45,6 +45,9 @@ def test_numeric_ids_match_across_formats(tmp_path, job):
     X.assign(code=codes).to_csv(tmp_path / "x.csv", index=False)
     y = Y.assign(code=codes.astype(float)).iloc[SHUFFLE]
     np.testing.assert_array_equal(paired(tmp_path / "x.csv", y, job, id_column="code"), [X, Y])
+    y.to_csv(tmp_path / "y.csv", index=False, float_format=lambda value: repr(float(value)))
+    files = tmp_path / "x.csv", tmp_path / "y.csv"
+    np.testing.assert_array_equal(paired(*files, job, id_column="code"), [X, Y])
     assert not job.warnings
 
 

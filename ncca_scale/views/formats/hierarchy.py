@@ -178,7 +178,10 @@ def _column(node: Node, start: int = 0, stop: int | None = None) -> np.ndarray:
         values, missing = (node.at(key).values(start, stop) for key in ("values", "mask"))
     else:
         return node.values(start, stop)
-    return np.where(missing, None, values.astype(object)) if missing.any() else values  # type: ignore[call-overload]
+    if missing.any():
+        values = values.astype(object)
+        values[missing] = None
+    return values
 
 
 @dataclass(frozen=True)

@@ -57,7 +57,8 @@ def open_table(location: Location, context: Context) -> Table:
     roles = feature_roles(columns, options, location.member)
     fields = [schema[position] for position in roles.values]
     row_id = None if roles.id is None else schema[roles.id].name
-    tasks, ranges, width = [], {}, len(fields)
+    tasks: list[tuple[str, str, int, list[int]]] = []
+    ranges, width = {}, len(fields)
     for url in files:
         name = context.name if len(files) == 1 else f"{context.name}, file {_short(url, location)}"
         with reading(name), _open(url) as file:

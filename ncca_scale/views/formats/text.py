@@ -100,7 +100,7 @@ class _Parser:
         self.features = [text.positions[column] for column in roles.values]
         self.id = None if roles.id is None else text.positions[roles.id]
         self.used = dict(zip(text.positions, text.columns, strict=True))
-        cells = (row.at(position) for row in text.rows for position in self.features)
+        cells = ([row.at(position) for row in text.rows] for position in self.features)
         self.spelling = Spelling.detect(cells, text.delimiter, text.context.options.decimal)
 
     def batches(self) -> Iterator[Batch]:
@@ -196,7 +196,7 @@ class _Parser:
             return None
         if decimal == ",":
             lines = [line.replace(",", ".") for line in lines]
-        features, dtype = set(self.features), []
+        features, dtype = set(self.features), list[tuple[str, str, tuple[int, ...]]]()
         width = len(self.text.rows[0].cells) if delimiter != " " else self.text.rows[0].filled
         for numeric, group in groupby(range(width), features.__contains__):
             run = list(group)

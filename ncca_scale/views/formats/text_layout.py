@@ -14,6 +14,8 @@ from ncca_scale.views.limits import MAX_TEXT_COLUMNS
 from ncca_scale.views.staging import Context
 
 HEADER_FIX = "pass --header or --no-header (ReadOptions.header)"
+_SCALE_CELLS = 8  # So many measurements are in order by chance once in 20,000 rows.
+_YEARS = range(1800, 2200)
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,10 @@ def find_layout(head: Iterable[Record], delimiter: str, context: Context) -> Lay
         # A stray cell in a few rows is an error in those rows, not a column that the others lack.
         counts = Counter(p for row in rows for p, cell in enumerate(row.cells) if cell)
         usual = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
-        return Layout(sorted(position for position in counts if position < usual), None, rows)
+        positions = sorted(position for position in counts if position < usual)
+        if gaps := [a + 2 for a, b in pairwise(positions) if b > a + 1]:
+            context.warn(f"{context.name}: column {gaps[0]} is empty, and was left out.")
+        return Layout(positions, None, rows)
     names = sample.names(header, rows)
     used = {p for cells in (names, *(row.cells for row in rows)) for p, c in enumerate(cells) if c}
     positions = sorted(position for position in used if position < len(names))
@@ -160,21 +165,24 @@ class _Sample:
         return words > len(numbers) and all(map(is_integer, numbers))
 
     def _choose_header(self, found: list[int]) -> tuple[Record, int]:
-        records, id_column = self.records, self.context.options.id_column
+        records = self.records
         plain = [i for i in found if not records[i].cells[0].startswith("#")] or found[-1:]
         # The last run of adjacent rows: names, and perhaps units under them.
         run = [i for i in plain if records[plain[-1]].row - records[i].row <= plain[-1] - i]
         if self.width == 1:
             best = run[-1]
         else:
-            best = max(run, key=lambda i: (id_column in records[i].cells, self._fit(records[i])))
-        skipped = [records[i] for i in run if i > best or (i < best and self.width == 1)]
+            best = max(run, key=lambda index: self._merit(records[index]))
+        skipped = [
+            records[i] for i in run if i > best or (i < best and records[i].filled >= self.width)
+        ]
         if skipped:
             self._report_skipped(skipped)
         return records[best], plain[-1] + 1
 
-    def _fit(self, record: Record) -> int:
-        return -abs(record.filled + (not record.cells[0]) - self.width)
+    def _merit(self, header: Record) -> tuple[bool, int, bool]:
+        misfit = abs(header.filled + (not header.cells[0]) - self.width)
+        return self.context.options.id_column in header.cells, -misfit, names_rows(header.cells[0])
 
     def _is_numbered_header(self, record: Record, rest: list[Record]) -> bool:
         """Whether a first row of numbers is a header, such as pandas' 0, 1, 2."""
@@ -185,17 +193,23 @@ class _Sample:
             return True
         if 0 not in self.numeric and (names_rows(first) or (not first and rest[0].at(0))):
             return True
+        if len(cells) >= _SCALE_CELLS and _is_scale(cells) and not _counts(cells):
+            below = ([row.at(position) for position in self.numeric] for row in rest[:3])
+            if not any(map(_is_scale, below)):
+                raise self._ambiguous(record)
         if not all(map(is_integer, cells)):
             return False
         fractions = all(
             any(is_number(row.at(p)) and not is_integer(row.at(p)) for row in rest)
             for p in self.numeric
         )
-        if fractions and len(cells) > 2 and _counts(cells):
+        steps = {int(b) - int(a) for a, b in pairwise(cells)}
+        years = steps == {1} and int(cells[0]) in _YEARS
+        if fractions and (years or (len(cells) > 2 and _counts(cells))):
             return True
-        rising = len(cells) > 2 and all(int(a) < int(b) for a, b in pairwise(cells))
+        rising = len(cells) > 2 and min(steps) > 0
         from_zero = _counts(cells) and cells[0] == "0"
-        if (fractions and (rising or from_zero)) or (from_zero and len(cells) > 2):
+        if years or (fractions and (rising or from_zero)) or (from_zero and len(cells) > 2):
             raise self._ambiguous(record)
         return False
 
@@ -221,6 +235,15 @@ class _Sample:
             f"{self.context.name}: row {records[-1].row} ({listed(records[-1].cells)}) has no "
             "numbers, and was skipped as a title or units. If it is a sample, correct it."
         )
+
+
+def _is_scale(cells: Sequence[str]) -> bool:
+    """Whether ``cells`` only rise or only fall, as wavelengths do."""
+    try:
+        values = [float(cell.replace(",", ".")) for cell in cells]
+    except ValueError:
+        return False
+    return len({(a < b) - (a > b) for a, b in pairwise(values)}) == 1 and values[0] != values[1]
 
 
 def _counts(cells: Sequence[str]) -> bool:

@@ -51,18 +51,24 @@ class Spelling:
     grouped: bool
 
     @classmethod
-    def detect(cls, cells: Iterable[str], delimiter: str, given: str | None) -> "Spelling":
+    def detect(cls, columns: Iterable[list[str]], delimiter: str, given: str | None) -> "Spelling":
         if given is not None:
             return cls(given, True)
         votes, grouped, undecided = dict.fromkeys(_OTHER, 0), set(), set()
-        for cell in cells:
-            marks = [mark for mark in _OTHER if _fits(cell, mark)]
-            if len(marks) == 1:
-                votes[marks[0]] += 1
-                if _OTHER[marks[0]] in cell:
-                    grouped.add(marks[0])
-            elif marks:
-                undecided |= _OTHER.keys() & set(cell)
+        for column in columns:
+            doubtful: set[str] = set()
+            for cell in column:
+                marks = [mark for mark in _OTHER if _fits(cell, mark)]
+                if len(marks) == 1:
+                    votes[marks[0]] += 1
+                    if _OTHER[marks[0]] in cell:
+                        grouped.add(marks[0])
+                elif marks:
+                    doubtful |= _OTHER.keys() & set(cell)
+            # 1.234 under 987, and never 1.23, is how a spreadsheet shows thousands.
+            if doubtful and delimiter == "\t" and any(map(is_integer, column)):
+                doubtful = set(_OTHER)
+            undecided |= doubtful
         if any(votes.values()):
             decimal = max(votes, key=votes.__getitem__)
             return cls(decimal, decimal in grouped)
