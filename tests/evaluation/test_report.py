@@ -13,7 +13,7 @@ from ncca_scale.cli import main
 from ncca_scale.errors import InputError, OutputExistsError
 from ncca_scale.estimators.registry import METHODS, estimator_class
 from ncca_scale.evaluation import write_report
-from ncca_scale.evaluation.report import sample
+from ncca_scale.evaluation.report import figures, sample
 from ncca_scale.evaluation.report.colours import colour_by
 from ncca_scale.model import store
 
@@ -86,7 +86,10 @@ def test_the_page_is_complete_true_and_self_contained(model, out):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_every_method_has_a_report(method, out):
+def test_every_method_has_a_report(method, out, monkeypatch):
+    if method != "ncca":  # These two pictures are slow, and depend on no method.
+        for name in ("embedding", "f_against_g"):
+            monkeypatch.setattr(figures, name, lambda *_: "")
     if method == "dcca":
         pytest.importorskip("torch")
     fitted = estimator_class(method)(1, **({"epochs": 1} if method == "dcca" else {})).fit(
@@ -100,9 +103,9 @@ def test_every_method_has_a_report(method, out):
     assert not re.search(r"\b(None|nan)\b", page.text)
 
 
-def test_training_rows_are_not_called_held_out(model, out):
-    write_report(model, out, *pairs(200, 0))
-    assert "Training correlations" in Page(out).headings
+def test_training_rows_are_not_called_held_out(model):
+    assert not sample.draw_sample(model, *pairs(200, 0), None).held_out
+    assert sample.draw_sample(model, *pairs(200, 1), None).held_out
 
 
 def test_names_and_labels_stay_text_and_credentials_stay_out(out):
@@ -172,5 +175,6 @@ def test_the_command_replaces_a_report_only_when_told(model, tmp_path, out):
     (tmp_path / "kinds.csv").write_text("kind\n" + "oak\nelm\nash\n" * 3)
     paths = [str(tmp_path / name) for name in ("model", "x.npy", "y.npy")]
     command = ["report", *paths, f"--labels={tmp_path / 'kinds.csv'}", f"--out={out}"]
-    assert [main(command), main(command), main([*command, "--overwrite"])] == [0, 2, 0]
+    out.write_text('<meta name="generator" content="ncca-scale report">')
+    assert [main(command), main([*command, "--overwrite"])] == [2, 0]
     assert {"oak", "elm", "ash"} <= set(Page(out).texts)

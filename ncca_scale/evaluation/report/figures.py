@@ -59,7 +59,7 @@ def spectrum(values: np.ndarray, floor: float | None) -> Figure:
     figure, axes = _by_component(len(values), "singular value")
     components = np.arange(1, len(values) + 1)
     real = values > (floor or 0)
-    axes.bar(components, values, 0.72, color=np.where(real, ACCENT, MUTED))
+    axes.bar(components, values, _bar_width(values), color=np.where(real, ACCENT, MUTED))
     if floor is not None:
         axes.axhline(floor, color=SECOND, lw=1.8, label="noise floor")
         axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), borderaxespad=0, borderpad=0)
@@ -70,7 +70,7 @@ def spectrum(values: np.ndarray, floor: float | None) -> Figure:
 @_picture
 def correlations(values: np.ndarray) -> Figure:
     figure, axes = _by_component(len(values), "correlation of f and g")
-    axes.bar(np.arange(1, len(values) + 1), values, 0.72, color=ACCENT)
+    axes.bar(np.arange(1, len(values) + 1), values, _bar_width(values), color=ACCENT)
     axes.set_ylim(min(0, 1.1 * values.min()), 1.03)
     return figure
 
@@ -94,10 +94,8 @@ def embedding(rows: np.ndarray, colours: np.ndarray) -> Figure:
     figure = Figure(figsize=(5.0, 4.4))
     axes = figure.add_subplot(xlabel="component 1")
     if rows.shape[1] == 1:
-        shades = np.unique(colours) if len(set(colours)) <= 21 else None
-        groups = [rows[:, 0]] if shades is None else [rows[colours == c, 0] for c in shades]
-        axes.hist(groups, 60, stacked=True, color=[ACCENT] if shades is None else list(shades))
-        axes.set_ylabel("rows")
+        _scatter(axes, rows[:, 0], np.random.default_rng(0).random(len(rows)), colours)
+        axes.set(yticks=[], ylabel="random spread")
     else:
         _scatter(axes, rows[:, 0], rows[:, 1], colours)
         axes.set_ylabel("component 2")
@@ -127,6 +125,10 @@ def convergence(residuals: Sequence[float]) -> Figure:
     axes.yaxis.set_major_formatter(lambda exponent, _: f"1e{exponent:.0f}" if exponent else "1")
     axes.grid(axis="y")
     return figure
+
+
+def _bar_width(values: np.ndarray) -> float:
+    return min(0.72, 0.15 * len(values))
 
 
 def _by_component(count: int, label: str) -> tuple[Figure, Any]:
