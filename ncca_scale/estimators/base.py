@@ -128,11 +128,7 @@ class TwoViewEstimator(Fitted):
         overwrite: bool,
         unpaired: dict[str, Any],
     ) -> Self:
-        if Y is None:
-            raise InputError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None. "
-                "Give both views."
-            )
+        check_paired(self, Y)
         if align_to is not None and not isinstance(align_to, Fitted):
             align_to = load(align_to)
         with listening(Bars() if self.verbose else None):
@@ -140,3 +136,12 @@ class TwoViewEstimator(Fitted):
         for message in self.info_["warnings"]:
             warnings.warn(message, NCCAWarning, stacklevel=3)
         return self
+
+
+def check_paired(estimator: Fitted, Y: Any) -> Any:
+    if Y is None:
+        raise InputError(
+            f"{type(estimator).__name__} requires y to be passed, but the target y is None. "
+            "Give both views."
+        )
+    return Y

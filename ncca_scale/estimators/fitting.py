@@ -48,6 +48,8 @@ class Order:
     out: storage.PathLike | None = None
     overwrite: bool = False
     unpaired: dict[str, Any] = field(default_factory=dict)
+    notes: dict[str, Any] = field(default_factory=dict)
+    """JSON values to store with the model."""
 
 
 def fit_model(estimator: "TwoViewEstimator", order: Order) -> Model:
@@ -56,7 +58,7 @@ def fit_model(estimator: "TwoViewEstimator", order: Order) -> Model:
         check_destination(order.out, order.overwrite)
     seed = settings.seed_of(estimator.random_state)
     used = settings.to_json(estimator.get_params() | {"random_state": seed})
-    with open_job(estimator.work_dir, _workspace_key(estimator, order, used)) as job:
+    with open_job(estimator.work_dir, workspace_key(estimator, order, used)) as job:
         views = open_pair(order.X, order.Y, job, estimator._read_options)
         others = {
             v: _unpaired_view(job, estimator, rows, v, views) for v, rows in order.unpaired.items()
@@ -65,7 +67,7 @@ def fit_model(estimator: "TwoViewEstimator", order: Order) -> Model:
         old = _old_mappers(job, order.align_to, views, plan) if order.align_to else None
         fit = reduced(job, plan, seed, estimator, views, others)
         learned = estimator._learn(fit)
-        info = _info(estimator, used, fit, views, learned)
+        info = _info(estimator, used, fit, views, learned) | order.notes
         with job.stage("orient"):
             embeddings = [_embedding(fit, estimator, learned, info, letter) for letter in LETTERS]
             if old is None:
@@ -104,7 +106,7 @@ def reduced(
     return fit
 
 
-def _workspace_key(estimator: "TwoViewEstimator", order: Order, used: dict[str, Any]) -> str | None:
+def workspace_key(estimator: "TwoViewEstimator", order: Order, used: dict[str, Any]) -> str | None:
     """Return a digest of all that decides the blocks, or None if some of it cannot be told."""
     if estimator.work_dir is None:
         return None

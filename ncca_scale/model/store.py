@@ -111,10 +111,10 @@ def _read_manifest(url: str) -> Any:
 
 
 def keep(
-    job: Job, contents: Contents, parent: storage.PathLike | None, most: int = IN_MEMORY_BYTES
+    job: Job, contents: Contents, parent: storage.PathLike | None, most: int | None = None
 ) -> Arrays:
     """Hold arrays in memory, or if they are large in a folder that lasts as long as the result."""
-    if size_of(contents) <= most:
+    if size_of(contents) <= (IN_MEMORY_BYTES if most is None else most):
         return MemoryArrays.of(contents)
     url = f"{storage.locate(parent or tempfile.gettempdir())}/ncca-model-{uuid.uuid4().hex}"
     try:

@@ -10,16 +10,19 @@ from ncca_scale.neighbors.base import EMPTY
 from ncca_scale.runtime.compiled import helper, kernel
 from ncca_scale.runtime.simd import (
     MASK_LANES,
+    TILE_HEIGHT,
+    TILE_WIDTH,
     count_bits,
     lower_to,
     lowest_bit,
     mask_at_most,
+    prefetch,
     row_distance,
+    tile_product,
 )
 
-_TILE_QUERIES = 192
-_TILE_ROWS = 768
-_FEW_QUERIES = 2  # Up to here, packing a tile for GEMM costs more than it saves.
+_PACKED_VALUES = 2**17  # Rows packed at once stay near the second-level cache.
+_FEW_QUERIES = 4  # Up to here, packing rows for GEMM costs more than it saves.
 
 
 @kernel
@@ -37,48 +40,71 @@ def scan(
 ) -> None:
     """Improve each query's sorted ``distances`` and ``found`` from its probes of these ranks."""
     offsets, members = _queries_by_cell(probes, first_rank, last_rank, starts, stops)
-    dims, last = rows.shape[1], distances.shape[1] - 1
-    margin = np.float32((dims + 8) * 2.0**-23)
-    left = np.empty((_TILE_QUERIES, dims + 1), np.float32)
-    right = np.empty((_TILE_ROWS, dims + 1), np.float32)
-    scores = np.empty(_TILE_QUERIES * _TILE_ROWS + MASK_LANES, np.float32)
-    norms = np.empty(_TILE_QUERIES, np.float32)
-    minima = np.empty(MASK_LANES, np.float32)
+    dims = rows.shape[1]
+    most = MASK_LANES * min(32, 1 + _PACKED_VALUES // (MASK_LANES * dims))
+    strips = np.empty(most * (dims + 1) + 16, np.float32)
+    strips = strips[(64 - np.int64(strips.ctypes.data % 64)) // 4 :]  # On a cache line.
+    tile, chosen = np.empty((TILE_HEIGHT, most), np.float32), np.empty(TILE_HEIGHT, np.int64)
+    origin, minima = np.zeros((1, dims), np.float32), np.empty(MASK_LANES, np.float32)
+    scratch = strips, tile, chosen, origin, minima
     for cell in range(len(starts)):
-        begin, end = offsets[cell], offsets[cell + 1]
-        if end - begin <= _FEW_QUERIES:
-            for member in range(begin, end):
-                for row in range(starts[cell], stops[cell]):
-                    _offer(queries, members[member], rows, row, labels, distances, found)
-            continue
-        for top in range(starts[cell], stops[cell], _TILE_ROWS):
-            width = min(_TILE_ROWS, stops[cell] - top)
-            longest = _pack_rows(rows, top, width, margin, right)
-            for first in range(begin, end, _TILE_QUERIES):
-                height = min(_TILE_QUERIES, end - first)
-                for i in range(height):
-                    norms[i] = _pack_query(queries, members[first + i], left, i)
-                np.dot(
-                    left[:height], right[:width].T, scores[: height * width].reshape(height, width)
-                )
-                for i in range(height):
-                    query, at = members[first + i], i * width
-                    shift = norms[i] * (np.float32(1) - margin)
-                    limit = distances[query, last] - shift
-                    if limit == np.inf and last < MASK_LANES <= width:
-                        limit = _kth_bound(scores, at, width, last, minima)
-                        limit += np.float32(3) * margin * (norms[i] + longest)
-                    for lane in range(0, width, MASK_LANES):
-                        mask = mask_at_most(scores, at + lane, limit)
-                        while mask:
-                            column = lane + lowest_bit(mask)
-                            mask &= mask - np.uint64(1)
-                            if column < width and scores[at + column] <= limit:
-                                _offer(queries, query, rows, top + column, labels, distances, found)
-                                limit = min(limit, distances[query, last] - shift)
+        if offsets[cell] < offsets[cell + 1]:
+            asking = members[offsets[cell] : offsets[cell + 1]]
+            for top in range(starts[cell], stops[cell], most):
+                width = min(most, stops[cell] - top)
+                _scan_rows(queries, asking, rows, labels, top, width, distances, found, scratch)
 
 
 @helper
+def _scan_rows(
+    queries: np.ndarray,
+    asking: np.ndarray,
+    rows: np.ndarray,
+    labels: np.ndarray,
+    top: int,
+    width: int,
+    distances: np.ndarray,
+    found: np.ndarray,
+    scratch: tuple[np.ndarray, ...],
+) -> None:
+    """Offer ``width`` rows, from ``top`` on, to the queries whose numbers are ``asking``."""
+    if len(asking) <= _FEW_QUERIES:
+        for i in range(len(asking)):
+            for row in range(top, top + width):
+                _offer(queries, asking[i], rows, row, labels, distances, found)
+        return
+    strips, tile, chosen, origin, minima = scratch
+    dims, last = rows.shape[1], distances.shape[1] - 1
+    margin = np.float32((dims + 8) * 2.0**-23)
+    longest = _pack_rows(rows, top, width, origin, margin, strips)
+    for first in range(0, len(asking), TILE_HEIGHT):
+        for i in range(TILE_HEIGHT):
+            chosen[i] = asking[min(first + i, len(asking) - 1)]
+            coming = asking[min(first + i + TILE_HEIGHT, len(asking) - 1)]
+            prefetch(distances, coming * (last + 1) + last)
+            for d in range(0, dims + 15, 16):
+                prefetch(queries, coming * dims + d)
+        for column in range(0, width, TILE_WIDTH):
+            tile_product(queries, chosen, strips, column * (dims + 1), tile, column)
+        for i in range(min(TILE_HEIGHT, len(asking) - first)):
+            query, scores = chosen[i], tile[i]
+            norm = row_distance(queries, query, origin, 0)
+            shift = norm * (np.float32(1) - margin)
+            limit = distances[query, last] - shift
+            if limit == np.inf and last < MASK_LANES <= width:
+                limit = _kth_bound(scores, width, last, minima)
+                limit += np.float32(3) * margin * (norm + longest)
+            for lane in range(0, width, MASK_LANES):
+                mask = mask_at_most(scores, lane, limit)
+                while mask:
+                    column = lane + lowest_bit(mask)
+                    mask &= mask - np.uint64(1)
+                    if column < width and scores[column] <= limit:
+                        _offer(queries, query, rows, top + column, labels, distances, found)
+                        limit = min(limit, distances[query, last] - shift)
+
+
+@kernel
 def _queries_by_cell(
     probes: np.ndarray, first_rank: int, last_rank: int, starts: np.ndarray, stops: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -101,40 +127,28 @@ def _queries_by_cell(
 
 
 @helper
-def _pack_rows(rows: np.ndarray, top: int, width: int, margin: float, right: np.ndarray) -> float:
-    """Write ``[-2 row, |row|²]``, a little low, and return the largest squared length."""
+def _pack_rows(
+    rows: np.ndarray, top: int, width: int, origin: np.ndarray, margin: float, strips: np.ndarray
+) -> float:
+    """Write each ``[-2 row, |row|²]``, a little low, as a column. Return the largest ``|row|²``."""
     dims = rows.shape[1]
     longest = np.float32(0)
-    for j in range(width):
-        norm = np.float32(0)
+    for j in range(width + (-width) % TILE_WIDTH):
+        row, at = top + min(j, width - 1), (j - j % TILE_WIDTH) * (dims + 1) + j % TILE_WIDTH
         for d in range(dims):
-            value = rows[top + j, d]
-            norm += value * value
-            right[j, d] = np.float32(-2) * value
-        right[j, dims] = norm * (np.float32(1) - margin)
+            strips[np.uint64(at + d * TILE_WIDTH)] = np.float32(-2) * rows[row, d]
+        norm = row_distance(rows, row, origin, 0)
+        strips[at + dims * TILE_WIDTH] = norm * (np.float32(1) - margin)
         longest = max(longest, norm)
     return longest  # type: ignore[return-value]
 
 
 @helper
-def _pack_query(queries: np.ndarray, query: int, left: np.ndarray, i: int) -> float:
-    """Write ``[query, 1]``, and return its squared length."""
-    dims = queries.shape[1]
-    norm = np.float32(0)
-    for d in range(dims):
-        value = queries[query, d]
-        norm += value * value
-        left[i, d] = value
-    left[i, dims] = 1
-    return norm  # type: ignore[return-value]
-
-
-@helper
-def _kth_bound(scores: np.ndarray, at: int, width: int, last: int, minima: np.ndarray) -> float:
+def _kth_bound(scores: np.ndarray, width: int, last: int, minima: np.ndarray) -> float:
     """Return a score that ``last + 1`` others reach, so that a first tile inserts few rows."""
     for lane in range(MASK_LANES):
-        minima[lane] = scores[np.uint64(at + lane)]
-    for first in range(at + MASK_LANES, at + width - MASK_LANES + 1, MASK_LANES):
+        minima[lane] = scores[np.uint64(lane)]
+    for first in range(MASK_LANES, width - MASK_LANES + 1, MASK_LANES):
         lower_to(minima, scores, first)
     bound = np.float32(np.inf)
     for lane in range(MASK_LANES):

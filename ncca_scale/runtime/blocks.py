@@ -46,6 +46,7 @@ class Block:
 
     def __init__(self, url: str) -> None:
         self.url = url
+        self._whole: bytes | None = None
         try:
             self._table = json.loads(self._footer())
         except FileNotFoundError:
@@ -75,6 +76,8 @@ class Block:
 
     def _footer(self) -> bytes:
         tail = self._tail(_TAIL_BYTES)
+        if len(tail) < _TAIL_BYTES:
+            self._whole = tail  # It saves an object store a request for each array.
         length = int.from_bytes(tail[-_LENGTH_BYTES:], "little") + _LENGTH_BYTES
         if length > len(tail) and length < 2**30:
             tail = self._tail(length)
@@ -90,6 +93,8 @@ class Block:
     def _bytes(self, offset: int, size: int) -> np.ndarray:
         if size == 0:
             return np.empty(0, np.uint8)
+        if self._whole is not None:
+            return np.frombuffer(self._whole, np.uint8, size, offset).copy()
         if not storage.is_local(self.url):
             return np.frombuffer(storage.read_bytes(self.url, offset, offset + size), "u1").copy()
         skip = offset % mmap.ALLOCATIONGRANULARITY

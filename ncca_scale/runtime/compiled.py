@@ -24,8 +24,11 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """A part of a kernel, compiled into it and cached with it."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    """A part of a kernel, compiled into it and cached with it.
+
+    It cannot allocate, and so need not count references, which costs more than a short loop.
+    """
+    return numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def use_private_cache() -> bool:

@@ -1,5 +1,6 @@
 """One job: its runner, its workspace, and the record of its stages."""
 
+import copy
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -39,6 +40,12 @@ class Job:
     def folder(self, name: str) -> str:
         """Return the URL of a folder in the workspace, ready for tasks to write in."""
         return storage.make_folder(f"{self.workspace}/{name}")
+
+    def within(self, name: str) -> "Job":
+        """Return a job for trial work in a folder of this one. Its warnings are its own."""
+        inner = copy.copy(self)
+        inner.workspace, inner.warnings = self.folder(name), []
+        return inner
 
     def warn(self, message: str) -> None:
         """Record a doubt. The estimator stores it with the model and raises it as a warning."""

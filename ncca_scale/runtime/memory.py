@@ -9,7 +9,7 @@ from typing import Any
 
 import psutil
 
-_SAMPLE_SECONDS = 0.02
+_SAMPLE_SECONDS = 0.04
 
 
 def machine_memory() -> int:

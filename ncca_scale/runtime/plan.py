@@ -22,7 +22,11 @@ _USABLE_SHARE = 0.8
 # Resident size of an idle worker that has loaded: the base libraries; numba; pynndescent too.
 _IDLE_BYTES = {"small": 190 * MIB, "compiled": 330 * MIB, "nndescent": 520 * MIB}
 MIN_BLOCK_ROWS = 8192
-_TYPICAL_PROBES = 24
+_STAGES = (
+    *("reduce", "cells", "neighbors", "affinity", "balance", "assemble", "svd", "project", "check"),
+    *("orient", "save"),
+)
+_TYPICAL_VISITS = 8
 _TYPICAL_BALANCE_STEPS = 15
 _TYPICAL_SVD_STEPS = 10
 
@@ -44,6 +48,8 @@ class Problem:
     n_components: int
     search: str = "auto"
     assembled: bool = False
+    extra: tuple[tuple[str, int], ...] = ()
+    """A method's own stages, and the bytes that one task of each holds."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +76,10 @@ class Plan:
         return Partition.of_size(self.problem.n_rows, self.block_rows)
 
     @property
+    def n_blocks(self) -> int:
+        return math.ceil(self.problem.n_rows / self.block_rows)
+
+    @property
     def compiled(self) -> bool:
         return self.problem.n_rows > SMALL_ROWS
 
@@ -94,17 +104,27 @@ class Plan:
         return 8 * math.ceil((wanted + max(4, wanted // 10)) / 8)
 
     @property
+    def line_bytes(self) -> int:
+        """One row of a Krylov block."""
+        return self.panel_width * (4 if self.compiled else 8)
+
+    @property
     def stages(self) -> dict[str, StageCost]:
-        costs = [_stage_costs(self, view) for view in self.problem.views]
-        return {
-            stage: StageCost(
-                self.idle_bytes + self.resources.threads * max(c[stage].memory for c in costs),
-                sum(c[stage].tasks for c in costs),
-                sum(c[stage].moved for c in costs),
-                sum(c[stage].scratch for c in costs),
-            )
-            for stage in costs[0]
-        }
+        shares = [_stage_costs(self, view) for view in self.problem.views]
+        shares += [
+            {name: StageCost(size, self.n_blocks, 0, 0)} for name, size in self.problem.extra
+        ]
+        own = [name for name, _ in self.problem.extra if name not in _STAGES]
+        stages = {}
+        for name in (*_STAGES[:-2], *own, *_STAGES[-2:]):
+            if costs := [share[name] for share in shares if name in share]:
+                stages[name] = StageCost(
+                    self.idle_bytes + self.resources.threads * max(cost.memory for cost in costs),
+                    sum(cost.tasks for cost in costs),
+                    sum(cost.moved for cost in costs),
+                    sum(cost.scratch for cost in costs),
+                )
+        return stages
 
     @property
     def peak_memory(self) -> int:
@@ -157,80 +177,100 @@ def cell_sample_rows(n_rows: int, dims: int) -> int:
 
 def _stage_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
     """One view's share of each stage."""
-    n, rows, k = plan.problem.n_rows, plan.block_rows, view.n_neighbors
-    blocks = math.ceil(n / rows)
-    point = 4 * view.dims
+    n, rows, blocks = plan.problem.n_rows, plan.block_rows, plan.n_blocks
+    point, line = 4 * view.dims, plan.line_bytes
     costs = {"reduce": _reduce_cost(plan, view, blocks)}
-    if k == 0:
-        return costs | dict.fromkeys(_graph_stages(plan), StageCost(0, 0, 0, 0))
-
-    traveller = point + 2 * MAX_PROBES + 8
-    heap = 12 * k
-    visits = blocks if plan.problem.search == "exact" else min(blocks, _TYPICAL_PROBES)
-    sample = cell_sample_rows(n, view.dims) * point
-    costs["cells"] = StageCost(
-        max(3 * sample, rows * traveller) + 2 * BATCH_BYTES, 4 * blocks + 1, 3 * n * point, sample
+    if view.n_neighbors:
+        costs |= _search_costs(plan, view) | _solver_costs(plan, view)
+    else:
+        width = sum(each.dims for each in plan.problem.views)
+        covariances = 6 * 8 * width**2 + 3 * rows * 4 * width + 4 * BATCH_BYTES
+        costs["svd"] = StageCost(covariances, blocks, n * point, 0)
+    costs["orient"] = StageCost(
+        rows * (point + 3 * line) + 2 * BATCH_BYTES, 2 * blocks, n * point, 0
     )
+    stored = n * (point + 2 * line + 8 if view.n_neighbors else line)
+    costs["save"] = StageCost(4 * rows * max(point, line) + 2 * BATCH_BYTES, 4 * blocks, stored, 0)
+    return costs
+
+
+def _search_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
+    n, rows, blocks = plan.problem.n_rows, plan.block_rows, plan.n_blocks
+    point, heap = 4 * view.dims, 12 * view.n_neighbors
+    traveller = point + 2 * MAX_PROBES + 20
+    visits = blocks if plan.problem.search == "exact" else min(blocks, _TYPICAL_VISITS)
+    sample = cell_sample_rows(n, view.dims) * point
     search = rows * max(3 * traveller + 2 * heap, 4 * heap)
     if plan.problem.search == "nndescent":
-        search += 2 * rows * (point + 24 * widest_list(k))
-    costs["neighbors"] = StageCost(
-        search + 4 * BATCH_BYTES,
-        3 * blocks,
-        n * (point + visits * (traveller + heap)),
-        n * (point + visits * (traveller + heap)),
-    )
-    costs["affinity"] = StageCost(rows * 64 * k, 4 * blocks, n * 3 * heap, n * 2 * heap)
+        search += 2 * rows * (point + 24 * widest_list(view.n_neighbors))
+    exchanged = n * (point + visits * (traveller + heap))
+    return {
+        "cells": StageCost(
+            max(4 * sample, rows * point) + 2 * BATCH_BYTES, 2 * blocks + 1, 2 * n * point, sample
+        ),
+        "neighbors": StageCost(
+            search + 4 * BATCH_BYTES, 5 * blocks, exchanged + 2 * n * point, exchanged
+        ),
+        "affinity": StageCost(rows * 6 * heap, blocks, n * heap, n * heap),
+    }
 
+
+def _solver_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
+    n, rows, blocks, k = plan.problem.n_rows, plan.block_rows, plan.n_blocks, view.n_neighbors
+    line = plan.line_bytes
     # A block's columns: its own rows, and at worst k others for each.
     reach = min(n, rows * k)
     exchanged = 2 * blocks * reach
     factor = rows * 8 * k + 8 * reach
-    costs["balance"] = StageCost(
-        factor + 24 * reach,
-        2 * blocks * _TYPICAL_BALANCE_STEPS,
-        _TYPICAL_BALANCE_STEPS * (16 * n * k + 8 * exchanged),
-        8 * exchanged,
-    )
-    line = plan.panel_width * (4 if plan.compiled else 8)
     product = factor + line * (2 * reach + 6 * rows) + 64 * (8 * plan.panel_width) ** 2
-    costs["svd"] = StageCost(
-        product + BATCH_BYTES,
-        3 * blocks * _TYPICAL_SVD_STEPS,
-        _TYPICAL_SVD_STEPS * (16 * n * k + line * (exchanged + 8 * n)),
-        line * (exchanged + 5 * n),
-    )
+    sweeps, steps = _TYPICAL_BALANCE_STEPS, _TYPICAL_SVD_STEPS
+    costs = {
+        "balance": StageCost(
+            factor + 24 * reach,
+            2 * blocks * sweeps,
+            sweeps * (8 * n * k + 8 * exchanged),
+            8 * exchanged,
+        ),
+        "svd": StageCost(
+            product + BATCH_BYTES,
+            3 * blocks * steps,
+            steps * (16 * n * k + line * (exchanged + 8 * n)),
+            line * (exchanged + 5 * n),
+        ),
+        "project": StageCost(
+            product + BATCH_BYTES,
+            6 * blocks,
+            line * (2 * exchanged + 4 * n),
+            line * (2 * exchanged + 4 * n),
+        ),
+        "check": StageCost(
+            rows * 48 * k + 48 * reach + 5 * rows * line,
+            3 * blocks,
+            8 * (n * k + exchanged),
+            4 * exchanged,
+        ),
+    }
     if plan.problem.assembled:
         entries = n * math.prod(other.n_neighbors for other in plan.problem.views)
-        piece = operator_block_entries(plan) * (OPERATOR_ENTRY_BYTES + 2 * line)
-        piece = min(piece, operator_block_entries(plan) * OPERATOR_ENTRY_BYTES + 2 * line * n)
-        tasks = math.ceil(entries / operator_block_entries(plan))
+        held = operator_block_entries(plan)
+        piece = held * OPERATOR_ENTRY_BYTES + 2 * line * min(held, n)
+        tasks = math.ceil(entries / held)
+        traffic = line * min(entries, tasks * n)
         costs["assemble"] = StageCost(
             rows * 64 * k + piece, blocks + tasks, 6 * entries, 10 * entries
         )
         costs["svd"] = StageCost(
             max(costs["svd"].memory, piece),
-            costs["svd"].tasks + tasks * _TYPICAL_SVD_STEPS,
-            _TYPICAL_SVD_STEPS * (4 * entries + line * min(entries, tasks * n)),
-            line * min(entries, tasks * n),
+            costs["svd"].tasks + tasks * steps,
+            steps * (4 * entries + traffic),
+            traffic,
         )
-    costs["model"] = StageCost(
-        max(product, 2 * rows * point) + 2 * BATCH_BYTES,
-        8 * blocks,
-        2 * n * point + line * exchanged,
-        3 * n * line,
-    )
-    return {stage: costs[stage] for stage in ("reduce", *_graph_stages(plan))}
+    return costs
 
 
 def operator_block_entries(plan: Plan) -> int:
     """Entries that a row block of the assembled operator may hold."""
     return max(2**18, min(2**22, 32 * plan.block_rows))
-
-
-def _graph_stages(plan: Plan) -> tuple[str, ...]:
-    assemble = ("assemble",) if plan.problem.assembled else ()
-    return "cells", "neighbors", "affinity", "balance", *assemble, "svd", "model"
 
 
 def _reduce_cost(plan: Plan, view: ViewShape, blocks: int) -> StageCost:

@@ -6,12 +6,16 @@ They take flat C-ordered float32 arrays and do not check bounds.
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
+from numba import config, types
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic
 
 LANES = 8
 MASK_LANES = 64
+_FEATURES = config.CPU_FEATURES  # type: ignore[attr-defined]
+_AVX512 = "+avx512f" in (codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES)
+# The sums of a tile fill twelve vector registers.
+TILE_HEIGHT, TILE_WIDTH = 6, 32 if _AVX512 else 16
 
 
 def _vector_pointer(context: Any, builder: Any, kind: Any, array: Any, at: Any, lanes: int) -> Any:
@@ -40,6 +44,73 @@ def add_scaled(typer: Any, out: Any, write: Any, weight: Any, source: Any, read:
         builder.store(builder.fadd(builder.load(target, align=4), scaled), target, align=4)
 
     return types.void(out, types.int64, types.float32, source, types.int64), generate
+
+
+@intrinsic
+def tile_product(
+    typer: Any, left: Any, chosen: Any, strip: Any, at: Any, out: Any, column: Any
+) -> Any:
+    """GEMM's inner kernel: ``out[:, column:][:, :TILE_WIDTH] = [left[chosen], 1] @ S``.
+
+    ``chosen`` has TILE_HEIGHT row numbers, and S is ``strip[at:]`` as rows of TILE_WIDTH. Unlike
+    BLAS, it reads scattered rows in place, and leaves its result in the first-level cache.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        index, vector = args[3].type, ir.VectorType(ir.FloatType(), TILE_WIDTH)
+        rows, numbers, scores = (
+            context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 1, 4)
+        )
+        dims, stride = (builder.extract_value(array.shape, 1) for array in (rows, scores))
+        fused = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(vector, [vector] * 3), f"llvm.fmuladd.v{TILE_WIDTH}f32"
+        )
+
+        def line(d: Any) -> Any:
+            offset = builder.add(args[3], builder.mul(d, index(TILE_WIDTH)))
+            return builder.load(
+                _vector_pointer(context, builder, strip, args[2], offset, TILE_WIDTH), align=4
+            )
+
+        firsts = [
+            builder.mul(builder.load(builder.gep(numbers.data, [index(i)])), dims)
+            for i in range(TILE_HEIGHT)
+        ]
+        starts = [builder.gep(rows.data, [first]) for first in firsts]
+        sums = [cgutils.alloca_once_value(builder, line(dims)) for _ in starts]
+        with cgutils.for_range(builder, dims) as loop:
+            values = line(loop.index)
+            for start, total in zip(starts, sums, strict=True):
+                factor = _broadcast(
+                    builder, builder.load(builder.gep(start, [loop.index])), TILE_WIDTH
+                )
+                builder.store(builder.call(fused, [factor, values, builder.load(total)]), total)
+        for i, total in enumerate(sums):
+            offset = builder.add(args[5], builder.mul(stride, index(i)))
+            builder.store(
+                builder.load(total),
+                _vector_pointer(context, builder, out, args[4], offset, TILE_WIDTH),
+                align=4,
+            )
+
+    return types.void(left, chosen, strip, types.int64, out, types.int64), generate
+
+
+@intrinsic
+def prefetch(typer: Any, values: Any, at: Any) -> Any:
+    """Start loading the cache line of flat position ``at``, which need not exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(values)(context, builder, args[0]).data
+        address, flag = (
+            builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t),
+            ir.IntType(32),
+        )
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, flag(0), flag(2), flag(1)])
+
+    return types.void(values, types.int64), generate
 
 
 @intrinsic

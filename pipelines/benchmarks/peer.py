@@ -82,6 +82,7 @@ def fit(store: Path, out: Path, n_components: int) -> None:
             projection=projection,
             table=table,
             values=values,
+            embedding=r[:, None] * (a @ table[:, :-1]),
             rows_x=x,
             rows_y=y,
             neighbors_x=graph_x[0],

@@ -1,0 +1,107 @@
+"""Running a whole process tree, and reading its time and memory from the operating system."""
+
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+MIB = 2**20
+_SAMPLE_SECONDS = 0.25
+
+
+@dataclass(frozen=True)
+class Run:
+    """``peaks`` holds each process's high-water mark, parent first; ``together`` is sampled."""
+
+    seconds: float
+    cpu_seconds: float
+    peaks: list[int]
+    together: int
+    output: str
+
+    def __str__(self) -> str:
+        peaks = ", ".join(str(peak // MIB) for peak in self.peaks if peak > 50 * MIB)
+        return (
+            f"{self.seconds:.1f} s, {self.cpu_seconds / self.seconds:.2f} cores; peak MiB of each "
+            f"process {peaks}, together {self.together // MIB}"
+        )
+
+
+def python(*arguments: object, cores: Sequence[int] | None = None) -> Run:
+    """Run Python with these arguments, and fail if it does or if a worker is restarted."""
+    before, started = _children_cpu(), time.perf_counter()
+    peaks: dict[int, int] = {}
+    together = 0
+    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as log:
+        parent = psutil.Popen([sys.executable, *map(str, arguments)], stdout=output, stderr=log)
+        if cores is not None:
+            parent.cpu_affinity(list(cores))
+        while parent.poll() is None:
+            with suppress(psutil.Error, OSError, KeyError):
+                family = {p.pid: _memory(p.pid) for p in [parent, *parent.children(recursive=True)]}
+                together = max(together, sum(now for now, _ in family.values()))
+                peaks |= {pid: peak for pid, (_, peak) in family.items()}
+            with suppress(psutil.TimeoutExpired, subprocess.TimeoutExpired):
+                parent.wait(_SAMPLE_SECONDS)
+        seconds = time.perf_counter() - started
+        log.seek(0)
+        output.seek(0)
+        if (parent.returncode, "restart" in (text := log.read()).lower()) != (0, False):
+            raise RuntimeError(f"{arguments} failed, or lost a worker:\n{text}")
+        return Run(seconds, _children_cpu() - before, list(peaks.values()), together, output.read())
+
+
+def fit(
+    x: Path, y: Path, out: Path, *flags: object, workers: int = 2, command: str = "fit"
+) -> tuple[Run, dict]:
+    """Fit from the command line on workers of 1 GiB, one core each. Print and return the figures."""
+    cluster = "--workers", workers, "--memory-limit", "1GiB"
+    cores = psutil.Process().cpu_affinity()[:workers]
+    run = python(
+        "-m",
+        "ncca_scale",
+        command,
+        x,
+        y,
+        "--out",
+        out,
+        "--overwrite",
+        *cluster,
+        *flags,
+        cores=cores,
+    )
+    info = json.loads((out / "model.json").read_text())["info"]
+    print(f"{command} {' '.join(map(str, flags))}, {workers} workers: {run}")
+    print_stages({name: stage["seconds"] for name, stage in info["stages"].items()})
+    if "recall" in info:
+        searches = {view: search["method"] for view, search in info["search"].items()}
+        print(
+            f"  search {searches}, recall {info['recall']}, {len(info.get('residuals', []))} SVD steps"
+        )
+    for warning in info["warnings"]:
+        print(f"  warning: {warning}")
+    return run, info
+
+
+def print_stages(seconds: dict[str, float]) -> None:
+    print("  " + ", ".join(f"{name} {value:.1f}" for name, value in seconds.items()))
+
+
+def _memory(pid: int) -> tuple[int, int]:
+    fields = dict(
+        line.split(":", 1) for line in Path(f"/proc/{pid}/status").read_text().splitlines()
+    )
+    return 1024 * int(fields["VmRSS"].split()[0]), 1024 * int(fields["VmHWM"].split()[0])
+
+
+def _children_cpu() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime

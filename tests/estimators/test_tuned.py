@@ -1,0 +1,57 @@
+"""Choosing settings on held-out rows."""
+
+import numpy as np
+import pytest
+
+from ncca_scale import NCCA, NCCACV, load
+from ncca_scale.errors import InputError
+from ncca_scale.estimators import tuner
+from ncca_scale.methods import trials
+from tests.dense import curved_pairs, in_blocks
+
+X, Y = curved_pairs(400)
+
+
+@pytest.fixture
+def one_fold(monkeypatch):
+    monkeypatch.setattr(tuner, "_MOST_FOLDS", 1)
+
+
+def test_scores_are_those_of_separate_fits_and_share_one_search(one_fold, monkeypatch, tmp_path):
+    searches, search = [], trials.neighbor_graphs
+    monkeypatch.setattr(
+        trials, "neighbor_graphs", lambda *args: searches.append(1) or search(*args)
+    )
+    grid = {
+        "n_neighbors": [10, 30],
+        "bandwidth": [0.2],
+        "extension": ["nadaraya-watson", "local-linear"],
+    }
+    model = in_blocks(NCCACV(2, grid=grid), 200).fit(X, Y, out=tmp_path / "model")
+    assert len(searches) == 1
+
+    held = tuner._in_fold(400, 0, 0, 80, True, np.arange(400))
+    for params, score in zip(model.cv_results_["params"], model.cv_results_["score"], strict=True):
+        alone = NCCA(2, **params).fit(X[~held], Y[~held]).score(X[held], Y[held])
+        assert score == pytest.approx(alone, abs=0.01)
+    refit = NCCA(2, **model.best_params_).fit(X, Y).transform(X)
+    np.testing.assert_allclose(model.transform(X), refit, atol=1e-3)
+    np.testing.assert_array_equal(load(tmp_path / "model").transform(X), model.transform(X))
+
+
+def test_it_copes_with_badly_scaled_noise_unaided(one_fold):
+    x, y = curved_pairs(700)
+    x = np.hstack([x, 100 * np.random.default_rng(0).standard_normal((700, 6))])
+    untuned, tuned = (m.fit(x[:300], y[:300]).score(x[300:], y[300:]) for m in (NCCA(2), NCCACV(2)))
+    assert tuned > 1.7 > 0.5 > untuned
+
+
+def test_it_runs_on_a_cluster(one_fold, client):
+    model = NCCACV(2, grid={"n_neighbors": [3, 20]}).fit(X, Y)
+    assert model.best_params_ == {"n_neighbors": 20}
+
+
+@pytest.mark.parametrize("grid", [{"neighbours": [5]}, {"n_neighbors": 5}, {"bandwidth": [-1]}])
+def test_a_bad_grid_is_refused(grid):
+    with pytest.raises(InputError, match=r"grid|bandwidth"):
+        NCCACV(2, grid=grid).fit(X, Y)

@@ -1,0 +1,52 @@
+"""The block Krylov solver against LAPACK."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from ncca_scale.linalg.csr import BlockCSR
+from ncca_scale.linalg.operators import Assembled
+from ncca_scale.linalg.routes import Routes
+from ncca_scale.linalg.svd import randomized_svd
+from ncca_scale.runtime.partition import Partition
+
+
+def solve(job, dense, rank, compiled=False, max_steps=200):
+    rows, columns = (Partition.of_size(n, 90) for n in dense.shape)
+    matrix = BlockCSR(job.folder("m"), rows, Routes(job.folder("r"), len(rows), columns), compiled)
+    for index, (start, stop) in enumerate(rows):
+        matrix.write(index, sparse.csr_array(dense[start:stop]), np.arange(dense.shape[1]))
+    found = randomized_svd(
+        job, "svd", Assembled(matrix), rank, width=8, tolerance=1e-5, max_steps=max_steps, seed=0
+    )
+    return found, found.vectors.read(0, dense.shape[1])
+
+
+def with_values(values):
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.standard_normal((n, len(values))))[0] for n in (200, 160))
+    return left * values @ right.T
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize(
+    "values",
+    [np.linspace(1, 0.9, 150), np.array([1, 1, 1, 0.5, 0.2]), 0.5 ** np.arange(100)],
+    ids=["crowded", "repeated and low rank", "decaying"],
+)
+def test_values_vectors_and_residual(job, values, compiled):
+    dense = with_values(values)
+    found, vectors = solve(job, dense, 4, compiled)
+    assert found.converged
+    np.testing.assert_allclose(found.values, values[:4], atol=1e-5)
+    np.testing.assert_allclose(vectors.T @ vectors, np.eye(4), atol=1e-4)
+    errors = dense.T @ (dense @ vectors) / found.values - vectors * found.values
+    assert np.linalg.norm(errors, axis=0).max() < 3e-5
+
+
+def test_the_residual_of_an_unfinished_run_is_the_true_one(job):
+    dense = with_values(np.linspace(1, 0.9, 150))
+    found, vectors = solve(job, dense, 4, max_steps=10)  # Past a restart.
+    errors = dense.T @ (dense @ vectors) / found.values - vectors * found.values
+    assert not found.converged
+    assert found.residual == pytest.approx(np.linalg.norm(errors, axis=0).max() / found.values[0])

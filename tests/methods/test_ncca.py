@@ -1,0 +1,115 @@
+"""NCCA against a dense calculation, and against answers known in closed form."""
+
+import numpy as np
+import pytest
+from numpy.polynomial.hermite_e import hermeval
+from scipy import sparse
+from scipy.stats import spearmanr
+
+from ncca_scale import NCCA, NCCAWarning
+from ncca_scale.datasets import make_gaussian, make_spiral
+from ncca_scale.methods import spectrum
+from tests.dense import DenseNCCA, assert_same_columns, curved_pairs, in_blocks
+
+X, Y = curved_pairs(500)
+NEW = curved_pairs(80, seed=1)
+
+
+def assert_matches(model, truth):
+    np.testing.assert_allclose(model.singular_values_, truth.values, atol=1e-4)
+    assert_same_columns(
+        np.vstack([model.embedding_x_, model.embedding_y_]), np.vstack([truth.F, truth.G]), 3e-3
+    )
+    assert_same_columns(model.transform(NEW[0]), truth.transform(NEW[0], 0), 3e-3)
+    assert_same_columns(model.transform_y(NEW[1]), truth.transform(NEW[1], 1), 3e-3)
+
+
+@pytest.mark.parametrize("block_rows", [None, 180])
+@pytest.mark.parametrize("operator", ["factored", "assembled"])
+@pytest.mark.parametrize("balance", [True, False])
+def test_matches_a_dense_calculation(balance, operator, block_rows):
+    model = in_blocks(NCCA(4, (20, 15), (0.5, 0.3), balance=balance, operator=operator), block_rows)
+    assert_matches(model.fit(X, Y), DenseNCCA(X, Y, 4, (20, 15), (0.5, 0.3), balance))
+    np.testing.assert_allclose(model.transform(X), model.embedding_x_, atol=1e-5)
+    np.testing.assert_allclose(model.transform_y(Y), model.embedding_y_, atol=1e-5)
+    assert model.info_["converged"]
+
+
+def test_a_cluster_gives_the_same_answer(client):
+    assert_matches(in_blocks(NCCA(3), 260).fit(X, Y), DenseNCCA(X, Y, 3))
+
+
+@pytest.mark.parametrize("operator", ["factored", "assembled"])
+def test_the_compiled_float32_path_gives_the_same_answer(monkeypatch, operator):
+    monkeypatch.setattr("ncca_scale.runtime.plan.SMALL_ROWS", 100)
+    monkeypatch.setattr(spectrum, "_AT_SCALE", spectrum._THOROUGH)
+    model = in_blocks(NCCA(4, operator=operator), 180).fit(X, Y)
+    assert model.info_["search"]["x"]["compiled"]
+    assert_matches(model, DenseNCCA(X, Y, 4))
+
+
+def test_adaptive_bandwidth():
+    assert_matches(NCCA(3, bandwidth="adaptive").fit(X, Y), DenseNCCA(X, Y, 3, h=["adaptive"] * 2))
+
+
+@pytest.mark.parametrize("operator", ["factored", "assembled"])
+def test_unpaired_rows_add_rows_and_columns_to_s(operator):
+    more_x, more_y = curved_pairs(130, seed=2)[0], curved_pairs(40, seed=3)[1]
+    model = in_blocks(NCCA(3, operator=operator), 260).fit(
+        X, Y, unpaired_x=more_x, unpaired_y=more_y
+    )
+    assert_matches(model, DenseNCCA(X, Y, 3, more_x=more_x, more_y=more_y))
+
+
+def test_the_assembled_operator_can_be_read_in_row_blocks(monkeypatch):
+    monkeypatch.setattr(spectrum, "operator_block_entries", lambda plan: 100_000)
+    model = in_blocks(NCCA(2, keep_operator=True), 260).fit(X, Y)
+    S = sparse.vstack(list(model.operator_blocks())).toarray()
+    np.testing.assert_allclose(S, DenseNCCA(X, Y, 2).S, atol=1e-4)
+    with pytest.raises(ValueError, match="keep_operator"):
+        next(NCCA(2).fit(X, Y).operator_blocks())
+
+
+def test_a_gaussian_gives_hermite_polynomials_and_powers_of_rho():
+    x, y = make_gaussian(6000, correlation=0.8)
+    model = NCCA(3, n_neighbors=60).fit(x, y)
+    np.testing.assert_allclose(model.singular_values_, 0.8 ** np.arange(1, 4), atol=0.04)
+    grid = np.linspace(-2.2, 2.2, 200)
+    for degree, column in enumerate(model.transform(grid).T, 1):
+        assert abs(np.corrcoef(column, hermeval(grid, np.eye(4)[degree]))[0, 1]) > 0.93
+
+
+def test_crowded_values_are_separated_on_a_large_spiral():
+    spiral, strip, position = make_spiral(50_000)
+    model = NCCA().fit(spiral, strip)
+    assert abs(spearmanr(model.embedding_x_[:, 0], position).statistic) > 0.99
+    assert model.info_["converged"]
+
+
+def test_a_row_does_not_depend_on_its_batch():
+    model = NCCA(3, search="scan").fit(X, Y)
+    alone = np.vstack([model.transform(row[None]) for row in NEW[0]])
+    np.testing.assert_allclose(model.transform(NEW[0]), alone, atol=1e-6)
+
+
+def test_signs_do_not_depend_on_the_seed():
+    first, second = (NCCA(3, random_state=seed).fit(X, Y) for seed in (0, 1))
+    np.testing.assert_allclose(first.embedding_y_, second.embedding_y_, atol=1e-2)
+
+
+def test_stopping_early_is_not_silent(monkeypatch):
+    monkeypatch.setattr(spectrum, "_THOROUGH", spectrum.Effort(1e-4, 1, 1e-5, 2))
+    with pytest.warns(NCCAWarning) as caught:
+        model = NCCA(3).fit(X, Y)
+    messages = " ".join(str(each.message) for each in caught)
+    assert "Balancing did not converge" in messages
+    assert "SVD did not converge" in messages
+    assert not model.info_["converged"]
+
+
+def test_a_disconnected_graph_is_reported_with_its_sizes():
+    shift = 50.0 * (np.arange(500) % 5 == 0)[:, None]
+    with pytest.warns(NCCAWarning, match="2 components, of sizes 400, 100"):
+        model = in_blocks(NCCA(2), 180).fit(X + shift, Y + shift)
+    assert model.singular_values_[0] == pytest.approx(1, abs=1e-6)
+    assert abs(np.corrcoef(model.embedding_x_[:, 0], shift[:, 0])[0, 1]) > 0.999

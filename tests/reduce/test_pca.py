@@ -1,0 +1,72 @@
+"""The streamed reduction against scikit-learn's PCA."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.spatial.distance import pdist
+from sklearn.decomposition import PCA
+from sklearn.preprocessing import normalize, scale
+
+from ncca_scale.reduce.pca import Reduction, reduce_view
+from ncca_scale.runtime.partition import Partition
+from ncca_scale.views import memory_view
+from tests.dense import assert_same_columns
+
+
+def reduced(job, rows, reduction):
+    n = rows.shape[0]
+    result = reduce_view(
+        job, "x", memory_view(rows, "x"), reduction, Partition.of_size(n, n // 3 + 1), 0
+    )
+    return result.rows.read(0, n)
+
+
+def principal(rows, dims):
+    scores = PCA(dims, svd_solver="full").fit_transform(rows)
+    return scores / np.sqrt(np.square(scores).sum(axis=1).mean())
+
+
+def spread(n, width):
+    return np.random.default_rng(0).standard_normal((n, width)) * 0.8 ** np.arange(width)
+
+
+@pytest.mark.parametrize(
+    ("n", "dtype", "mean"), [(500, "f8", 1e10), (21_000, "f4", 1e4), (21_000, "i8", 1e12)]
+)
+def test_a_huge_mean_costs_no_accuracy(job, n, dtype, mean):
+    rows = (100 * spread(n, 12) + mean).astype(dtype)
+    assert_same_columns(
+        reduced(job, rows, Reduction(5)), principal(rows.astype("f8") - mean, 5), 1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "prepare"), [({"standardize": True}, scale), ({"cosine": True}, normalize)]
+)
+def test_standardize_and_cosine(job, options, prepare):
+    rows = spread(200, 6) + 1
+    np.testing.assert_allclose(
+        pdist(reduced(job, rows, Reduction(6, **options))),
+        pdist(principal(prepare(rows), 6)),
+        atol=1e-5,
+    )
+
+
+def test_no_more_dimensions_than_the_rank(job):
+    rows = spread(200, 3) @ np.random.default_rng(1).standard_normal((3, 40))
+    assert reduced(job, rows, Reduction(40)).shape == (200, 3)
+
+
+def test_a_wide_sparse_view_is_never_made_dense(job, monkeypatch):
+    rng = np.random.default_rng(0)
+    topics = sparse.random_array((4, 3000), density=0.05, random_state=rng).toarray() * [
+        [40],
+        [30],
+        [20],
+        [10],
+    ]
+    rows = rng.poisson(topics[rng.integers(4, size=300)] + 0.01).astype("f4")
+    monkeypatch.setattr(sparse.csr_array, "toarray", None)
+    assert_same_columns(
+        reduced(job, sparse.csr_array(rows), Reduction(3)), principal(rows, 3), 1e-3
+    )

@@ -1,0 +1,22 @@
+"""Workspace blocks are verified when they are read."""
+
+import numpy as np
+import pytest
+
+from ncca_scale.errors import StorageError
+from ncca_scale.runtime.blocks import Block, write_block
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda raw: raw[:-1], lambda raw: b"", lambda raw: b"\1" + raw[1:], lambda raw: raw[64:]],
+    ids=["cut", "empty", "flipped", "shifted"],
+)
+def test_damage_is_an_error(tmp_path, damage):
+    path = tmp_path / "block"
+    write_block(str(path), {"values": np.arange(100.0), "none": np.zeros((0, 3))})
+    assert Block(str(path))["values"].tolist() == list(range(100))
+    assert Block(str(path))["none"].shape == (0, 3)
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(StorageError, match="corrupt"):
+        Block(str(path))["values"]
