@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import ncca_scale
 from ncca_scale.errors import InputError
@@ -51,8 +52,9 @@ def run_demo(out: str | None, pairs: int, overwrite: bool, cluster: ClusterOptio
         logger.info("demo: comparing with linear CCA")
         linear = ncca_scale.CCA(_COMPONENTS).fit(train[0], train[1])
         models = {"pixels": None, "linear CCA": linear, "NCCA": model}
-        figures = {name: _measure(each, train, test) for name, each in models.items()}
-        _draw(f"{folder}/embedding.png", {"linear CCA": linear, "NCCA": model}, test)
+        with threadpool_limits(1):  # On a busy machine, such short loops only wait for each other.
+            figures = {name: _measure(each, train, test) for name, each in models.items()}
+            _draw(f"{folder}/embedding.png", {"linear CCA": linear, "NCCA": model}, test)
     names = {"data": "digits.zarr", "model": "model", "picture": "embedding.png"}
     return Demo(figures, {what: storage.redact(f"{out}/{name}") for what, name in names.items()})
 
