@@ -70,7 +70,12 @@ def _score(arena: Arena, tables: Sequence[Panel], extensions: Sequence[Extension
         pages = graph.pages
         read = partial(_page, {"rows": pages.panel("rows"), "table": table})
         index = Index(
-            read, pages.partition, pages.centroids, pages.cells, graph.choice.probes, graph.compiled
+            read,
+            pages.partition,
+            pages.centroids,
+            pages.cells,
+            graph.choice.new_row_probes,
+            graph.compiled,
         )
         kernel = replace(kernel, n_neighbors=min(kernel.n_neighbors, graph.k))
         smoother = Smoother(index, kernel, arena.plan.problem.n_components, ridge)

@@ -11,23 +11,29 @@ from ncca_scale.runtime.plan import MAX_PROBES, SMALL_ROWS, Plan
 # times the comparisons that each pair in a list costs over all iterations.
 _DESCENT_COST = 80
 _SCAN_WORTHWHILE = 0.7
+_NEW_ROW_GAIN = 5
 
 
 @dataclass(frozen=True)
 class Choice:
-    """A scan probes ``probes`` cells; for pynndescent a row joins the pages of ``joins`` cells."""
+    """A scan probes ``probes`` cells; for pynndescent a row joins the pages of ``joins`` cells.
+
+    New rows probe more: no centroid was drawn toward them, and they have no siblings to find.
+    """
 
     method: str
     reason: str
     probes: int = 1
     joins: int = 1
+    new_row_probes: int = 1
     attempt: int = 0
 
     def harder(self) -> "Choice":
         probes, joins = (min(MAX_PROBES, 2 * count) for count in (self.probes, self.joins))
         if self.method == "nndescent":
             return replace(self, joins=joins, attempt=self.attempt + 1)
-        return replace(self, probes=probes, attempt=self.attempt + 1)
+        for_new = max(probes, self.new_row_probes)
+        return replace(self, probes=probes, new_row_probes=for_new, attempt=self.attempt + 1)
 
 
 def choose_without_pilot(search: str, n_rows: int, recall: float) -> Choice | None:
@@ -47,8 +53,9 @@ def choose(search: str, pilot: Pilot, plan: Plan, recall: float) -> Choice:
     middles = np.cumsum(pilot.sizes) - pilot.sizes / 2
     pages = plan.partition.block_of(middles.clip(0, n_rows - 1))
     joins = pilot.probes_for(recall, pages) or widest
+    effort = probes, joins, pilot.probes_for(1 - (1 - recall) / _NEW_ROW_GAIN) or widest
     if search != "auto":
-        return Choice(search, "it was asked for", probes, joins)
+        return Choice(search, "it was asked for", *effort)
 
     scan = pilot.sizes[pilot.probes[:, :probes]].sum(axis=1).mean()
     visits = np.mean([len(set(row)) for row in pages[pilot.probes[:, :joins]]])
@@ -59,8 +66,8 @@ def choose(search: str, pilot: Pilot, plan: Plan, recall: float) -> Choice:
     )
     if descent < min(scan, n_rows):
         if plan.with_search("nndescent").fits:
-            return Choice("nndescent", reason, probes, joins)
+            return Choice("nndescent", reason, *effort)
         reason += "; pynndescent does not fit in memory with these blocks"
     if scan > _SCAN_WORTHWHILE * n_rows:
         return Choice("exact", reason)
-    return Choice("scan", reason, probes, joins)
+    return Choice("scan", reason, *effort)

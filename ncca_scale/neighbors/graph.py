@@ -60,7 +60,7 @@ class Graph:
             "method": self.choice.method,
             "reason": self.choice.reason,
             "cells": len(self.pages.cells.starts),
-            "probes": self.choice.probes,
+            "probes": self.choice.new_row_probes,
             "cap": self.pages.cells.cap,
             "compiled": self.compiled,
         }
@@ -166,8 +166,8 @@ def _search(
     search: Search = Scan(compiled=plan.compiled or pilot is not None)
     n_probes = choice.probes
     if choice.method == "nndescent":
-        slack = 0.6 * (1 - recall) / 3**choice.attempt
-        search, n_probes = NNDescent(1 - slack, k + 5, seed), choice.joins
+        slack = 0.9 * (1 - recall) / 3**choice.attempt
+        search, n_probes = NNDescent(1 - slack, k + 4, seed), choice.joins
     stride = _STRIDES[request.letter]
     pages, inbox = scatter(job, name, request.rows, centroids_url, n_probes, stride)
     visits = _new_visits(job, name, pages, len(blocks), search, k)
@@ -189,7 +189,7 @@ def with_others(job: Job, name: str, graph: Graph, others: Panel) -> Graph:
     """Add the neighbours, among the training rows, of rows that are not training rows."""
     blocks = others.partition.blocks
     visits = _new_visits(job, name, graph.pages, len(blocks), Scan(graph.compiled), graph.k)
-    n_probes = max(graph.choice.probes, graph.pages.cells.probes_to_find(graph.k))
+    n_probes = max(graph.choice.new_row_probes, graph.pages.cells.probes_to_find(graph.k))
     job.map_once(f"{name}/departed", partial(_leave_block, visits, others, n_probes), blocks)
     job.map_once(f"{name}/hosted", visits.host, graph.pages.partition.blocks)
     out = job.folder(f"{name}/neighbors")

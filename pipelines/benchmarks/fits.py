@@ -83,9 +83,7 @@ def _judge_peer(store: Path, folder: Path) -> None:
         exact = NearestNeighbors(n_neighbors=K, algorithm="brute").fit(rows)
         chosen = np.random.default_rng(0).choice(len(rows), _SAMPLE, replace=False)
         truth, found = exact.kneighbors(rows[chosen])[1], model[f"neighbors_{view}"][chosen]
-        print(
-            f"  recall of view {view}: {(truth[:, :, None] == found[:, None]).any(axis=2).mean():.3f}"
-        )
+        print(f"  recall of view {view}: {measure.recall(found, truth):.3f}")
     reduced = (_read(store, "test/x") - model["mean"]) @ model["projection"]
     distances, indices = exact.kneighbors(reduced.astype(np.float32))
     sums = affinities(indices, distances, len(rows)) @ model["table"]

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -32,8 +33,10 @@ def single(store: Path, work: Path) -> None:
     """One row on a loaded model, 1,000 rows in a new process, and a fit of 2,000. After compare."""
     rows = zarr.open_array(store / "test/x", mode="r")[:1000]
     np.save(work / "rows.npy", rows)
-    code = f"import numpy, ncca_scale; ncca_scale.load({str(work / 'auto')!r}).transform(numpy.load({str(work / 'rows.npy')!r}))"
-    print(f"a new process embeds 1,000 rows: {measure.python('-c', code)}")
+    code = "import sys, numpy, ncca_scale;"
+    code += "ncca_scale.load(sys.argv[1]).transform(numpy.load(sys.argv[2]))"
+    run = measure.python("-c", code, work / "auto", work / "rows.npy")
+    print(f"a new process embeds 1,000 rows: {run}")
     model, each = load(work / "auto"), iter(rows[:, None])
     model.transform(rows)
     print(f"one row: {1000 * seconds(lambda: model.transform(next(each)), 500):.2f} ms")
@@ -61,9 +64,7 @@ def transform(store: Path, work: Path) -> None:
     sample = queries[::450]
     truth = NearestNeighbors(n_neighbors=_K, algorithm="brute").fit(training).kneighbors(sample)[1]
 
-    def recall(found: np.ndarray) -> float:
-        return float((truth[:, :, None] == found[:, None]).any(axis=2).mean())
-
+    recall = partial(measure.recall, truth=truth)
     reached = recall(ids_of(mapper.extension.index.nearest(sample, _K).labels))  # type: ignore[attr-defined]
     print(
         f"transform, from raw rows: {len(rows) / ours:,.0f} rows a second at recall {reached:.3f}"
@@ -78,7 +79,8 @@ def transform(store: Path, work: Path) -> None:
             break
     query = seconds(lambda: index.query(queries, _K, epsilon))
     print(
-        f"pynndescent's query, from reduced rows: {len(rows) / query:,.0f} rows a second at recall {theirs:.3f}"
+        f"pynndescent's query, from reduced rows: "
+        f"{len(rows) / query:,.0f} rows a second at recall {theirs:.3f}"
     )
     print(f"  {query / ours:.2f}× its rate")
 
@@ -97,7 +99,8 @@ def limits(store: Path, work: Path) -> None:
         products = seconds(lambda: list(pool.map(np.dot, [square] * 2, [square] * 2)), 5)
         copying = seconds(lambda: list(pool.map(np.copyto, *block)), 5)
     print(
-        f"decoding both views once: {reading:.1f} s, {sum(a.nbytes for a in arrays) / reading / 1e9:.2f} GB/s"
+        f"decoding both views once: {reading:.1f} s, "
+        f"{sum(a.nbytes for a in arrays) / reading / 1e9:.2f} GB/s"
     )
     print(f"float32 GEMM: {4 * 2000**3 / products / 1e9:.0f} GFLOP/s")
     print(f"memory, read and written: {block.nbytes / copying / 1e9:.1f} GB/s")

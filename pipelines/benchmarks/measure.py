@@ -11,6 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 MIB = 2**20
@@ -59,16 +60,14 @@ def python(*arguments: object, cores: Sequence[int] | None = None) -> Run:
         return Run(seconds, _children_cpu() - before, list(peaks.values()), together, output.read())
 
 
-def fit(
-    x: Path, y: Path, out: Path, *flags: object, workers: int = 2, command: str = "fit"
-) -> tuple[Run, dict]:
-    """Fit from the command line on workers of 1 GiB, one core each. Print and return the figures."""
+def fit(x: Path, y: Path, out: Path, *flags: object, workers: int = 2) -> tuple[Run, dict]:
+    """Fit on workers of 1 GiB and one core each. Print and return the figures."""
     cluster = "--workers", workers, "--memory-limit", "1GiB"
     cores = psutil.Process().cpu_affinity()[:workers]
     run = python(
         "-m",
         "ncca_scale",
-        command,
+        "fit",
         x,
         y,
         "--out",
@@ -79,16 +78,19 @@ def fit(
         cores=cores,
     )
     info = json.loads((out / "model.json").read_text())["info"]
-    print(f"{command} {' '.join(map(str, flags))}, {workers} workers: {run}")
+    print(f"fit {' '.join(map(str, flags))}, {workers} workers: {run}")
     print_stages({name: stage["seconds"] for name, stage in info["stages"].items()})
     if "recall" in info:
         searches = {view: search["method"] for view, search in info["search"].items()}
-        print(
-            f"  search {searches}, recall {info['recall']}, {len(info.get('residuals', []))} SVD steps"
-        )
+        steps = len(info.get("residuals", []))
+        print(f"  search {searches}, recall {info['recall']}, {steps} SVD steps")
     for warning in info["warnings"]:
         print(f"  warning: {warning}")
     return run, info
+
+
+def recall(found: np.ndarray, truth: np.ndarray) -> float:
+    return float((truth[:, :, None] == found[:, None]).any(axis=2).mean())
 
 
 def print_stages(seconds: dict[str, float]) -> None:

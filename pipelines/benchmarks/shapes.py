@@ -70,9 +70,11 @@ def projection(store: Path, work: Path) -> None:
         problem = Problem(n_rows, (ViewShape(784, 100, 15),) * 2, 9)
         plan = make_plan(problem, Resources(64, 1, 16 * 2**30))
         print(
-            f"{n_rows:,} rows in {len(plan.partition)} blocks: tasks, GB moved, GB of scratch, MiB a worker"
+            f"{n_rows:,} rows in {len(plan.partition)} blocks: "
+            "tasks, GB moved, GB of scratch, MiB a worker"
         )
         for name, cost in plan.stages.items():
             print(
-                f"  {name:<10}{cost.tasks:>8,}{cost.moved / 1e9:>8,.0f}{cost.scratch / 1e9:>8,.0f}{cost.memory // MIB:>8,}"
+                f"  {name:<10}{cost.tasks:>8,}{cost.moved / 1e9:>8,.0f}"
+                f"{cost.scratch / 1e9:>8,.0f}{cost.memory // MIB:>8,}"
             )

@@ -20,9 +20,13 @@ X, Y = curved_pairs(200)
 EXCEPTIONS = {"check_fit1d": "A 1-D view is one column, by design."}
 
 
+class LinearCCA(CCA):
+    """The checks take any class named CCA for scikit-learn's own, with ``transform(X, y)``."""
+
+
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    "estimator", [NCCA(1), PLCCA(1), CCA(1), NCCACV(1, grid={"n_neighbors": [5]})], ids=repr
+    "estimator", [NCCA(1), PLCCA(1), LinearCCA(1), NCCACV(1, grid={"n_neighbors": [5]})], ids=repr
 )
 def test_scikit_learns_checks(estimator):
     results = check_estimator(estimator, expected_failed_checks=EXCEPTIONS, on_fail=None)

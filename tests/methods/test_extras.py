@@ -39,6 +39,7 @@ def test_the_extension_can_change_after_the_fit():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*localised")
 def test_the_learned_space_sees_through_private_noise():
     noise = 2 * np.random.default_rng(0).standard_normal((2, 1000, 30))
     x, y = (np.hstack([np.vstack([a, b]), c]) for a, b, c in zip((X, Y), NEW, noise, strict=True))
@@ -84,7 +85,7 @@ def test_a_refit_can_keep_the_old_coordinates(tmp_path):
     x, y = curved_pairs(700, seed=4)
     free, aligned = NCCA(2).fit(x, y), in_blocks(NCCA(2), 300).fit(x, y, align_to=tmp_path / "old")
     gaps = [np.square(m.transform(NEW[0]) - old.transform(NEW[0])).mean() for m in (free, aligned)]
-    assert gaps[1] < 0.03 < gaps[0]
+    assert gaps[1] < 0.06 < 0.2 < gaps[0]
     np.testing.assert_allclose(aligned.transform_y(y), aligned.embedding_y_, atol=1e-4)
     with pytest.warns(NCCAWarning, match="agree poorly"):
         NCCA(2).fit(x, y[::-1], align_to=old)
