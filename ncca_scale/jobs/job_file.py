@@ -127,15 +127,19 @@ def _fit(checker: Checker, top: dict[str, Any], inputs: dict[str, str]) -> Fit |
     keys: dict[str, Any] = {"x": "", "y": "", **inputs}  # Absent views are reported already.
     keys |= checker.read("[fit]", top["fit"], {"align_to": PATH})
     fit = Fit(method=str(settings.pop("name", "ncca")), **keys)
-    # One at a time, so that each wrong setting is named; and then together.
-    found: dict[str, None] = {}
-    for trial in [*({key: value} for key, value in settings.items()), settings]:
-        try:
-            replace(fit, settings=trial).estimator()
-        except InputError as error:
-            found[f"[method]: {error}"] = None
-    checker.problems += found
+    if together := _refusal(fit, settings):
+        # One at a time too, so that each wrong setting is named.
+        each = [_refusal(fit, {key: value}) for key, value in settings.items()]
+        checker.problems += filter(None, dict.fromkeys([*each, together]))
     return replace(fit, settings=settings)
+
+
+def _refusal(fit: Fit, settings: dict[str, Any]) -> str | None:
+    try:
+        replace(fit, settings=settings).estimator()
+    except InputError as error:
+        return f"[method]: {error}"
+    return None
 
 
 def _setting(value: Any) -> Any:

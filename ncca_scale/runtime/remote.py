@@ -19,7 +19,7 @@ from distributed.protocol.pickle import dumps
 from distributed.worker import thread_state
 
 from ncca_scale._version import __version__
-from ncca_scale.errors import ClusterError
+from ncca_scale.errors import ClusterError, NCCAError
 from ncca_scale.runtime import storage
 from ncca_scale.runtime.memory import machine_memory
 from ncca_scale.runtime.progress import logger
@@ -175,7 +175,7 @@ class ClusterRunner:
         workers = await_workers(self.client, check=self._check_open)
         before, self._workers, self._checked = self._workers, workers, time.monotonic()
         for address in before.keys() - workers.keys():
-            logger.info("cluster: worker %s left", address)
+            logger.warning("Worker %s left. Its unfinished tasks run again.", address)
         for address in workers.keys() - before.keys():
             logger.info("cluster: worker %s joined", address)
 
@@ -241,9 +241,14 @@ def _run_bundle(items: bytes, shared: tuple[bytes, str, str | None]) -> bytes:
     if folder is not None:
         _check_visible(folder)
     function, timed = pickle.loads(work), []
-    for item in pickle.loads(items):
-        started = time.perf_counter()
-        timed.append((function(item), time.perf_counter() - started))
+    try:
+        for item in pickle.loads(items):
+            started = time.perf_counter()
+            timed.append((function(item), time.perf_counter() - started))
+    except NCCAError as error:
+        # A cause that does not pickle would make dask replace the error with a bare Exception.
+        error.__cause__ = error.__context__ = None
+        raise
     return dumps(timed)
 
 
