@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import count
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,14 @@ import numpy as np
 from ncca_scale.baselines._feature_cca import FeatureSource, feature_cca
 from ncca_scale.baselines._features import Projection
 from ncca_scale.baselines._pairs import Pairs
-from ncca_scale.errors import PlanError
 from ncca_scale.estimators import settings
 from ncca_scale.estimators.base import TwoViewEstimator
 from ncca_scale.methods import doubts
 from ncca_scale.methods.base import LETTERS, FitContext, Learned
 from ncca_scale.model import Model
 from ncca_scale.runtime.blocks import Block
-from ncca_scale.runtime.plan import MIB, Plan
+from ncca_scale.runtime.plan import Problem
+from ncca_scale.views import View
 
 
 class FeatureEstimator(TwoViewEstimator):
@@ -30,6 +29,15 @@ class FeatureEstimator(TwoViewEstimator):
     def _ridges(self) -> tuple[float, float]:
         return settings.pair("ridge", self.ridge, settings.number)
 
+    def _problem(self, views: Sequence[View]) -> Problem:
+        problem = super()._problem(views)
+        dims = [view.dims for view in problem.views]
+        return replace(problem, extra=tuple(self._task_bytes(problem.n_rows, dims).items()))
+
+    def _task_bytes(self, n_rows: int, dims: Sequence[int]) -> dict[str, int]:
+        """Return what one task holds in each of the method's own stages."""
+        raise NotImplementedError
+
     def _project(self, fit: FitContext, pairs: Pairs, sources: Sequence[FeatureSource]) -> Learned:
         values, urls = feature_cca(fit.job, pairs, sources, self._ridges(), int(self.n_components))
         doubts.check_rank(fit.job, values > 0)
@@ -41,18 +49,3 @@ class FeatureEstimator(TwoViewEstimator):
         prefix = f"{letter}/features/"
         names = [name for name in model.arrays.contents if name.startswith(prefix)]
         return Projection({name.removeprefix(prefix): model.arrays.read(name) for name in names})
-
-
-def check_memory(plan: Plan, task_bytes: int, remedy: str) -> None:
-    if task_bytes <= plan.task_bytes:
-        return
-    step = 64 * MIB
-    needed = next(
-        limit
-        for limit in count(step * (task_bytes // step + 1), step)
-        if replace(plan, resources=replace(plan.resources, memory=limit)).task_bytes >= task_bytes
-    )
-    raise PlanError(
-        f"This job does not fit in {plan.resources.memory / MIB:.0f} MiB for each worker. A memory "
-        f"limit of {needed // MIB}MiB would do; so might {remedy}."
-    )

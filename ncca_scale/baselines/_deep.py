@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ncca_scale.baselines._base import FeatureEstimator, check_memory
+from ncca_scale.baselines._base import FeatureEstimator
 from ncca_scale.baselines._feature_cca import task_bytes
-from ncca_scale.baselines._network import Training, load_torch, train, training_bytes
+from ncca_scale.baselines._network import TORCH_BYTES, Training, load_torch, train, training_bytes
 from ncca_scale.baselines._pairs import bucket_bytes, deal
 from ncca_scale.estimators import settings
 from ncca_scale.methods.base import LETTERS, FitContext, Learned
@@ -98,17 +98,21 @@ class DCCA(FeatureEstimator):
             seed,
         )
 
+    def _task_bytes(self, n_rows: int, dims: Sequence[int]) -> dict[str, int]:
+        training = self._training(dims, 0)
+        training = replace(training, batch_size=min(training.batch_size, n_rows))
+        held = TORCH_BYTES + bucket_bytes(dims, 2 * training.batch_size)
+        return {
+            "train": held + training_bytes(training),
+            "features": held + task_bytes(training.sizes),
+        }
+
     def _learn(self, fit: FitContext) -> Learned:
-        dims = fit.x.dims, fit.y.dims
-        training = self._training(dims, fit.seed)
-        training = replace(training, batch_size=min(training.batch_size, fit.plan.problem.n_rows))
+        training = self._training((fit.x.dims, fit.y.dims), fit.seed)
         for letter, sizes in zip(LETTERS, training.sizes, strict=True):
             if len(sizes) == 2:
                 check_dimensions(self.n_components, sizes[0], letter)
-        least = 2 * training.batch_size
-        needed = training_bytes(training) + task_bytes(training.sizes) + bucket_bytes(dims, least)
-        check_memory(fit.plan, needed, "narrower layers, a smaller batch_size, or fewer threads")
-        pairs = deal(fit, least)
+        pairs = deal(fit, 2 * training.batch_size)
         with fit.job.stage("train"):
             networks, history = train(fit.job, pairs, training)
         return replace(self._project(fit, pairs, networks), info={"training_correlations": history})

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from ncca_scale.baselines._base import FeatureEstimator, check_memory
+from ncca_scale.baselines._base import FeatureEstimator
 from ncca_scale.baselines._feature_cca import FeatureSource, task_bytes
 from ncca_scale.baselines._features import fourier, linear, nystrom
 from ncca_scale.baselines._pairs import Pairs, bucket_bytes, deal
@@ -76,15 +76,15 @@ class _KernelCCA(FeatureEstimator):
         views = zip(self._linear(), dims, self._ranks(), strict=True)
         return [count if is_linear else rank for is_linear, count, rank in views]
 
+    def _task_bytes(self, n_rows: int, dims: Sequence[int]) -> dict[str, int]:
+        sizes = list(zip(dims, self._widths(n_rows, dims), strict=True))
+        return {"features": task_bytes(sizes) + bucket_bytes(dims)}
+
     def _learn(self, fit: FitContext) -> Learned:
         dims = fit.x.dims, fit.y.dims
         widths = self._widths(fit.plan.problem.n_rows, dims)
         for letter, width in zip(LETTERS, widths, strict=True):
             check_dimensions(self.n_components, width, letter)
-        needed = task_bytes([[d, w] for d, w in zip(dims, widths, strict=True)]) + bucket_bytes(
-            dims
-        )
-        check_memory(fit.plan, needed, "a lower rank, or fewer threads")
         pairs = deal(fit)
         sources = [
             partial(linear, dims[side]) if is_linear else self._gaussian(fit, pairs, side)

@@ -16,7 +16,7 @@ from ncca_scale.runtime import storage
 from ncca_scale.runtime.blocks import Arrays, Block, write_block
 from ncca_scale.runtime.job import Job
 
-_TORCH_BYTES = 300 * 2**20  # Resident size of the CPU build, with its optimisers loaded.
+TORCH_BYTES = 300 * 2**20  # Resident size of the CPU build, with its optimisers loaded.
 _ADAM_STATE = ("step", "exp_avg", "exp_avg_sq")
 
 
@@ -37,7 +37,7 @@ def training_bytes(training: Training) -> int:
     weights = sum((a + 1) * b for sizes in training.sizes for a, b in pairwise(sizes))
     # An even split of a bucket makes batches of up to twice the size asked for.
     activations = 2 * training.batch_size * sum(map(sum, training.sizes))
-    return _TORCH_BYTES + 4 * (6 * weights + 2 * activations)
+    return 4 * (6 * weights + 2 * activations)
 
 
 def load_torch() -> ModuleType:
