@@ -183,6 +183,8 @@ def _spectral_rows(
     with warnings.catch_warnings():
         # One piece for each class is the best case here, not a fault.
         warnings.filterwarnings("ignore", "Graph is not fully connected")
+        # LOBPCG also warns of a near miss. Only a run to its limit of 2,000 steps is a doubt.
+        warnings.filterwarnings("ignore", r"Exited (postprocessing|at iteration \d{1,3} )")
         # A block method finds a repeated eigenvalue, and needs no factorisation of the graph.
         vectors = spectral_embedding(
             graph,
