@@ -10,7 +10,7 @@ _NEIGHBORS = (5, 10, 20, 40, 80, 160, 320)
 _BANDWIDTHS = (0.125, 0.25, 0.5, 1.0, "adaptive")
 _GRAPH_ENTRIES = 2e7
 _SMOOTHERS = ({"extension": "nadaraya-watson"}, {"extension": "local-linear"})
-_RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0)
+_RIDGES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 
 
 def neighbor_counts(n_rows: int) -> list[int]:
@@ -43,7 +43,8 @@ def climb(tuner: Tuner, n_rows: int, n_columns: Sequence[int]) -> Candidate:
         {"extension_neighbors": k, "extension_bandwidth": h}
         for k, h in product(reach, (None, 0.25, "adaptive"))
     ]
-    best = tuner.best_of(_all([_only(best, GEOMETRY + KERNEL)], windows, _SMOOTHERS))
+    steep = {"extension": "local-linear", "extension_ridge": _RIDGES[1]}
+    best = tuner.best_of(_all([_only(best, GEOMETRY + KERNEL)], windows, [*_SMOOTHERS, steep]))
     return tuner.best_of(
         best | {"extension": "local-linear", "extension_ridge": r} for r in _RIDGES
     )

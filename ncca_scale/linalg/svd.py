@@ -69,6 +69,11 @@ def randomized_svd(
     Without ``separate``, the vectors of crowded values may stay mixed.
     """
     checkpoint = Checkpoint(job.folder(name))
+    if (done := checkpoint.load()) is not None and "values" in done:
+        # Blocks of later stages may be kept already, so the signs must be the very same.
+        vectors = Panel(done["folder"].item(), operator.columns)
+        history = tuple(done["history"].tolist())
+        return Decomposition(done["values"], vectors, history[-1], done["target"].item(), history)
     solver = _Solver(job, operator, checkpoint, Basis((known,), (1,)) if known else Basis())
     state = solver.resume() or solver.start(width, seed)
     floor = 30 * float(np.finfo(operator.dtype).eps)
@@ -84,6 +89,9 @@ def randomized_svd(
         state = replace(state, history=(*state.history, residual))
         if residual <= target or len(state.history) >= max_steps:
             vectors = solver.rotate(state.basis, ritz[:, :rank])
+            result = {"values": values[:rank], "history": state.history, "target": target}
+            arrays = {key: np.array(v) for key, v in {**result, "folder": vectors.folder}.items()}
+            checkpoint.save(arrays, [vectors.folder])
             return Decomposition(values[:rank], vectors, residual, target, state.history)
         if state.basis.size + width > _MAX_BLOCKS * width:
             state = solver.restart(state, values**2, ritz, width)
@@ -143,11 +151,12 @@ class _Solver:
             "weights": state.weights,
             "history": np.array(state.history),
         }
+        known = self.known.panels
         for name, basis in (("basis", state.basis), ("spanning", state.spanning)):
-            arrays[name] = np.array([panel.folder for panel in basis.panels])
+            # The known vector belongs to the caller, who may have it elsewhere after a resume.
+            arrays[name] = np.array(["" if p in known else p.folder for p in basis.panels])
             arrays[f"{name}_widths"] = np.array(basis.widths)
-        known = [panel.folder for panel in self.known.panels]
-        needed = {*arrays["basis"].tolist(), *arrays["spanning"].tolist()}.difference(known)
+        needed = {*arrays["basis"].tolist(), *arrays["spanning"].tolist()} - {""}
         self.checkpoint.save(arrays, list(needed))
 
     def resume(self) -> _State | None:
@@ -155,7 +164,10 @@ class _Solver:
             return None
         basis, spanning = (
             Basis(
-                tuple(Panel(folder, self.operator.columns) for folder in saved[name].tolist()),
+                tuple(
+                    Panel(folder, self.operator.columns) if folder else self.known.panels[0]
+                    for folder in saved[name].tolist()
+                ),
                 tuple(saved[f"{name}_widths"].tolist()),
             )
             for name in ("basis", "spanning")

@@ -5,6 +5,7 @@ regular grid nor .npz. A file holds the arrays' bytes, a JSON table of them, and
 """
 
 import json
+import math
 import mmap
 from collections.abc import Iterable, Mapping
 
@@ -60,7 +61,7 @@ class Block:
     def __getitem__(self, name: str) -> np.ndarray:
         try:
             dtype, shape, offset, checksum = self._table[name]
-            raw = self._bytes(offset, int(np.prod(shape)) * np.dtype(dtype).itemsize)
+            raw = self._bytes(offset, math.prod(shape) * np.dtype(dtype).itemsize)
         except (KeyError, TypeError, ValueError):
             raise self._damaged("is corrupt") from None
         if xxhash.xxh3_64_intdigest(raw.data) != checksum:
