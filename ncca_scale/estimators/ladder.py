@@ -35,8 +35,11 @@ def climb(tuner: Tuner, n_rows: int, n_columns: Sequence[int]) -> Candidate:
     best = tuner.best_of(_all(kept, spaces, [_only(best, KERNEL)], _SMOOTHERS))
 
     geometry = [_only(best, GEOMETRY)]
-    kernels = [{"n_neighbors": k, "bandwidth": h} for k, h in product(counts, _BANDWIDTHS)]
-    best = tuner.best_of(_all(geometry, kernels, _SMOOTHERS))
+    widths = [{"bandwidth": h} for h in _BANDWIDTHS]
+    best = tuner.best_of(_all(geometry, [_only(best, KERNEL)], widths, _SMOOTHERS))
+    sizes = [{"n_neighbors": k} for k in counts]
+    best = tuner.best_of(_all(geometry, [_only(best, KERNEL)], sizes, _SMOOTHERS))
+    best = tuner.best_of(_all(geometry, [_only(best, KERNEL)], widths, _SMOOTHERS))
 
     reach = [k for k in counts if best["n_neighbors"] / 2 <= k <= 4 * best["n_neighbors"]]
     windows = [
