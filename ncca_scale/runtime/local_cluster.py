@@ -43,6 +43,8 @@ _SETTINGS = {
     "distributed.scheduler.work-stealing-interval": "200ms",
     # A nanny reports its worker's death; silence means only a long call that holds the GIL.
     "distributed.scheduler.worker-ttl": None,
+    # By default, a worker that is not back 15 s after a death is never restarted again.
+    "distributed.deploy.lost-worker-timeout": "365d",
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "2s",
     "distributed.admin.system-monitor.disk": False,

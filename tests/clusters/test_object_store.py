@@ -12,7 +12,7 @@ import zarr
 from ncca_scale import load
 from ncca_scale.runtime import storage
 from ncca_scale.runtime.publish import publishing
-from tests.cli.support import FLAGS, assert_same_model, cli, here, write_pair
+from tests.cli.support import FLAGS, assert_same_model, cli, here, make_pair, ncca, write_pair
 from tests.clusters.processes import LOOPBACK, Processes, wait_until
 
 KEY, SECRET = "dummy-key-4f1c", "dummy/secret-9b7e"
@@ -43,12 +43,13 @@ def s3(tmp_path_factory):
         s3fs.S3FileSystem.clear_instance_cache()
 
 
-def test_inputs_workspace_model_and_outputs(s3, expected):
+def test_inputs_workspace_model_and_outputs(s3):
+    expected = ncca(balance=False).fit(*make_pair())  # Balancing would double the requests.
     top = "s3://bucket/job"
     x, y = write_pair(top)
     model, embedding = f"{top}/model", f"{top}/x-embedded.zarr"
     runs = [
-        cli("fit", x, y, *FLAGS, "--out", model, "--workers", 1, "--debug").ok(),
+        cli("fit", x, y, *FLAGS, "--no-balance", "--out", model, "--workers", 1, "--debug").ok(),
         here("transform", model, x, "--out", embedding).ok(),
         cli("report", model, "--out", f"{top}/report.html").ok(),
         cli("info", model, "--json").ok(),

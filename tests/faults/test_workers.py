@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 
+import dask
 import psutil
 import pytest
 from distributed import WorkerPlugin
@@ -35,12 +36,19 @@ def test_a_worker_killed_in_each_stage_changes_nothing(undisturbed, tmp_path, ca
     assert_same_model(tmp_path / "model", undisturbed)
 
 
-def test_a_task_that_kills_every_worker_is_an_error():
-    with open_cluster(ClusterOptions(workers=1)) as client, open_job() as job:
-        client.cluster.scheduler.allowed_failures = 0
+def test_a_task_that_kills_its_worker_is_an_error_and_the_worker_comes_back():
+    # The second setting makes any restart a slow one, which dask would give up on.
+    settings = {"scheduler.allowed-failures": 0, "deploy.lost-worker-timeout": "1ms"}
+    with (
+        dask.config.set({f"distributed.{name}": value for name, value in settings.items()}),
+        open_cluster(ClusterOptions(workers=1, timeout=30)) as client,
+        open_job() as job,
+    ):
+        wait_until(lambda: [n.status.name for n in client.cluster.workers.values()] == ["running"])
         with pytest.raises(ClusterError, match="died repeatedly while running svd"):  # noqa: SIM117
             with job.stage("svd"):
                 job.map(os._exit, [1])
+        assert job.map(abs, [-1]) == [1]
 
 
 @pytest.mark.parametrize("stop", ["ctrl-c", "sigterm", "sigkill"])
