@@ -16,20 +16,6 @@ def before_each_file(action):
     sys.addaudithook(lambda event, paths: action(paths[1]) if event == "os.rename" else None)
 
 
-def die_once_in_each_stage(worker, graves):
-    """A file in ``graves`` records each death."""
-
-    def die(path):
-        for task in worker.state.executing.copy():
-            try:
-                Path(graves, task.key[0].rpartition("-")[0]).touch(exist_ok=False)
-            except FileExistsError:
-                return
-            os.kill(os.getpid(), signal.SIGKILL)
-
-    before_each_file(die)
-
-
 def dask_setup(worker):
     """As a worker's preload: the first task never ends, and says so in a file."""
 

@@ -6,7 +6,6 @@ import sys
 import dask
 import psutil
 import pytest
-from distributed import WorkerPlugin
 
 from ncca_scale.errors import ClusterError
 from ncca_scale.runtime.cluster import ClusterOptions, open_cluster
@@ -14,14 +13,7 @@ from ncca_scale.runtime.job import open_job
 from tests.cli.support import assert_same_model, ncca, write_pair
 from tests.clusters.processes import wait_until
 from tests.faults import sabotage
-
-
-class Deaths(WorkerPlugin):
-    def __init__(self, graves):
-        self.graves = graves
-
-    def setup(self, worker):
-        sabotage.die_once_in_each_stage(worker, self.graves)
+from tests.faults.deaths import Deaths
 
 
 def test_a_worker_killed_in_each_stage_changes_nothing(undisturbed, tmp_path, caplog):
