@@ -10,6 +10,8 @@ _NEIGHBORS = (5, 10, 20, 40, 80, 160, 320)
 _BANDWIDTHS = (0.125, 0.25, 0.5, 1.0, "adaptive")
 _GRAPH_ENTRIES = 2e7
 _SMOOTHERS = ({"extension": "nadaraya-watson"}, {"extension": "local-linear"})
+_WINDOWS = (5, 10, 20, 40, 120, 400, 1200)
+_PLANE_OPERATIONS = 1.5e6  # For each new row: neighbours × dimensions².
 _RIDGES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 
 
@@ -41,13 +43,14 @@ def climb(tuner: Tuner, n_rows: int, n_columns: Sequence[int]) -> Candidate:
     best = tuner.best_of(_all(geometry, [_only(best, KERNEL)], sizes, _SMOOTHERS))
     best = tuner.best_of(_all(geometry, [_only(best, KERNEL)], widths, _SMOOTHERS))
 
-    reach = [k for k in counts if best["n_neighbors"] / 2 <= k <= 4 * best["n_neighbors"]]
-    windows = [
-        {"extension_neighbors": k, "extension_bandwidth": h}
-        for k, h in product(reach, (None, 0.25, "adaptive"))
-    ]
+    # A plane through many neighbours is how NCCA matches a smooth or nearly linear dependence.
+    solved, k = [_only(best, GEOMETRY + KERNEL)], best["n_neighbors"]
+    # Far wider than the fit's own kernel, it would average the last components away.
+    most = min(n_rows, 10 * k, max(counts[-1], _PLANE_OPERATIONS / tuner.dims(best) ** 2))
+    reach = [{"extension_neighbors": count} for count in _WINDOWS if k / 2 <= count <= most]
+    widths = [{"extension_bandwidth": h} for h in (None, 0.25, "adaptive")]
     steep = {"extension": "local-linear", "extension_ridge": _RIDGES[1]}
-    best = tuner.best_of(_all([_only(best, GEOMETRY + KERNEL)], windows, [*_SMOOTHERS, steep]))
+    best = tuner.best_of(_all(solved, reach, widths, [*_SMOOTHERS, steep]))
     return tuner.best_of(
         best | {"extension": "local-linear", "extension_ridge": r} for r in _RIDGES
     )

@@ -82,6 +82,10 @@ class Tuner:
             self.results += zip(batch, np.nan_to_num(means).tolist(), strict=True)
         return max(self.results, key=lambda result: result[1])[0]
 
+    def dims(self, candidate: Candidate) -> int:
+        """Return the most dimensions that either view is searched in."""
+        return max(rows.layout[1][0] for rows in self._arena(candidate, 0).held_out)
+
     def _estimator(self, candidate: Candidate) -> NCCA:
         return NCCA(**self._base.get_params() | candidate)
 

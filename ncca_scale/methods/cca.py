@@ -1,16 +1,16 @@
 """Linear CCA from streamed covariances, and the search space that it can learn for NCCA."""
 
+import uuid
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from operator import add
 
 import numpy as np
 
 from ncca_scale.errors import InputError
 from ncca_scale.linalg.panel import Panel, store, times
 from ncca_scale.methods.base import LETTERS, FitContext, Learned
-from ncca_scale.reduce.moments import Moments, moments_of
+from ncca_scale.reduce.moments import Moments, moments_of, summed
 from ncca_scale.reduce.pca import Reduced
 from ncca_scale.runtime.job import Job
 
@@ -21,7 +21,8 @@ _HIGHEST_CORRELATION = 0.99
 
 def joint_moments(job: Job, panels: Sequence[Panel]) -> Moments:
     """Return the moments of panels that stand side by side."""
-    return job.fold(partial(_block_moments, panels), panels[0].partition.blocks, add)
+    name = f"moments/{uuid.uuid4().hex}"
+    return summed(job, name, partial(_block_moments, panels), panels[0].partition.blocks)
 
 
 def whitener(covariance: np.ndarray, ridge: float) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Trying NCCA's kernels on graphs that are already built, by correlation on held-out rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,7 @@ from ncca_scale.linalg.panel import Panel
 from ncca_scale.methods import ncca
 from ncca_scale.methods.affinity import Kernel
 from ncca_scale.methods.base import LETTERS, FitContext
+from ncca_scale.methods.cca import canonical
 from ncca_scale.methods.extension import Smoother
 from ncca_scale.methods.graphs import neighbor_graphs
 from ncca_scale.methods.mapper import paired_correlations
@@ -68,7 +69,9 @@ def _score(arena: Arena, tables: Sequence[Panel], extensions: Sequence[Extension
         arena.graphs, arena.held_out, tables, extensions, strict=True
     ):
         pages = graph.pages
-        read = partial(_page, {"rows": pages.panel("rows"), "table": table})
+        read = partial(
+            _page, {"table": table, **{name: pages.panel(name) for name in ("rows", "labels")}}
+        )
         index = Index(
             read,
             pages.partition,
@@ -77,14 +80,18 @@ def _score(arena: Arena, tables: Sequence[Panel], extensions: Sequence[Extension
             graph.choice.new_row_probes,
             graph.compiled,
         )
-        kernel = replace(kernel, n_neighbors=min(kernel.n_neighbors, graph.k))
         smoother = Smoother(index, kernel, arena.plan.problem.n_components, ridge)
-        embeddings.append(
-            smoother.smooth(
-                rows.block(0), graph.neighbors(len(pages.partition), kernel.n_neighbors)
-            )
-        )
-    return float(paired_correlations(moments_of([np.hstack(embeddings)])).sum())
+        if kernel.n_neighbors > graph.k:
+            embeddings.append(smoother(rows.block(0)))
+        else:
+            found = graph.neighbors(len(pages.partition), kernel.n_neighbors)
+            embeddings.append(smoother.smooth(rows.block(0), found))
+    moments = moments_of([np.hstack(embeddings)])
+    if not (moments.variance > 0).all():
+        return float(paired_correlations(moments).sum())
+    # Heavy smoothing can turn every component into a copy of the first, which flatters the sum.
+    distinct = canonical(moments.covariance, len(moments.mean) // 2, (0, 0))[0]
+    return float(min(paired_correlations(moments).sum(), distinct.sum()))
 
 
 def _page(panels: dict[str, Panel], name: str, page: int) -> np.ndarray:

@@ -1,15 +1,21 @@
 """Means and covariances that stay accurate when the mean is huge beside the spread."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from operator import add
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
 
+from ncca_scale.linalg.totals import total
 from ncca_scale.reduce.rows import dense
+from ncca_scale.runtime.blocks import Arrays
+from ncca_scale.runtime.job import Job
 from ncca_scale.views.base import Rows
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,11 @@ class Moments:
         return Moments(count, self.mean + shift * (other.count / count), scatter)
 
 
+def summed(job: Job, name: str, measure: Callable[[T], Moments], items: Sequence[T]) -> Moments:
+    """Return the moments of all the items together."""
+    return _unpacked(total(job, name, partial(_packed, measure), items, _merged))
+
+
 def moments_of(batches: Iterable[Rows], *, diagonal: bool = False, single: bool = False) -> Moments:
     """With ``single``, each batch's products are float32 wherever its values allow."""
     with np.errstate(over="ignore", invalid="ignore"):
@@ -64,3 +75,16 @@ def _batch_moments(rows: Rows, diagonal: bool, single: bool) -> Moments:
     if dtype == np.float32 and not 1e-15 < scatter.max() < 1e30:
         return _batch_moments(rows, diagonal, single=False)
     return Moments(count, origin.astype(np.float64) + offset, scatter.astype(np.float64))
+
+
+def _packed(measure: Callable[[T], Moments], item: T) -> Arrays:
+    return vars(measure(item))
+
+
+def _unpacked(arrays: Arrays) -> Moments:
+    return Moments(int(arrays["count"]), arrays["mean"], arrays["scatter"])
+
+
+def _merged(first: Arrays, second: Arrays) -> Arrays:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return vars(_unpacked(first) + _unpacked(second))

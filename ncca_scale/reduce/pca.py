@@ -4,18 +4,18 @@ import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from operator import add
 
 import numpy as np
 from scipy import sparse
 
 from ncca_scale.errors import InputError
 from ncca_scale.linalg.panel import Panel
-from ncca_scale.reduce.moments import Moments, moments_of
+from ncca_scale.linalg.totals import added, total
+from ncca_scale.reduce.moments import Moments, moments_of, summed
 from ncca_scale.reduce.reducer import Reducer, project
 from ncca_scale.reduce.rows import batches, pieces, step_rows, unit_length
 from ncca_scale.runtime import storage
-from ncca_scale.runtime.blocks import Block, write_block
+from ncca_scale.runtime.blocks import Arrays, Block, write_block
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.partition import Partition
 from ncca_scale.runtime.plan import COVARIANCE_COLUMNS, SMALL_ROWS, pca_width
@@ -80,7 +80,7 @@ def fit_pca(
     wide = view.n_columns > COVARIANCE_COLUMNS
     stream = partial(_stream, view, reduction.cosine)
     measure = partial(_measure, stream, wide, single)
-    moments = job.fold(measure, partition, add)
+    moments = summed(job, f"{name}/moments", measure, list(partition))
     _check_spread(view, moments)
     variance = moments.variance
     scales = np.ones_like(variance)
@@ -155,19 +155,17 @@ def _covariance_times(
     basis: np.ndarray,
 ) -> np.ndarray:
     """One pass. The D×width matrices travel as files, one at a time, and not as task results."""
-    folder = job.folder(f"{name}/pass-{uuid.uuid4().hex[:8]}")
+    name = f"{name}/pass-{uuid.uuid4().hex[:8]}"
+    folder = job.folder(name)
     write_block(f"{folder}/basis", {"mean": mean, "basis": scales[:, None] * basis})
     groups = min(len(partition), job.runner.resources.slots)
-    spans = list(partition)
-    shares = [(group, spans[group::groups]) for group in range(groups)]
-    job.map(partial(_scatter_times, stream, folder), shares)
-    total = sum(Block(f"{folder}/{group}")["product"] for group in range(groups))
+    shares = [list(partition)[group::groups] for group in range(groups)]
+    product = total(job, name, partial(_scatter_times, stream, folder), shares, added)["product"]
     storage.remove(folder)
-    return np.asarray(total * (scales[:, None] / partition.n_rows))
+    return np.asarray(product * (scales[:, None] / partition.n_rows))
 
 
-def _scatter_times(stream: partial, folder: str, task: tuple[int, list[tuple[int, int]]]) -> None:
-    group, spans = task
+def _scatter_times(stream: partial, folder: str, spans: list[tuple[int, int]]) -> Arrays:
     stored = Block(f"{folder}/basis")
     mean, basis = stored["mean"], stored["basis"]
     product, offset, sums = np.zeros_like(basis), mean @ basis, np.zeros(basis.shape[1])
@@ -180,4 +178,4 @@ def _scatter_times(stream: partial, folder: str, task: tuple[int, list[tuple[int
             centred = rows - mean
             product += centred.T @ (centred @ basis)
     product -= np.outer(mean, sums)
-    write_block(f"{folder}/{group}", {"product": product})
+    return {"product": product}

@@ -16,7 +16,7 @@ from tests.dense import assert_same_columns
 def reduced(job, rows, reduction):
     n = rows.shape[0]
     result = reduce_view(
-        job, "x", memory_view(rows, "x"), reduction, Partition.of_size(n, n // 3 + 1), 0
+        job, "x", memory_view(rows, "x"), reduction, Partition.of_size(n, n // 10 + 1), 0
     )
     return result.rows.read(0, n)
 

@@ -51,7 +51,10 @@ def test_each_stages_resident_peak_is_within_its_projection(tmp_path):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "1GiB"}
     with LocalCluster(n_workers=1, threads_per_worker=1, **options) as fresh, Client(fresh):
         model = NCCA(4, 15, operator="assembled")
-        plan, measured = model._plan_for(*paths), model.fit(*paths).info_["stages"]
+        plan, measured = (
+            model._plan_for(*paths),
+            model.fit(*paths, out=tmp_path / "model").info_["stages"],
+        )
     assert set(measured) == set(plan.stages)
     for stage, cost in plan.stages.items():
         assert cost.memory / 4 < measured[stage]["peak_memory"] <= cost.memory, stage
