@@ -1,7 +1,10 @@
 """Everything on S3, served by moto on loopback."""
 
+import json
 import os
 import re
+import subprocess
+import sys
 from contextlib import suppress
 
 import numpy as np
@@ -9,7 +12,6 @@ import pytest
 import s3fs
 import zarr
 
-from ncca_scale import load
 from ncca_scale.runtime import storage
 from ncca_scale.runtime.publish import publishing
 from tests.cli.support import FLAGS, assert_same_model, cli, here, make_pair, ncca, write_pair
@@ -52,7 +54,6 @@ def test_inputs_workspace_model_and_outputs(s3):
         cli("fit", x, y, *FLAGS, "--no-balance", "--out", model, "--workers", 1, "--debug").ok(),
         here("transform", model, x, "--out", embedding).ok(),
         cli("report", model, "--out", f"{top}/report.html").ok(),
-        cli("info", model, "--json").ok(),
     ]
     assert_same_model(model, expected)
     np.testing.assert_allclose(zarr.open_array(embedding)[:], expected.embedding_x_, atol=5e-3)
@@ -64,7 +65,9 @@ def test_inputs_workspace_model_and_outputs(s3):
     linear = "fit", x, y, "--method", "cca", "--components", 2, "--out", model
     here(*linear).refused(2, "--overwrite")
     here(*linear, "--overwrite").ok()
-    assert load(model).info_["method"] == "cca"
+    command = [sys.executable, "-m", "ncca_scale", "info", model, "--json"]
+    fresh = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert (json.loads(fresh.stdout)["method"], fresh.stderr) == ("cca", "")
 
 
 def test_a_replacement_that_fails_leaves_the_old_output(s3):

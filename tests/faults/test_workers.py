@@ -1,3 +1,5 @@
+import io
+import logging
 import os
 import signal
 import subprocess
@@ -10,13 +12,23 @@ import pytest
 from ncca_scale.errors import ClusterError
 from ncca_scale.runtime.cluster import ClusterOptions, open_cluster
 from ncca_scale.runtime.job import open_job
+from ncca_scale.runtime.progress import logger
 from tests.cli.support import assert_same_model, ncca, write_pair
 from tests.clusters.processes import wait_until
 from tests.faults import sabotage
 from tests.faults.deaths import Deaths
 
 
-def test_a_worker_killed_in_each_stage_changes_nothing(undisturbed, tmp_path, caplog):
+@pytest.fixture
+def log():
+    """The package's log. Dask mutes the handler of ``caplog`` when it silences its own loggers."""
+    handler = logging.StreamHandler(io.StringIO())
+    logger.addHandler(handler)
+    yield handler.stream
+    logger.removeHandler(handler)
+
+
+def test_a_worker_killed_in_each_stage_changes_nothing(undisturbed, tmp_path, log):
     graves = tmp_path / "graves"
     graves.mkdir()
     with open_cluster(ClusterOptions(workers=2, memory_limit="1GiB")) as client:
@@ -24,11 +36,11 @@ def test_a_worker_killed_in_each_stage_changes_nothing(undisturbed, tmp_path, ca
         ncca(operator="assembled").fit(*write_pair(tmp_path), out=tmp_path / "model")
         assert not any(client.run(lambda: "sklearn" in sys.modules).values())
     assert {path.name for path in graves.iterdir()} >= {*sabotage.STAGES, "assemble"}
-    assert caplog.text.count("is being restarted") == len(list(graves.iterdir()))
+    assert log.getvalue().count("is being restarted") == len(list(graves.iterdir()))
     assert_same_model(tmp_path / "model", undisturbed)
 
 
-def test_a_task_that_kills_its_worker_is_an_error_and_the_worker_comes_back():
+def test_a_task_that_kills_its_worker_is_an_error_and_the_worker_comes_back(log):
     # The second setting makes any restart a slow one, which dask would give up on.
     settings = {"scheduler.allowed-failures": 0, "deploy.lost-worker-timeout": "1ms"}
     with (
@@ -41,6 +53,7 @@ def test_a_task_that_kills_its_worker_is_an_error_and_the_worker_comes_back():
             with job.stage("svd"):
                 job.map(os._exit, [1])
         assert job.map(abs, [-1]) == [1]
+    assert "is being restarted" in log.getvalue()
 
 
 @pytest.mark.parametrize("stop", ["ctrl-c", "sigterm", "sigkill"])
