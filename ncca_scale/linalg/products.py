@@ -6,20 +6,27 @@ import numpy as np
 
 from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.panel import Panel, Source, store
+from ncca_scale.runtime import storage
 from ncca_scale.runtime.job import Job
 
 
 def multiply(job: Job, name: str, matrix: BlockCSR, source: Source) -> Panel:
     """Return ``matrix @ source``."""
     exchange = distribute(job, name, matrix, source)
-    return store(job, name, partial(_pull, matrix, exchange), matrix.rows)
+    product = store(job, name, partial(_pull, matrix, exchange), matrix.rows)
+    storage.remove(exchange)
+    return product
 
 
 def multiply_transposed(job: Job, name: str, matrix: BlockCSR, source: Source) -> Panel:
     """Return ``matrix.T @ source``."""
     exchange = job.folder(f"{name}/exchange")
     job.map_once(f"{name}/sent", partial(_push, matrix, source, exchange), matrix.rows.blocks)
-    return store(job, name, partial(matrix.routes.collect, exchange=exchange), matrix.routes.owners)
+    product = store(
+        job, name, partial(matrix.routes.collect, exchange=exchange), matrix.routes.owners
+    )
+    storage.remove(exchange)
+    return product
 
 
 def distribute(job: Job, name: str, matrix: BlockCSR, source: Source) -> str:

@@ -17,6 +17,7 @@ from ncca_scale.runtime.job import Job
 
 _MAX_BLOCKS = 8
 _KEPT_BLOCKS = 3
+_RUN_ROWS = 512
 # When the values crowd together, a small residual still allows a mixture of their vectors. So the
 # residual must also be small beside the spread of the leading block of values.
 _SPREAD_SHARE = 0.005
@@ -213,7 +214,11 @@ def _draw(
     out: Panel, width: int, dtype: np.dtype, seed: int, known: Basis, index: int
 ) -> np.ndarray:
     rng = np.random.default_rng([seed, index])
-    values = rng.random((out.partition.size(index), width), dtype) - dtype.type(0.5)
+    size = out.partition.size(index)
+    values = rng.random((size, width), dtype) - dtype.type(0.5)
+    # Where nearby rows are alike, noise that is constant over runs is a head start of a step.
+    runs = rng.standard_normal((size // _RUN_ROWS + 1, width), dtype)
+    values += np.repeat(runs, _RUN_ROWS, axis=0)[:size]
     return _store(out, known, index, values)
 
 

@@ -167,7 +167,7 @@ def _search(
     n_probes = choice.probes
     if choice.method == "nndescent":
         slack = 0.9 * (1 - recall) / 3**choice.attempt
-        search, n_probes = NNDescent(1 - slack, k + 4, seed), choice.joins
+        search, n_probes = NNDescent(1 - slack, max(10, k + 1), seed), choice.joins
     stride = _STRIDES[request.letter]
     pages, inbox = scatter(job, name, request.rows, centroids_url, n_probes, stride)
     visits = _new_visits(job, name, pages, len(blocks), search, k)

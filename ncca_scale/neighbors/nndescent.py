@@ -13,7 +13,7 @@ from ncca_scale.runtime.plan import widest_list
 _CHECKED_ROWS = 400
 _SMALLEST_CELL = 2048
 _GROWTH = 1.4
-_SETTLED = 0.01  # Share of entries changed by an iteration. Later ones add little recall.
+_SETTLED = 0.02  # Share of entries changed by an iteration. Later ones add little recall.
 # Concurrent calls can abort the process under numba's workqueue threading layer.
 _one_at_a_time = threading.Lock()
 
@@ -68,7 +68,7 @@ def neighbor_graph(rows: np.ndarray, width: int, start: np.ndarray | None, seed:
         index = pynndescent.NNDescent(
             rows,
             n_neighbors=width,
-            max_candidates=min(60, int(1.6 * width)),
+            max_candidates=min(60, 2 * width),
             delta=_SETTLED,
             init_graph=start,
             random_state=seed % 2**32,

@@ -26,7 +26,8 @@ _STAGES = (
     *("reduce", "cells", "neighbors", "affinity", "balance", "assemble", "svd", "project", "check"),
     *("orient", "save"),
 )
-_TYPICAL_VISITS = 8
+_TYPICAL_VISITS = 4
+_TYPICAL_REACH = 2
 _TYPICAL_BALANCE_STEPS = 15
 _TYPICAL_SVD_STEPS = 10
 
@@ -56,7 +57,7 @@ class Problem:
 class StageCost:
     """Peak bytes of one worker process; tasks; bytes read from stores; bytes kept on scratch.
 
-    Memory is an upper bound. The others assume typical iteration counts, and the worst locality.
+    Memory is an upper bound. The others are estimates, for typical locality and step counts.
     """
 
     memory: int
@@ -220,7 +221,7 @@ def _solver_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
     line = plan.line_bytes
     # A block's columns: its own rows, and at worst k others for each.
     reach = min(n, rows * k)
-    exchanged = 2 * blocks * reach
+    exchanged = 2 * blocks * min(reach, _TYPICAL_REACH * rows)
     factor = rows * 8 * k + 8 * reach
     product = factor + line * (2 * reach + 6 * rows) + 64 * (8 * plan.panel_width) ** 2
     sweeps, steps = _TYPICAL_BALANCE_STEPS, _TYPICAL_SVD_STEPS
