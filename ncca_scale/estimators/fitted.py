@@ -149,7 +149,7 @@ class Fitted(TransformerMixin, BaseEstimator):
         self._model, self.info_ = model, model.info
         self.singular_values_ = np.array(model.info["singular_values"])
         self.n_features_in_ = model.info["views"]["x"]["n_columns"]
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if columns := model.info["views"]["x"]["columns"]:
             self.feature_names_in_ = np.array(columns, object)
         return self

@@ -98,7 +98,8 @@ def reduced(
         )
 
     with job.stage("reduce"):
-        fit = FitContext(job, plan, seed, *job.overlap(one, (0, 1)))
+        x, y = job.overlap(one, (0, 1))
+        fit = FitContext(job, plan, seed, x, y)
         for letter, view in others.items():
             blocks = Partition.of_size(view.n_rows, max(plan.block_rows, MIN_BLOCK_ROWS))
             url = fit.view(letter).reducer_url

@@ -37,7 +37,7 @@ def climb(tuner: Tuner, n_rows: int, n_columns: Sequence[int]) -> Candidate:
     best = tuner.best_of(_all(kept, spaces, [_only(best, KERNEL)], _SMOOTHERS))
 
     geometry = [_only(best, GEOMETRY)]
-    widths = [{"bandwidth": h} for h in _BANDWIDTHS]
+    widths: list[Candidate] = [{"bandwidth": h} for h in _BANDWIDTHS]
     best = tuner.best_of(_all(geometry, [_only(best, KERNEL)], widths, _SMOOTHERS))
     sizes = [{"n_neighbors": k} for k in counts]
     best = tuner.best_of(_all(geometry, [_only(best, KERNEL)], sizes, _SMOOTHERS))

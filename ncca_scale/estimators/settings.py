@@ -98,7 +98,7 @@ def to_json(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def from_json(settings: dict[str, Any]) -> dict[str, Any]:
-    restored = {
+    restored: dict[str, Any] = {
         name: tuple(value) if isinstance(value, list) else value for name, value in settings.items()
     }
     if restored.get("read_options"):

@@ -84,7 +84,7 @@ class NCCACV(Fitted):
         """Choose the settings, then fit. The arguments are those of `NCCA.fit`."""
         order = Order(X, check_paired(self, y if Y is None else Y), out=out, overwrite=overwrite)
         shared = {name: value for name, value in self.get_params().items() if name != "grid"}
-        base = NCCA(**shared | {"random_state": settings.seed_of(self.random_state)})
+        base = NCCA(**shared).set_params(random_state=settings.seed_of(self.random_state))
         base._check_settings()
         base._block_rows, listed = self._block_rows, self._listed(base)
         if out is not None:

@@ -6,6 +6,7 @@ An exchange is a folder: each sender writes one file, with one array for each re
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Routes:
         inverse[order] = np.arange(len(order), dtype=np.int32)
         ascending = references[order]
         cuts = np.searchsorted(ascending, self.owners.bounds)
-        arrays = {"order": order, "inverse": inverse, "cuts": cuts}
+        arrays: dict[str, Any] = {"order": order, "inverse": inverse, "cuts": cuts}
         for owner, (first, _) in enumerate(self.owners):
             arrays[str(owner)] = (ascending[cuts[owner] : cuts[owner + 1]] - first).astype(np.int32)
         write_block(f"{self.folder}/{client}", arrays)

@@ -63,7 +63,9 @@ def solve(
             formed = assembled(job, name, plan, s, a, b)
     with job.stage("svd"):
         rank, width = plan.problem.n_components, plan.panel_width
-        svd = leading(job, name, s, rank, width, effort, seed, formed and (formed, b.order))
+        svd = leading(
+            job, name, s, rank, width, effort, seed, (formed, b.order) if formed else None
+        )
 
     # Step 4: the projections f and g, of training rows and of any new row.
     with job.stage("project"):

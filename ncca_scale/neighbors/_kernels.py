@@ -114,8 +114,8 @@ def _queries_by_cell(
         for rank in range(first_rank, last_rank):
             cell = np.int64(probes[query, rank])
             offsets[cell + 2] += starts[cell] < stops[cell]
-    for cell in range(2, len(offsets)):
-        offsets[cell] += offsets[cell - 1]
+    for at in range(2, len(offsets)):
+        offsets[at] += offsets[at - 1]
     members = np.empty(offsets[-1], np.int64)
     for query in range(len(probes)):
         for rank in range(first_rank, last_rank):

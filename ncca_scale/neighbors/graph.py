@@ -231,7 +231,7 @@ def _finish_page(
         _, rows, queries = np.intersect1d(
             ids_of(own), check[0], assume_unique=True, return_indices=True
         )
-        hits = np.count_nonzero(found.distances[rows] <= check[1][queries, None])
+        hits = int(np.count_nonzero(found.distances[rows] <= check[1][queries, None]))
     # A row whose cells held too few others keeps an infinite distance there, and so no weight.
     np.copyto(found.labels, own[:, None], where=np.isinf(found.distances))
     write_block(f"{out}/{index}", {**vars(found), "own": own, "heads": heads})

@@ -28,7 +28,8 @@ def helper(function: Callable[..., Any]) -> Any:
 
     It cannot allocate, and so need not count references, which costs more than a short loop.
     """
-    return numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    options = _OPTIONS | {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
+    return numba.njit(**options)(function)
 
 
 def use_private_cache() -> bool:

@@ -82,7 +82,7 @@ class Job:
         return [result for result, _ in results]
 
     def fold(
-        self, function: Callable[[T], R], items: Iterable[T], combine: Callable[[R, R], R]
+        self, function: Callable[[T], R], items: Iterable[T], combine: Callable[..., Any]
     ) -> R:
         """Combine the tasks' results, with a bounded number of them on the driver at a time."""
         items = list(items)

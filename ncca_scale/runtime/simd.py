@@ -6,9 +6,10 @@ They take flat C-ordered float32 arrays and do not check bounds.
 from typing import Any
 
 from llvmlite import ir
-from numba import config, types
+from numba import config, extending, types
 from numba.core import cgutils, codegen
-from numba.extending import intrinsic
+
+intrinsic: Any = extending.intrinsic  # Callers do not pass the first argument, the typer.
 
 LANES = 8
 MASK_LANES = 64

@@ -31,7 +31,7 @@ def seconds(function: Callable[[], object], repeats: int = 1) -> float:
 
 def single(store: Path, work: Path) -> None:
     """One row on a loaded model, 1,000 rows in a new process, and a fit of 2,000. After compare."""
-    rows = zarr.open_array(store / "test/x", mode="r")[:1000]
+    rows = np.asarray(zarr.open_array(store / "test/x", mode="r")[:1000])
     np.save(work / "rows.npy", rows)
     code = "import sys, numpy, ncca_scale;"
     code += "ncca_scale.load(sys.argv[1]).transform(numpy.load(sys.argv[2]))"

@@ -58,7 +58,10 @@ def tuning(store: Path, work: Path) -> None:
     import zarr
 
     x, y = (zarr.open_array(store / "train" / view, mode="r")[:50_000] for view in "xy")
-    grid = {"n_neighbors": [5, 10, 15, 20, 40], "bandwidth": [0.25, 0.5, 1.0, "adaptive"]}
+    grid: dict[str, list] = {
+        "n_neighbors": [5, 10, 15, 20, 40],
+        "bandwidth": [0.25, 0.5, 1.0, "adaptive"],
+    }
     NCCA(9).fit(x, y)
     one, all_ = seconds(lambda: NCCA(9).fit(x, y)), seconds(lambda: NCCACV(9, grid=grid).fit(x, y))
     print(f"one fit {one:.1f} s; 20 settings and the refit {all_:.1f} s: {all_ / one:.1f}×")
