@@ -115,7 +115,14 @@ class DCCA(FeatureEstimator):
         pairs = deal(fit, 2 * training.batch_size)
         with fit.job.stage("train"):
             networks, history = train(fit.job, pairs, training)
-        return replace(self._project(fit, pairs, networks), info={"training_correlations": history})
+        learned = self._project(fit, pairs, networks)
+        if stuck := int(np.sum(learned.values < training.batch_size**-0.5)):
+            fit.job.warn(
+                f"{stuck} of the {len(learned.values)} components correlate less than chance does "
+                "in a minibatch, so training cannot have shaped them. If the views share that "
+                "many, raise batch_size or epochs, or train more components and keep the first."
+            )
+        return replace(learned, info={"training_correlations": history})
 
 
 def _is_sequence(value: Any) -> bool:

@@ -135,7 +135,11 @@ def _forward(weights: dict[str, Any], letter: str, depth: int, rows: Any) -> Any
 
 
 def _total_correlation(outputs: Sequence[Any], ridges: Sequence[float]) -> Any:
-    """The objective of Andrew et al. (2013): the trace norm of the whitened cross-covariance."""
+    """Return the trace of the whitened cross-covariance.
+
+    Its trace norm has the same maximum, since a last layer can rotate. But the norm also rewards a
+    minibatch's chance correlations, of either sign, so training settles on heavy-tailed noise.
+    """
     torch = load_torch()
     whitened = []
     for rows, ridge in zip(outputs, ridges, strict=True):
@@ -143,4 +147,4 @@ def _total_correlation(outputs: Sequence[Any], ridges: Sequence[float]) -> Any:
         rows = (rows - rows.mean(dim=0)) / len(rows) ** 0.5
         factor = torch.linalg.cholesky(rows.T @ rows + ridge * torch.eye(rows.shape[1]).double())
         whitened.append(torch.linalg.solve_triangular(factor, rows.T, upper=False))
-    return torch.linalg.svdvals(whitened[0] @ whitened[1].T).sum()
+    return (whitened[0] * whitened[1]).sum()

@@ -14,8 +14,7 @@ def smoother(queries, rows, k):
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-@pytest.mark.parametrize("on_workers", [False, True])
-def test_the_limit_is_the_leading_eigenspace_of_the_two_regressions(on_workers, request):
+def test_the_limit_is_the_leading_eigenspace_of_the_two_regressions():
     (x, y), (new, _) = make_gaussian(300), make_gaussian(40, random_state=1)
     values, vectors = linalg.eig(smoother(y, y, 40) @ smoother(x, x, 40))
     g = vectors[:, np.argsort(-np.abs(values))[1:3]].real
@@ -23,9 +22,6 @@ def test_the_limit_is_the_leading_eigenspace_of_the_two_regressions(on_workers, 
     angles = linalg.subspace_angles(f - f.mean(axis=0), g - g.mean(axis=0))
 
     model = ACE(2, n_neighbors=40, tol=1e-3)
-    if on_workers:
-        request.getfixturevalue("client")
-        model._block_rows = 160
     model.fit(x, y)
     assert model.info_["converged"]
     np.testing.assert_allclose(model.singular_values_, np.cos(angles)[::-1], atol=1e-3)
@@ -36,7 +32,7 @@ def test_the_limit_is_the_leading_eigenspace_of_the_two_regressions(on_workers, 
 
 def test_small_steps_among_crowded_values_are_not_taken_for_convergence():
     with pytest.warns(NCCAWarning, match="did not converge"):
-        model = ACE(1, n_neighbors=10, max_iter=60).fit(*make_spiral(1000, noise=0.005)[:2])
+        model = ACE(1, n_neighbors=10, max_iter=40).fit(*make_spiral(1000, noise=0.005)[:2])
     assert model.info_["residual"] < model.tol
 
 

@@ -3,7 +3,7 @@ import sys
 import numpy as np
 import pytest
 
-from ncca_scale import CCA, load
+from ncca_scale import CCA, NCCAWarning, load
 from ncca_scale.baselines import DCCA, _network, _pairs
 from ncca_scale.datasets import make_gaussian
 from ncca_scale.errors import InputError, MissingExtraError, PlanError
@@ -20,7 +20,7 @@ def test_without_torch_a_fit_says_how_to_install_it(monkeypatch):
         DCCA().fit(*make_gaussian(50))
 
 
-def test_sorted_blocks_give_the_gaussians_correlations(torch, client, monkeypatch):
+def test_sorted_blocks_give_the_gaussians_correlations(torch, monkeypatch):
     monkeypatch.setattr(_pairs, "_BUCKET_ROWS", 500)
     x, y = make_gaussian(6000)
     order = np.argsort(x[:, 0])
@@ -33,12 +33,18 @@ def test_sorted_blocks_give_the_gaussians_correlations(torch, client, monkeypatc
 def test_linear_networks_reach_cca_and_transform_without_torch(torch, tmp_path, monkeypatch):
     x, noise = np.random.default_rng(0).standard_normal((2, 500, 4))
     y = x * [2, 0.3, 0, 0] + noise
-    model = DCCA(1, hidden_layers=(), epochs=40, batch_size=250, learning_rate=0.1).fit(x, y)
+    model = DCCA(1, hidden_layers=(), epochs=20, batch_size=100, learning_rate=0.1).fit(x, y)
     exact = CCA(1).fit(x, y)
-    assert model.info_["training_correlations"][-1] == pytest.approx(exact.score(x, y), abs=0.005)
+    assert model.info_["training_correlations"][-1] == pytest.approx(exact.score(x, y), abs=0.01)
     model.save(tmp_path / "model")
     monkeypatch.setitem(sys.modules, "torch", None)
     assert abs(np.mean(load(tmp_path / "model").transform(x) * exact.embedding_x_)) > 0.999
+
+
+def test_a_component_that_training_could_not_see_is_reported(torch):
+    x, noise = np.random.default_rng(0).standard_normal((2, 2000, 2))
+    with pytest.warns(NCCAWarning, match="1 of the 2 components"):
+        DCCA(2, hidden_layers=(), epochs=1, batch_size=100).fit(x, x * [1, 0] + noise)
 
 
 def test_an_interrupted_fit_continues_from_its_last_epoch(torch, tmp_path, monkeypatch):

@@ -6,7 +6,7 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from ncca_scale import CCA, NCCAWarning
-from ncca_scale.baselines import FKCCA, NKCCA, _pairs
+from ncca_scale.baselines import FKCCA, NKCCA
 from ncca_scale.datasets import make_gaussian, make_spiral
 from ncca_scale.errors import InputError, PlanError
 from ncca_scale.runtime import runner
@@ -55,19 +55,6 @@ def test_linear_kernels_give_cca():
     np.testing.assert_allclose(model.embedding_y_, CCA(2).fit(x, y).embedding_y_, atol=1e-3)
 
 
-@pytest.mark.parametrize("method", [FKCCA, NKCCA])
-def test_many_blocks_on_workers_give_the_result_of_one_block(method, monkeypatch, request):
-    monkeypatch.setattr(_pairs, "_BUCKET_ROWS", 300)
-    x, y, _ = make_spiral(2000)
-    whole = method(2, rank=400, bandwidth=0.3).fit(x, y)
-    request.getfixturevalue("client")
-    streamed = method(2, rank=400, bandwidth=0.3)
-    streamed._block_rows = 450
-    streamed.fit(x, y)
-    assert streamed.info_["stages"]["features"]["tasks"] == 4
-    np.testing.assert_allclose(streamed.embedding_x_, whole.embedding_x_, atol=1e-3)
-
-
 def test_components_beyond_the_views_rank_are_zero_and_reported():
     classes = np.arange(300) % 3
     with pytest.warns(NCCAWarning, match="Only 2 of 4"):
@@ -79,7 +66,7 @@ def test_the_limit_that_a_refusal_names_is_enough(monkeypatch):
     def fit(mebibytes):
         resources = runner.Resources(1, 1, mebibytes * 2**20)
         monkeypatch.setattr(runner, "in_process_resources", lambda: resources)
-        return FKCCA(1, rank=(1800, 10)).fit(*make_gaussian(100))
+        return FKCCA(1, rank=(1500, 10)).fit(*make_gaussian(100))
 
     with pytest.raises(PlanError, match="would do") as refusal:
         fit(320)

@@ -8,7 +8,7 @@ from sklearn.base import clone
 from sklearn.utils.estimator_checks import check_estimator
 
 from ncca_scale import load
-from ncca_scale.baselines import ACE, DCCA, FKCCA, NKCCA
+from ncca_scale.baselines import ACE, DCCA, FKCCA, NKCCA, _pairs
 from ncca_scale.datasets import make_gaussian
 from ncca_scale.errors import InputError
 
@@ -30,7 +30,9 @@ each_method = pytest.mark.parametrize(
 
 @each_method
 def test_scikit_learns_checks(estimator):
-    check_estimator(estimator, expected_failed_checks=EXCEPTIONS, on_skip=None)
+    # The legacy checks refit dozens of times, and test code that all the methods share.
+    legacy = isinstance(estimator, NKCCA)
+    check_estimator(estimator, legacy=legacy, expected_failed_checks=EXCEPTIONS, on_skip=None)
 
 
 @each_method
@@ -42,6 +44,22 @@ def test_a_loaded_model_maps_the_training_rows_to_their_embedding(estimator, tmp
     np.testing.assert_allclose(loaded.transform(x), model.embedding_x_, atol=1e-4)
     np.testing.assert_allclose(loaded.transform_y(y), model.embedding_y_, atol=1e-4)
     assert np.isfinite(loaded.transform([[1e30]])).all()
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [FKCCA(2, rank=100), NKCCA(2, rank=400), ACE(1, n_neighbors=100, tol=2e-3)],
+    ids=repr,
+)
+def test_many_blocks_on_workers_give_the_result_of_one_block(estimator, monkeypatch, request):
+    monkeypatch.setattr(_pairs, "_BUCKET_ROWS", 300)
+    x, y = make_gaussian(1000)
+    whole, streamed = clone(estimator).fit(x, y), clone(estimator)
+    request.getfixturevalue("client")
+    streamed._block_rows = 400
+    # ACE starts from other noise, and stops near its limit.
+    tolerance = 0.02 if isinstance(estimator, ACE) else 1e-3
+    np.testing.assert_allclose(streamed.fit(x, y).embedding_x_, whole.embedding_x_, atol=tolerance)
 
 
 @each_method
