@@ -1,7 +1,11 @@
+import os
+
 import pytest
 from distributed import Client, LocalCluster
 
 from ncca_scale.runtime.job import open_job
+
+KEY, SECRET = "dummy-key-4f1c", "dummy/secret-9b7e"
 
 
 @pytest.fixture(scope="module")
@@ -28,3 +32,32 @@ def job(tmp_path):
     """A job that runs in this process."""
     with open_job(tmp_path / "work") as job:
         yield job
+
+
+@pytest.fixture(scope="module")
+def s3_environment():
+    """Serve S3 with moto on loopback, and point this process and its children at that alone."""
+    from moto.server import ThreadedMotoServer
+    from s3fs import S3FileSystem
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    variables = {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        "AWS_ACCESS_KEY_ID": KEY,
+        "AWS_SECRET_ACCESS_KEY": SECRET,
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        **dict.fromkeys(
+            ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "BOTO_CONFIG"), os.devnull
+        ),
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
+            patch.delenv(name)
+        for name, value in variables.items():
+            patch.setenv(name, value)
+        S3FileSystem.clear_instance_cache()
+        yield variables
+    S3FileSystem.clear_instance_cache()
+    server.stop()

@@ -82,7 +82,7 @@ class _Unbatched(SchedulerPlugin):
 def local_cluster(workers: int, threads: int, memory: int, port: int | None) -> Iterator[Client]:
     """Yield the active Client of a new cluster, whose workers are still starting."""
     debug = logger.isEnabledFor(logging.DEBUG)
-    pages = {} if port is not None else {"distributed.scheduler.http.routes": []}
+    pages: dict[str, Any] = {} if port is not None else {"distributed.scheduler.http.routes": []}
     with ExitStack() as stack:
         stack.enter_context(dask.config.set({**_SETTINGS, **pages}))
         stack.enter_context(_environment_restored())

@@ -156,7 +156,8 @@ class ClusterRunner:
         async def answer() -> Any:
             return await ask()
 
-        pending = asyncio.run_coroutine_threadsafe(answer(), self.client.loop.asyncio_loop)
+        loop: Any = self.client.loop
+        pending = asyncio.run_coroutine_threadsafe(answer(), loop.asyncio_loop)
         while not concurrent.futures.wait([pending], _POLL_SECONDS).done:
             self._check_cluster()
             report()

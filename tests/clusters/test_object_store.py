@@ -1,8 +1,6 @@
 """Everything on S3, served by moto on loopback."""
 
 import json
-import os
-import re
 import subprocess
 import sys
 from contextlib import suppress
@@ -15,34 +13,16 @@ import zarr
 from ncca_scale.runtime import storage
 from ncca_scale.runtime.publish import publishing
 from tests.cli.support import FLAGS, assert_same_model, cli, here, make_pair, ncca, write_pair
-from tests.clusters.processes import LOOPBACK, Processes, wait_until
-
-KEY, SECRET = "dummy-key-4f1c", "dummy/secret-9b7e"
+from tests.conftest import KEY, SECRET
 
 
 @pytest.fixture(scope="module")
-def s3(tmp_path_factory):
-    with Processes(tmp_path_factory.mktemp("s3")) as processes, pytest.MonkeyPatch.context() as env:
-        processes.start("moto.server", "--host", LOOPBACK, "--port", 0)
-        endpoint = wait_until(lambda: re.search(r"Running on (http://[\d.]+:\d+)", processes.log))
-        for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
-            env.delenv(name)
-        for name, value in {
-            "ENDPOINT_URL": endpoint[1],
-            "ACCESS_KEY_ID": KEY,
-            "SECRET_ACCESS_KEY": SECRET,
-            "DEFAULT_REGION": "us-east-1",
-            "EC2_METADATA_DISABLED": "true",
-            "CONFIG_FILE": os.devnull,
-            "SHARED_CREDENTIALS_FILE": os.devnull,
-        }.items():
-            env.setenv(f"AWS_{name}", value)
-        env.setenv("BOTO_CONFIG", os.devnull)
-        s3fs.S3FileSystem.clear_instance_cache()
-        fs = s3fs.S3FileSystem(endpoint_url=endpoint[1], use_listings_cache=False)
-        fs.mkdir("bucket")
-        yield fs
-        s3fs.S3FileSystem.clear_instance_cache()
+def s3(s3_environment):
+    fs = s3fs.S3FileSystem(
+        endpoint_url=s3_environment["AWS_ENDPOINT_URL"], use_listings_cache=False
+    )
+    fs.mkdir("bucket")
+    return fs
 
 
 def test_inputs_workspace_model_and_outputs(s3):

@@ -9,7 +9,6 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 import zarr
-from moto.server import ThreadedMotoServer
 
 from ncca_scale.outputs import write_embedding
 from ncca_scale.runtime.job import open_job
@@ -55,19 +54,10 @@ def test_workers_read_every_input_and_write_outputs(folder, client, tmp_path):
 
 
 @pytest.fixture
-def bucket(monkeypatch):
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    options = {"endpoint_url": endpoint, "key": "dummy", "secret": "dummy"}
-    monkeypatch.setitem(fsspec.config.conf, "s3", options)
-    try:
-        fs = fsspec.filesystem("s3")
-        fs.mkdir("views")
-        yield fs
-    finally:
-        server.stop()
+def bucket(s3_environment):
+    fs = fsspec.filesystem("s3", endpoint_url=s3_environment["AWS_ENDPOINT_URL"])
+    fs.mkdir("views")
+    return fs
 
 
 def test_inputs_workspace_and_outputs_on_s3(folder, bucket):

@@ -7,9 +7,7 @@ import uuid
 import dask
 import numpy as np
 import pytest
-import s3fs
 import zarr
-from moto.server import ThreadedMotoServer
 from numpy.testing import assert_allclose
 
 from ncca_scale.errors import StorageError
@@ -20,28 +18,8 @@ from tests.jobs.batch import support
 from tests.jobs.batch.support import Site, growing, no_cluster, rows, statuses
 
 
-@pytest.fixture(scope="module")
-def environment():
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    variables = {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        "AWS_ACCESS_KEY_ID": "dummy",
-        "AWS_SECRET_ACCESS_KEY": "dummy",
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-    }
-    with pytest.MonkeyPatch.context() as patch:
-        for name, value in variables.items():
-            patch.setenv(name, value)
-        s3fs.S3FileSystem.clear_instance_cache()
-        yield variables
-    s3fs.S3FileSystem.clear_instance_cache()
-    server.stop()
-
-
 @pytest.fixture
-def bucket(environment):
+def bucket(s3_environment):
     url = f"s3://batch-{uuid.uuid4().hex}"
     fs, path = storage.filesystem(url)
     fs.mkdir(path)
@@ -49,14 +27,14 @@ def bucket(environment):
 
 
 def test_a_run_killed_while_it_publishes_is_finished_by_the_next(
-    bucket, environment, model, model_path, processes
+    bucket, s3_environment, model, model_path, processes
 ):
     site = Site(model_path, f"{bucket}/in", f"{bucket}/out")
     values, content = rows(20), io.BytesIO()
     np.save(content, values)
     with storage.create(f"{site.inbox}/a.npy") as file:
         file.write(content.getvalue())
-    run = processes.Process(target=support.run_until_copy, args=(site, environment, 2))
+    run = processes.Process(target=support.run_until_copy, args=(site, s3_environment, 2))
     run.start()
     run.join()
     assert run.exitcode == -signal.SIGKILL
