@@ -48,7 +48,9 @@ class Experiment:
         try:
             self._store: Any = zarr.open_group(options.store, mode="r")
             groups = ["train", *(group for pair in PROTOCOLS.values() for group in pair)]
-            arrays = [self._store[f"{group}/{name}"] for group in groups for name in "xy"]
+            arrays: list[Any] = [
+                self._store[f"{group}/{name}"] for group in groups for name in "xy"
+            ]
         except (OSError, KeyError, ValueError):
             raise InputError(
                 f"{options.store} is not a noisy-MNIST store. Write one with: ncca-scale dataset "

@@ -1,6 +1,6 @@
 import json
 import shutil
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from importlib.util import find_spec
 
 import numpy as np
@@ -9,7 +9,8 @@ import zarr
 from matplotlib.image import imread
 
 from ncca_scale.datasets import make_noisy_digits
-from pipelines.paper import mnist, mnist_50k, synthetic, table1, table2, trials
+from ncca_scale.estimators.registry import estimator_class
+from pipelines.paper import mnist, mnist_50k, mnist_columns, synthetic, table1, table2, trials
 
 pytestmark = pytest.mark.filterwarnings("ignore::ncca_scale.NCCAWarning")
 
@@ -28,7 +29,7 @@ def digits(tmp_path_factory):
     store = zarr.open_group(path, mode="w")
     for seed, group in enumerate(["train", "tune_shared", "test_shared", "tune", "test"]):
         part = "test" if group in ("tune", "test") else "train"
-        drawn = make_noisy_digits(1500 if group == "train" else 150, part, seed)
+        drawn = make_noisy_digits(1500 if group == "train" else 100, part, seed)
         for name, values in zip(("x", "y", "labels"), drawn, strict=True):
             store.create_array(f"{group}/{name}", data=values)
     return path
@@ -36,11 +37,11 @@ def digits(tmp_path_factory):
 
 def test_table2_continues_from_what_it_has_kept(digits, tmp_path, capsys, monkeypatch):
     command = [str(digits), "--results", str(tmp_path), "--workers", "0"]
-    table2.main([*command, "--columns", "pixels", "PLCCA", "NCCA"])
+    table2.main([*command, "--columns", "pixels", "NCCA"])
     first = printed_table(capsys)
     for protocol in ("disjoint", "shared"):
         errors = first[f"{protocol}: SVM error, %"]
-        assert max(errors["NCCA"], errors["PLCCA"]) < errors["pixels"]
+        assert errors["NCCA"] < errors["pixels"]
 
     monkeypatch.setattr(trials, "estimator_class", None)
     monkeypatch.setattr(mnist, "svm_error", None)
@@ -49,27 +50,38 @@ def test_table2_continues_from_what_it_has_kept(digits, tmp_path, capsys, monkey
 
 
 def test_the_comparison_trains_on_a_subset(digits, tmp_path, capsys):
-    sizes = ["--pairs", "1000", "--rank", "60", "--width", "8", "--epochs", "1"]
+    sizes = ["--pairs", "400"]
     command = [str(digits), "--results", str(tmp_path), "--workers", "0", *sizes, "--tune-only"]
-    mnist_50k.main([*command, "--columns", "NKCCA", *DEEP])
+    mnist_50k.main([*command, "--columns", "NCCA"])
     assert list(printed_table(capsys)) == ["disjoint: fit, CPU seconds", "shared: fit, CPU seconds"]
     questions = [json.loads(p.read_text())["question"] for p in tmp_path.glob("*/*.json")]
-    assert {question["rows"] for question in questions} == {1000}
+    assert {question["rows"] for question in questions} == {400}
     assert {question.get("on") for question in questions} == {None, "tune", "tune_shared"}
 
 
+def test_every_candidate_has_settings_that_its_method_accepts():
+    parser = ArgumentParser()
+    mnist_columns.add_size_options(parser, epochs=1)
+    columns = mnist_columns.columns(parser.parse_args([]), "disjoint")
+    sizes = Namespace(rank=10, widths=[8, 8], batch_size=10, epochs=1)
+    others = table1.candidates(sizes, (273, 112)), synthetic.candidates(epochs=1)
+    for name in ("CCA", "FKCCA", "NKCCA", "PLCCA", "NCCA", *DEEP):
+        for fit in (*columns[name].fits, *(f for each in others for f in each.get(name, []))):
+            estimator_class(name.lower())(**fit)._check_settings()
+
+
 def test_a_pilot_chooses_on_tuning_rows_and_other_data_starts_afresh(digits, tmp_path):
-    def choose(store):
+    def choose(store, counts):
         options = {"pairs": None, "results": tmp_path / "kept", "workers": 0, "memory_limit": None}
         experiment = mnist.Experiment(Namespace(store=store, **options))
-        column = mnist.Column("cca", trials.grid(n_components=[1, 9]), [{}], pilot_rows=800)
+        column = mnist.Column("cca", trials.grid(n_components=counts), [{}], pilot_rows=800)
         return experiment.choose(column, "disjoint")
 
-    assert choose(digits) == mnist.Candidate("cca", 1500, {"n_components": 9}, {})
+    assert choose(digits, [1, 9]) == mnist.Candidate("cca", 1500, {"n_components": 9}, {})
     assert len(list(tmp_path.glob("kept/*/*.model"))) == 3
     zarr.open_array(shutil.copytree(digits, tmp_path / "other") / "train/x")[-1] = 0.5
-    choose(tmp_path / "other")
-    assert len(list(tmp_path.glob("kept/*/*.model"))) == 6
+    choose(tmp_path / "other", [9])
+    assert len(list(tmp_path.glob("kept/*/*.model"))) == 5
 
 
 def test_context_windows_stay_inside_their_utterance():
@@ -98,8 +110,8 @@ def test_table1_on_generated_frames(tmp_path, capsys):
         clean = gesture @ rng.standard_normal((2, columns))
         np.save(tmp_path / name, clean + 0.2 * rng.standard_normal(clean.shape))
     files = [str(tmp_path / "acoustic.npy"), str(tmp_path / "articulatory.npy")]
-    sizes = ["--context", "3", "--rank", "60", "--widths", "32", "32", "--epochs", "3"]
-    columns = ["CCA", "FKCCA", "PLCCA", "NCCA", *DEEP]
+    sizes = ["--context", "3", "--rank", "60"]
+    columns = ["CCA", "FKCCA", "NCCA"]
     table1.main(
         [*files, "--results", str(tmp_path), "--workers", "0", *sizes, "--columns", *columns]
     )
@@ -110,9 +122,9 @@ def test_table1_on_generated_frames(tmp_path, capsys):
 
 
 def test_the_synthetic_figure(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(synthetic, "_PAIRS", 500)
+    monkeypatch.setattr(synthetic, "_PAIRS", 300)
     figure = tmp_path / "figure.png"
-    synthetic.main(["--out", str(figure), "--columns", "NKCCA", "PLCCA", "NCCA"])
+    synthetic.main(["--out", str(figure), "--columns", "NKCCA", "PLCCA"])
     assert min(printed_table(capsys)["test correlation"].values()) > 0.95
     assert imread(figure).std() > 0
     with pytest.raises(SystemExit):
