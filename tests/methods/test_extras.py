@@ -81,7 +81,9 @@ def test_the_shuffle_is_a_permutation_that_needs_no_other_rows(n, seed):
 
 
 def test_a_refit_can_keep_the_old_coordinates(tmp_path):
-    old = NCCA(2).fit(X, Y, out=tmp_path / "old")
+    old = NCCA(2).fit(X, Y)
+    old._model.arrays.contents["rotation"] = np.array([[0.6, -0.8], [0.8, 0.6]])
+    old.save(tmp_path / "old")
     x, y = curved_pairs(700, seed=4)
     free, aligned = NCCA(2).fit(x, y), in_blocks(NCCA(2), 300).fit(x, y, align_to=tmp_path / "old")
     gaps = [np.square(m.transform(NEW[0]) - old.transform(NEW[0])).mean() for m in (free, aligned)]

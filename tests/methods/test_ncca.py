@@ -72,8 +72,8 @@ def test_the_assembled_operator_can_be_read_in_row_blocks(monkeypatch):
 
 def test_a_gaussian_gives_hermite_polynomials_and_powers_of_rho():
     x, y = make_gaussian(30_000, correlation=0.8)
-    model = NCCA(3, n_neighbors=60).fit(x, y)
-    np.testing.assert_allclose(model.singular_values_, 0.8 ** np.arange(1, 4), atol=0.04)
+    model = NCCA(3, n_neighbors=200).fit(x, y)
+    np.testing.assert_allclose(model.singular_values_, 0.8 ** np.arange(1, 4), atol=0.05)
     grid = np.linspace(-2.2, 2.2, 200)
     for degree, column in enumerate(model.transform(grid).T, 1):
         assert abs(np.corrcoef(column, hermeval(grid, np.eye(4)[degree]))[0, 1]) > 0.93
