@@ -67,6 +67,8 @@ def test_a_stopped_command_leaves_no_workers(tmp_path, stop):
         stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
+        # A shell makes its background jobs, and so this test's children, ignore Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as driver:
         try:
             wait_until(lambda: stalled.exists() or driver.poll() is not None)

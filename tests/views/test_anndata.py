@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+import zarr
 
 from ncca_scale.errors import InputError, OutputExistsError
 from ncca_scale.outputs import write_obsm
@@ -27,8 +28,11 @@ def annotated():
 @pytest.fixture(scope="module", params=["x.h5ad", "v2.zarr", "v3.zarr"])
 def path(request, tmp_path_factory):
     path = tmp_path_factory.mktemp("anndata") / request.param
-    with anndata.settings.override(zarr_write_format=3 if "v3" in request.param else 2):
-        (annotated().write_h5ad if path.suffix == ".h5ad" else annotated().write_zarr)(path)
+    if path.suffix == ".h5ad":
+        annotated().write_h5ad(path)
+    else:
+        group = zarr.open_group(path, mode="w", zarr_format=3 if "v3" in request.param else 2)
+        anndata.io.write_elem(group, "/", annotated())
     return path
 
 
