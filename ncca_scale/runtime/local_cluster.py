@@ -3,6 +3,7 @@
 import gc
 import importlib
 import logging
+import multiprocessing
 import os
 import signal
 from collections.abc import Iterator
@@ -110,6 +111,9 @@ def local_cluster(workers: int, threads: int, memory: int, port: int | None) -> 
 def dask_setup(worker: Any) -> None:
     """Prepare a new worker process. Dask calls this, as the module is a preload."""
     logging.getLogger("distributed").setLevel(logging.getLogger("distributed.worker").level)
+    if "fork" in multiprocessing.get_all_start_methods():
+        # Nothing forks. Blosc makes a lock, which under "spawn" would outlive a killed worker.
+        multiprocessing.set_start_method("fork", force=True)
     gc.disable()  # Imports make many objects and no garbage.
     for module in _PRELOADED:
         importlib.import_module(module)

@@ -6,6 +6,7 @@ from contextlib import redirect_stderr
 
 import numpy as np
 import pytest
+import zarr
 
 from ncca_scale import CCA, NCCA, PLCCA, load
 from ncca_scale.cli import main, settings
@@ -42,6 +43,15 @@ def test_each_doubt_is_printed_once_even_when_quiet(disconnected):
     doubts = load(disconnected[-1]).info_["warnings"]
     assert doubts
     assert printed.splitlines() == [f"warning: {doubt}" for doubt in doubts]
+
+
+def test_a_quiet_run_on_a_local_cluster_writes_nothing_to_stderr(tmp_path):
+    inputs = [tmp_path / "x.zarr", tmp_path / "y.zarr"]
+    for path, rows in zip(inputs, make_pair(200), strict=True):
+        zarr.create_array(path, data=rows, compressors=zarr.codecs.BloscCodec())
+    flags = "--method", "cca", "--components", "1", "--workers", "1", "--quiet"
+    command = [sys.executable, "-m", "ncca_scale", "fit", *inputs, "--out", tmp_path / "m", *flags]
+    assert subprocess.run(command, capture_output=True, text=True, check=True).stderr == ""
 
 
 def test_json_logs(disconnected):
