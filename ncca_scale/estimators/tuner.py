@@ -23,6 +23,8 @@ from ncca_scale.runtime.plan import Plan, make_plan
 from ncca_scale.views import View, subset
 
 Candidate = dict[str, Any]
+Batch = dict[str, Candidate]
+"""Candidates, by key, that differ only in their extension, and so share a solve."""
 
 REDUCTION = ("standardize", "metric", "pca")
 GEOMETRY = (*REDUCTION, "space", "space_power")
@@ -47,7 +49,8 @@ class Tuner:
                 f"{n_rows} sample(s) are too few to hold some out and fit {base.n_components} "
                 "components on the rest. Use NCCA, or ask for fewer components."
             )
-        self.results: list[tuple[Candidate, float]] = []
+        self._results: dict[str, tuple[Candidate, float]] = {}
+        self._cut_short: dict[str, Batch] = {}
         self._job, self._base, self._seed, self._k = job, base, seed, min(k, n_rows - held)
         self._folds = [
             [
@@ -62,25 +65,22 @@ class Tuner:
         self._reductions: dict[str, FitContext] = {}
         self._arenas: dict[str, Arena] = {}
 
+    @property
+    def results(self) -> list[tuple[Candidate, float]]:
+        return list(self._results.values())
+
     def best_of(self, candidates: Iterable[Candidate]) -> Candidate:
         """Score the candidates, and return the best of all that have been scored so far."""
-        known = {self._key(each, TUNABLE) for each, _ in self.results}
-        groups: dict[str, dict[str, Candidate]] = {}
+        groups: dict[str, Batch] = {}
         for each in candidates:
-            if (key := self._key(each, TUNABLE)) not in known:
+            if (key := self._key(each, TUNABLE)) not in self._results:
                 groups.setdefault(self._key(each, GEOMETRY + KERNEL), {})[key] = each
-        batches = [list(group.values()) for group in groups.values()]
-        trials = [self._trial(batch, fold) for batch in batches for fold in range(len(self._folds))]
-        job = self._job.within("trials")
-        if len(trials) < job.runner.resources.slots:
-            scores = iter([trial(job) for trial in trials])
-        else:
-            with job.stage("tune"):
-                scores = iter(job.solo(trials))
-        for batch in batches:
-            means = np.mean([next(scores) for _ in self._folds], axis=0)
-            self.results += zip(batch, np.nan_to_num(means).tolist(), strict=True)
-        return max(self.results, key=lambda result: result[1])[0]
+        self._score(list(groups.values()), hasty=True)
+        # A solve that is cut short has not yet found the localised vectors that spoil a narrow
+        # kernel, so its score flatters it. It may lose on that score, but not win.
+        while (best := max(self._results, key=lambda k: self._results[k][1])) in self._cut_short:
+            self._score([self._cut_short[best]], hasty=False)
+        return self._results[best][0]
 
     def dims(self, candidate: Candidate) -> int:
         """Return the most dimensions that either view is searched in."""
@@ -93,7 +93,27 @@ class Tuner:
         values = [candidate.get(name, getattr(self._base, name)) for name in names]
         return xxhash.xxh3_64_hexdigest(json.dumps([values, more], default=repr).encode())
 
-    def _trial(self, batch: list[Candidate], fold: int) -> Callable[[Job], list[float]]:
+    def _score(self, batches: list[Batch], hasty: bool) -> None:
+        folds = range(len(self._folds))
+        trials = [self._trial([*b.values()], fold, hasty) for b in batches for fold in folds]
+        job = self._job.within("trials")
+        if len(trials) < job.runner.resources.slots:
+            outcomes = iter([trial(job) for trial in trials])
+        else:
+            with job.stage("tune"):
+                outcomes = iter(job.solo(trials))
+        for batch in batches:
+            scores, converged = zip(*(next(outcomes) for _ in folds), strict=True)
+            means = np.nan_to_num(np.mean(scores, axis=0)).tolist()
+            for (key, candidate), mean in zip(batch.items(), means, strict=True):
+                self._results[key] = candidate, mean
+                self._cut_short.pop(key, None)
+                if hasty and not all(converged):
+                    self._cut_short[key] = batch
+
+    def _trial(
+        self, batch: list[Candidate], fold: int, hasty: bool
+    ) -> Callable[[Job], tuple[list[float], bool]]:
         first = self._estimator(batch[0])
         kernels = first._kernels(self._k)
         extensions = [
@@ -102,10 +122,11 @@ class Tuner:
         ]
         return partial(
             run_trial,
-            name=self._key(batch[0], GEOMETRY + KERNEL, fold, extensions, self._k),
+            name=self._key(batch[0], GEOMETRY + KERNEL, fold, extensions, self._k, hasty),
             arena=self._arena(batch[0], fold),
             settings=ncca.Settings(kernels, first.recall, first.balance),
             extensions=extensions,
+            hasty=hasty,
         )
 
     def _arena(self, candidate: Candidate, fold: int) -> Arena:

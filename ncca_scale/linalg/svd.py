@@ -38,7 +38,7 @@ class Decomposition:
 
     @property
     def converged(self) -> bool:
-        return self.residual <= self.target
+        return bool(self.residual <= self.target)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Trying NCCA's kernels on graphs that are already built, by correlation on held-out rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -24,6 +24,8 @@ from ncca_scale.runtime.plan import Plan
 
 Extension = tuple[Kernel, float | None]
 """One view's kernel for new rows, and its local-linear ridge."""
+
+_HASTY = replace(ROUGH, svd_steps=10)
 
 
 @dataclass(frozen=True)
@@ -48,19 +50,20 @@ def run_trial(
     arena: Arena,
     settings: ncca.Settings,
     extensions: Sequence[Sequence[Extension]],
-) -> list[float]:
-    """Solve once, and return the held-out total correlation of each extension."""
+    hasty: bool,
+) -> tuple[list[float], bool]:
+    """Solve once. Return each extension's held-out total correlation, and whether it converged."""
 
-    def scores() -> list[float]:
+    def attempt() -> tuple[list[float], bool]:
         graphs = [graph.without_others() for graph in arena.graphs]
-        found = ncca.solve(job, name, arena.plan, graphs, settings, ROUGH, arena.seed)
-        return job.map(
-            partial(_score, arena, [each.table for each in found.projections]), extensions
-        )
+        effort = _HASTY if hasty else ROUGH
+        found = ncca.solve(job, name, arena.plan, graphs, settings, effort, arena.seed)
+        score = partial(_score, arena, [each.table for each in found.projections])
+        return job.map(score, extensions), found.svd.converged
 
-    result: list[float] = job.once(name, scores)
+    scores, converged = job.once(name, attempt)
     storage.remove(job.folder(name))
-    return result
+    return scores, converged
 
 
 def _score(arena: Arena, tables: Sequence[Panel], extensions: Sequence[Extension]) -> float:

@@ -1,5 +1,7 @@
 """Choosing settings on held-out rows."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -37,6 +39,16 @@ def test_scores_are_those_of_separate_fits_and_share_one_search(one_fold, monkey
     refit = NCCA(2, **model.best_params_).fit(X, Y).transform(X)
     np.testing.assert_allclose(model.transform(X), refit, atol=1e-3)
     np.testing.assert_array_equal(load(tmp_path / "model").transform(X), model.transform(X))
+
+
+def test_a_setting_cannot_win_on_a_solve_that_was_cut_short(one_fold, monkeypatch):
+    grid = {"n_neighbors": [10, 30], "bandwidth": [0.2]}
+    patient = NCCACV(2, grid=grid).fit(X, Y)
+    monkeypatch.setattr(trials, "_HASTY", replace(trials._HASTY, svd_steps=1))
+    hasty = NCCACV(2, grid=grid).fit(X, Y)
+    assert min(hasty.cv_results_["score"]) < min(patient.cv_results_["score"]) - 0.01
+    winner = patient.cv_results_["params"].index(hasty.best_params_)
+    assert hasty.best_score_ == pytest.approx(patient.cv_results_["score"][winner], abs=1e-3)
 
 
 def test_it_copes_with_badly_scaled_noise_unaided(one_fold):
