@@ -46,8 +46,9 @@ def components(store: Path, work: Path) -> None:
 
 
 def workers(store: Path, work: Path) -> None:
-    """Two workers on two cores against one on one."""
-    one, two = (_fit(store, work / "workers", workers=count)[0].seconds for count in (1, 2))
+    """Two workers on two cores against one on one: the medians of three runs each, in turn."""
+    runs = [[_fit(store, work / "workers", workers=n)[0].seconds for n in (1, 2)] for _ in range(3)]
+    one, two = np.median(runs, axis=0)
     print(f"  {one / two:.2f}× faster")
 
 

@@ -20,10 +20,14 @@ _SAMPLE_SECONDS = 0.25
 
 @dataclass(frozen=True)
 class Run:
-    """``peaks`` holds each process's high-water mark, parent first; ``together`` is sampled."""
+    """``peaks`` holds each process's high-water mark, parent first; ``together`` is sampled.
+
+    ``stolen`` is the CPU time that a virtual machine's host withheld. Repeat a run that lost much.
+    """
 
     seconds: float
     cpu_seconds: float
+    stolen: float
     peaks: list[int]
     together: int
     output: str
@@ -31,14 +35,15 @@ class Run:
     def __str__(self) -> str:
         peaks = ", ".join(str(peak // MIB) for peak in self.peaks if peak > 50 * MIB)
         return (
-            f"{self.seconds:.1f} s, {self.cpu_seconds / self.seconds:.2f} cores; peak MiB of each "
-            f"process {peaks}, together {self.together // MIB}"
+            f"{self.seconds:.1f} s, {self.cpu_seconds / self.seconds:.2f} cores, "
+            f"{self.stolen:.1f} s stolen; peak MiB of each process {peaks}, "
+            f"together {self.together // MIB}"
         )
 
 
 def python(*arguments: object, cores: Sequence[int] | None = None) -> Run:
     """Run Python with these arguments, and fail if it does or if a worker is restarted."""
-    before, started = _children_cpu(), time.perf_counter()
+    before, steal, started = _children_cpu(), psutil.cpu_times().steal, time.perf_counter()
     peaks: dict[int, int] = {}
     together = 0
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as log:
@@ -57,26 +62,16 @@ def python(*arguments: object, cores: Sequence[int] | None = None) -> Run:
         output.seek(0)
         if (parent.returncode, "restart" in (text := log.read()).lower()) != (0, False):
             raise RuntimeError(f"{arguments} failed, or lost a worker:\n{text}")
-        return Run(seconds, _children_cpu() - before, list(peaks.values()), together, output.read())
+        used, stolen = _children_cpu() - before, psutil.cpu_times().steal - steal
+        return Run(seconds, used, stolen, list(peaks.values()), together, output.read())
 
 
 def fit(x: Path, y: Path, out: Path, *flags: object, workers: int = 2) -> tuple[Run, dict]:
     """Fit on workers of 1 GiB and one core each. Print and return the figures."""
     cluster = "--workers", workers, "--memory-limit", "1GiB"
     cores = psutil.Process().cpu_affinity()[:workers]
-    run = python(
-        "-m",
-        "ncca_scale",
-        "fit",
-        x,
-        y,
-        "--out",
-        out,
-        "--overwrite",
-        *cluster,
-        *flags,
-        cores=cores,
-    )
+    command = "-m", "ncca_scale", "fit", x, y, "--out", out, "--overwrite"
+    run = python(*command, *cluster, *flags, cores=cores)
     info = json.loads((out / "model.json").read_text())["info"]
     print(f"fit {' '.join(map(str, flags))}, {workers} workers: {run}")
     print_stages({name: stage["seconds"] for name, stage in info["stages"].items()})

@@ -1,8 +1,10 @@
 """Data of other shapes: without structure, skewed, wide and sparse; tuning; and a projection."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import zarr
 from scipy import sparse
 
 from ncca_scale import NCCA, NCCACV
@@ -55,15 +57,14 @@ def wide(store: Path, work: Path) -> None:
 
 def tuning(store: Path, work: Path) -> None:
     """20 settings of k and bandwidth against one fit, on 50,000 pairs in this process."""
-    import zarr
-
     x, y = (zarr.open_array(store / "train" / view, mode="r")[:50_000] for view in "xy")
     grid: dict[str, list] = {
         "n_neighbors": [5, 10, 15, 20, 40],
         "bandwidth": [0.25, 0.5, 1.0, "adaptive"],
     }
     NCCA(9).fit(x, y)
-    one, all_ = seconds(lambda: NCCA(9).fit(x, y)), seconds(lambda: NCCACV(9, grid=grid).fit(x, y))
+    fits = NCCA(9).fit, NCCACV(9, grid=grid).fit
+    one, all_ = np.median([[seconds(partial(fit, x, y)) for fit in fits] for _ in range(3)], axis=0)
     print(f"one fit {one:.1f} s; 20 settings and the refit {all_:.1f} s: {all_ / one:.1f}×")
 
 
