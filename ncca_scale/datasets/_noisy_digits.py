@@ -110,7 +110,9 @@ def _write_chunk(
     source: str, store: str, seed: int, job: str, task: tuple[int, _Split, int, int]
 ) -> None:
     number, split, start, stop = task
-    images, labels = (part[split.first : split.last] for part in read_digits(source, split.part, job))
+    images, labels = (
+        part[split.first : split.last] for part in read_digits(source, split.part, job)
+    )
     rng = np.random.default_rng([seed, number, start])
     drawn = _draw(images, labels, np.arange(start, stop), rng)
     for name, values in zip(("x", "y", "labels"), drawn, strict=True):

@@ -28,7 +28,11 @@ def helper(function: Callable[..., Any]) -> Any:
 
     It cannot allocate, and so need not count references, which costs more than a short loop.
     """
-    options = _OPTIONS | {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
+    options: dict[str, Any] = _OPTIONS | {
+        "_nrt": False,
+        "forceinline": True,
+        "no_cpython_wrapper": True,
+    }
     return numba.njit(**options)(function)
 
 
