@@ -61,13 +61,21 @@ class CSRBlock:
         values = np.ascontiguousarray(values, matrix.dtype)
         if not self.parent.compiled or values.ndim == 1:
             return np.asarray((matrix.T if transposed else matrix) @ values)
-        from ncca_scale.linalg._kernels import multiply
-
         out = np.zeros((matrix.shape[int(transposed)], values.shape[1]), np.float32)
-        multiply(matrix.indptr, matrix.indices, matrix.data, values, out, transposed)
-        return out
+        return add_product(out, matrix, values, transposed)
 
     def with_real_columns(self) -> sparse.csr_array:
         routes, matrix = self.parent.routes, self.matrix
         parts = matrix.data, routes.references(self.index)[matrix.indices], matrix.indptr
         return sparse.csr_array(parts, shape=(matrix.shape[0], routes.owners.n_rows))
+
+
+def add_product(
+    out: np.ndarray, matrix: sparse.csr_array, values: np.ndarray, transposed: bool = False
+) -> np.ndarray:
+    """Add ``matrix @ values``, or ``matrix.T @ values``, to ``out``: compiled, and in float32."""
+    from ncca_scale.linalg._kernels import multiply
+
+    data, values = (np.ascontiguousarray(part, np.float32) for part in (matrix.data, values))
+    multiply(matrix.indptr, matrix.indices, data, values, out, transposed)
+    return out

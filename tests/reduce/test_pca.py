@@ -7,6 +7,7 @@ from scipy.spatial.distance import pdist
 from sklearn.decomposition import PCA
 from sklearn.preprocessing import normalize, scale
 
+from ncca_scale.reduce import pca, randomized
 from ncca_scale.reduce.pca import Reduction, reduce_view
 from ncca_scale.runtime.partition import Partition
 from ncca_scale.views import memory_view
@@ -57,16 +58,31 @@ def test_no_more_dimensions_than_the_rank(job):
     assert reduced(job, rows, Reduction(40)).shape == (200, 3)
 
 
-def test_a_wide_sparse_view_is_never_made_dense(job, monkeypatch):
+def counts():
     rng = np.random.default_rng(0)
-    topics = sparse.random_array((4, 3000), density=0.05, random_state=rng).toarray() * [
-        [40],
-        [30],
-        [20],
-        [10],
-    ]
-    rows = rng.poisson(topics[rng.integers(4, size=300)] + 0.01).astype("f4")
+    topics = sparse.random_array((4, 3000), density=0.05, random_state=rng).toarray()
+    topics *= np.c_[[40, 30, 20, 10]]
+    return rng.poisson(topics[rng.integers(4, size=300)] + 0.01).astype("f4")
+
+
+def test_a_wide_sparse_view_is_never_made_dense(job, monkeypatch):
+    rows = counts()
     monkeypatch.setattr(sparse.csr_array, "toarray", None)
     assert_same_columns(
         reduced(job, sparse.csr_array(rows), Reduction(3)), principal(rows, 3), 1e-3
     )
+
+
+@pytest.mark.parametrize(("mean", "compiled"), [(0, True), (1e6, False)])
+def test_many_sparse_rows_use_float32_only_where_it_is_safe(job, monkeypatch, mean, compiled):
+    monkeypatch.setattr(pca, "SMALL_ROWS", 100)
+    calls, product = [], randomized.add_product
+    monkeypatch.setattr(
+        randomized, "add_product", lambda *a, **k: calls.append(1) or product(*a, **k)
+    )
+    rows = counts().astype("f8")
+    rows[:, 0] += mean
+    assert_same_columns(
+        reduced(job, sparse.csr_array(rows), Reduction(3)), principal(rows, 3), 1e-3
+    )
+    assert bool(calls) == compiled

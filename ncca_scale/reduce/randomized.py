@@ -1,0 +1,105 @@
+"""Randomized PCA for wide views, which forms no D×D matrix and keeps sparse rows sparse."""
+
+import uuid
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from ncca_scale.linalg.csr import add_product
+from ncca_scale.linalg.totals import added, total
+from ncca_scale.reduce.moments import Moments
+from ncca_scale.runtime import storage
+from ncca_scale.runtime.blocks import Arrays, Block, write_block
+from ncca_scale.runtime.job import Job
+from ncca_scale.runtime.partition import Partition
+from ncca_scale.runtime.plan import pca_width
+from ncca_scale.views.base import Rows
+
+Span = tuple[int, int]
+Stream = Callable[[Span], Iterator[Rows]]
+
+_POWER_STEPS = 6
+_MAX_POWER_STEPS = 30
+_CHEAP_PASS = 2e7  # Stored values. Passes this small go on until the subspace has settled.
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """That of the scaled columns. With ``single``, the rows are sparse and products float32."""
+
+    job: Job
+    name: str
+    stream: Stream
+    partition: Partition
+    mean: np.ndarray
+    scales: np.ndarray
+    single: bool
+
+    def times(self, basis: np.ndarray) -> np.ndarray:
+        """One pass. The D×width matrices travel as files, one at a time, not as task results."""
+        job, spans, scales = self.job, list(self.partition), self.scales[:, None]
+        name = f"{self.name}/pass-{uuid.uuid4().hex[:8]}"
+        folder = job.folder(name)
+        write_block(f"{folder}/basis", {"mean": self.mean, "basis": scales * basis})
+        groups = min(len(spans), job.runner.resources.slots)
+        shares = [spans[group::groups] for group in range(groups)]
+        task = partial(_scatter_times, self.stream, folder, self.single)
+        product = total(job, name, task, shares, added)["product"]
+        storage.remove(folder)
+        return np.asarray(product * (scales / self.partition.n_rows))
+
+
+def suits_float32(moments: Moments) -> bool:
+    """Sparse rows are centred after their products, so no column's mean may dwarf its spread."""
+    used = (moments.variance > 0) | (moments.mean != 0)
+    mean, variance = moments.mean[used], moments.variance[used]
+    return bool(((mean**2 < 100 * variance) & (variance > 1e-20) & (variance < 1e20)).all())
+
+
+def leading_directions(
+    covariance: Covariance, dims: int, density: float | None, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return ascending variances and their directions, by subspace iteration."""
+    n_rows, n_columns = covariance.partition.n_rows, len(covariance.mean)
+    cheap = n_rows * n_columns * (density or 1) <= _CHEAP_PASS
+    width = pca_width(n_rows, n_columns, dims)
+    product = np.random.default_rng(seed).standard_normal((n_columns, width))
+    for _ in range(_MAX_POWER_STEPS if cheap else _POWER_STEPS):
+        basis = np.linalg.qr(product)[0]
+        product = covariance.times(basis)
+        values, rotation = np.linalg.eigh(basis.T @ product)
+        kept = rotation[:, -dims:]
+        errors = np.linalg.norm(product @ kept - basis @ (kept * values[-dims:]), axis=0)
+        if errors.max() <= 1e-6 * values[-1]:
+            break
+    return values, basis @ rotation
+
+
+def _scatter_times(stream: Stream, folder: str, single: bool, spans: list[Span]) -> Arrays:
+    stored = Block(f"{folder}/basis")
+    mean, basis = stored["mean"], stored["basis"]
+    product, offset, sums = np.zeros_like(basis), mean @ basis, np.zeros(basis.shape[1])
+    if single:
+        basis = basis.astype(np.float32)
+    for span in spans:
+        part = np.zeros_like(basis) if single else product  # float32 sums end with the block.
+        for rows in stream(span):
+            if single:
+                start = np.tile(-offset.astype(np.float32), (rows.shape[0], 1))
+                scores = add_product(start, rows, basis)
+                add_product(part, rows, scores, transposed=True)
+                sums += scores.sum(axis=0, dtype=np.float64)
+            elif sparse.issparse(rows):
+                scores = rows @ basis - offset
+                part += rows.T @ scores
+                sums += scores.sum(axis=0)
+            else:
+                centred = rows - mean
+                part += centred.T @ (centred @ basis)
+        if single:
+            product += part
+    product -= np.outer(mean, sums)
+    return {"product": product}
