@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from ncca_scale import NCCA
 from ncca_scale.errors import PlanError
-from ncca_scale.runtime.plan import MIB, Problem, ViewShape, make_plan
+from ncca_scale.runtime.plan import _IDLE_BYTES, MIB, Problem, ViewShape, make_plan
 from ncca_scale.runtime.runner import Resources
 
 
@@ -57,4 +57,6 @@ def test_each_stages_resident_peak_is_within_its_projection(tmp_path):
         )
     assert set(measured) == set(plan.stages)
     for stage, cost in plan.stages.items():
-        assert cost.memory / 4 < measured[stage]["peak_memory"] <= cost.memory, stage
+        # The plan allows for the compiler throughout, but a fresh worker loads it after reducing.
+        unloaded = plan.idle_bytes - _IDLE_BYTES["small"] if stage == "reduce" else 0
+        assert (cost.memory - unloaded) / 4 < measured[stage]["peak_memory"] <= cost.memory, stage
