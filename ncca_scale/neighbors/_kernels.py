@@ -1,7 +1,8 @@
 """The compiled scan: GEMM shortlists, a vector compare filters, and direct distances decide.
 
 Because the float32 product is only a filter with a margin for its rounding, the result is exact
-within the probed cells and does not depend on the batch.
+within the probed cells and does not depend on the batch. Nor does it depend on how many leading
+columns the filter reads, since a distance over those is a lower bound.
 """
 
 import numpy as np
@@ -28,9 +29,8 @@ _FEW_QUERIES = 4  # Up to here, packing rows for GEMM costs more than it saves.
 @kernel
 def scan(
     queries: np.ndarray,
+    heads: np.ndarray,
     probes: np.ndarray,
-    first_rank: int,
-    last_rank: int,
     starts: np.ndarray,
     stops: np.ndarray,
     rows: np.ndarray,
@@ -38,15 +38,18 @@ def scan(
     distances: np.ndarray,
     found: np.ndarray,
 ) -> None:
-    """Improve each query's sorted ``distances`` and ``found`` from its probes of these ranks."""
-    offsets, members = _queries_by_cell(probes, first_rank, last_rank, starts, stops)
-    dims = rows.shape[1]
+    """Improve each query's sorted ``distances`` and ``found`` from its probed cells.
+
+    ``heads`` are the queries' leading columns, for the filter.
+    """
+    offsets, members = _queries_by_cell(probes, starts, stops)
+    dims = heads.shape[1]
     most = MASK_LANES * min(32, 1 + _PACKED_VALUES // (MASK_LANES * dims))
     strips = np.empty(most * (dims + 1) + 16, np.float32)
     strips = strips[(64 - np.int64(strips.ctypes.data % 64)) // 4 :]  # On a cache line.
     tile, chosen = np.empty((TILE_HEIGHT, most), np.float32), np.empty(TILE_HEIGHT, np.int64)
     origin, minima = np.zeros((1, dims), np.float32), np.empty(MASK_LANES, np.float32)
-    scratch = strips, tile, chosen, origin, minima
+    scratch = heads, strips, tile, chosen, origin, minima
     for cell in range(len(starts)):
         if offsets[cell] < offsets[cell + 1]:
             asking = members[offsets[cell] : offsets[cell + 1]]
@@ -73,9 +76,10 @@ def _scan_rows(
             for row in range(top, top + width):
                 _offer(queries, asking[i], rows, row, labels, distances, found)
         return
-    strips, tile, chosen, origin, minima = scratch
-    dims, last = rows.shape[1], distances.shape[1] - 1
-    margin = np.float32((dims + 8) * 2.0**-23)
+    heads, strips, tile, chosen, origin, minima = scratch
+    dims, last = heads.shape[1], distances.shape[1] - 1
+    margin = np.float32((rows.shape[1] + 8) * 2.0**-23)
+    can_bound = dims == rows.shape[1] and last < MASK_LANES <= width
     longest = _pack_rows(rows, top, width, origin, margin, strips)
     for first in range(0, len(asking), TILE_HEIGHT):
         for i in range(TILE_HEIGHT):
@@ -83,15 +87,15 @@ def _scan_rows(
             coming = asking[min(first + i + TILE_HEIGHT, len(asking) - 1)]
             prefetch(distances, coming * (last + 1) + last)
             for d in range(0, dims + 15, 16):
-                prefetch(queries, coming * dims + d)
+                prefetch(heads, coming * dims + d)
         for column in range(0, width, TILE_WIDTH):
-            tile_product(queries, chosen, strips, column * (dims + 1), tile, column)
+            tile_product(heads, chosen, strips, column * (dims + 1), tile, column)
         for i in range(min(TILE_HEIGHT, len(asking) - first)):
             query, scores = chosen[i], tile[i]
-            norm = row_distance(queries, query, origin, 0)
+            norm = row_distance(heads, query, origin, 0)
             shift = norm * (np.float32(1) - margin)
             limit = distances[query, last] - shift
-            if limit == np.inf and last < MASK_LANES <= width:
+            if limit == np.inf and can_bound:
                 limit = _kth_bound(scores, width, last, minima)
                 limit += np.float32(3) * margin * (norm + longest)
             for lane in range(0, width, MASK_LANES):
@@ -106,19 +110,19 @@ def _scan_rows(
 
 @kernel
 def _queries_by_cell(
-    probes: np.ndarray, first_rank: int, last_rank: int, starts: np.ndarray, stops: np.ndarray
+    probes: np.ndarray, starts: np.ndarray, stops: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A counting sort: the queries of cell c are ``members[offsets[c] : offsets[c + 1]]``."""
     offsets = np.zeros(len(starts) + 2, np.int64)
     for query in range(len(probes)):
-        for rank in range(first_rank, last_rank):
+        for rank in range(probes.shape[1]):
             cell = np.int64(probes[query, rank])
             offsets[cell + 2] += starts[cell] < stops[cell]
     for at in range(2, len(offsets)):
         offsets[at] += offsets[at - 1]
     members = np.empty(offsets[-1], np.int64)
     for query in range(len(probes)):
-        for rank in range(first_rank, last_rank):
+        for rank in range(probes.shape[1]):
             cell = np.int64(probes[query, rank])
             if starts[cell] < stops[cell]:
                 members[offsets[cell + 1]] = query
@@ -130,14 +134,17 @@ def _queries_by_cell(
 def _pack_rows(
     rows: np.ndarray, top: int, width: int, origin: np.ndarray, margin: float, strips: np.ndarray
 ) -> float:
-    """Write each ``[-2 row, |row|²]``, a little low, as a column. Return the largest ``|row|²``."""
-    dims = rows.shape[1]
+    """Write each ``[-2 row, |row|²]``, a little low, as a column. Return the largest ``|row|²``.
+
+    Rows are cut to the width of ``origin``.
+    """
+    dims = origin.shape[1]
     longest = np.float32(0)
     for j in range(width + (-width) % TILE_WIDTH):
         row, at = top + min(j, width - 1), (j - j % TILE_WIDTH) * (dims + 1) + j % TILE_WIDTH
         for d in range(dims):
             strips[np.uint64(at + d * TILE_WIDTH)] = np.float32(-2) * rows[row, d]
-        norm = row_distance(rows, row, origin, 0)
+        norm = row_distance(origin, 0, rows[row : row + 1], 0)
         strips[at + dims * TILE_WIDTH] = norm * (np.float32(1) - margin)
         longest = max(longest, norm)
     return longest  # type: ignore[return-value]

@@ -7,8 +7,12 @@ import numpy as np
 
 from ncca_scale.neighbors.base import Neighbors
 from ncca_scale.neighbors.cells import Cells, nearest_cells
-from ncca_scale.neighbors.scan import Scan
+from ncca_scale.neighbors.scan import Scan, nearest_first
 from ncca_scale.runtime.partition import Partition, group_by
+
+# With this many queries for each cell, it pays to read the pages twice, so that every query has
+# met its nearest cell before any other.
+_BUSY_CELL = 100
 
 
 @dataclass(frozen=True)
@@ -30,11 +34,13 @@ class Index:
         order = np.argsort(probes[:, 0], kind="stable")
         queries, probes = queries[order], probes[order]
         found, scan = Neighbors.empty(len(queries), k), Scan(self.compiled)
-        for index, members in self.cells.visits(probes, self.pages):
-            stored = self.read("rows", index), self.read("labels", index)
-            page, best = self.cells.page(self.pages.bounds[index], *stored), found[members]
-            scan.improve(best, queries[members], probes[members], page)
-            found[members] = best
+        busy = probes.size > _BUSY_CELL * len(self.centroids)
+        for part in nearest_first(probes) if busy else [probes]:
+            for index, members in self.cells.visits(part, self.pages):
+                stored = self.read("rows", index), self.read("labels", index)
+                page, best = self.cells.page(self.pages.bounds[index], *stored), found[members]
+                (scan.offer if busy else scan.improve)(best, queries[members], part[members], page)
+                found[members] = best
         return found[np.argsort(order)]
 
     def gather(self, name: str, positions: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import zarr
@@ -50,39 +51,36 @@ def transform(store: Path, work: Path) -> None:
 
     The rows are the last of STORE-large: new rotations of the training images.
     """
-    from pynndescent import NNDescent
-
     source = zarr.open_array(f"{store}-large/train/x", mode="r")
     rows = np.asarray(source[-450_000:], np.float32) / np.float32(255)
-    model = load(work / "auto")
-    model.transform(rows[:1000])
-    ours = seconds(lambda: model.transform(rows))
+    for name in ("auto", "nndescent"):  # Fitted for recall 0.98 and 0.95.
+        _race(load(work / name), rows)
+
+
+def _race(model: Any, rows: np.ndarray) -> None:
+    from pynndescent import NNDescent
 
     arrays, mapper = model._model.arrays, model._new_mapper(model._model, "x")
     training = arrays.read("x/rows")[np.argsort(arrays.read("x/labels"))]
     queries = np.concatenate([mapper.reducer(part) for part in np.array_split(rows, 50)])
-    sample = queries[::450]
+    sample = queries[::45].copy()
     truth = NearestNeighbors(n_neighbors=_K, algorithm="brute").fit(training).kneighbors(sample)[1]
-
     recall = partial(measure.recall, truth=truth)
-    reached = recall(ids_of(mapper.extension.index.nearest(sample, _K).labels))  # type: ignore[attr-defined]
-    print(
-        f"transform, from raw rows: {len(rows) / ours:,.0f} rows a second at recall {reached:.3f}"
-    )
+    reached = recall(ids_of(mapper.extension.index.nearest(sample, _K).labels))
 
     index = NNDescent(
         training, n_neighbors=30, random_state=0, n_jobs=-1, parallel_batch_queries=True
     )
     index.prepare()
-    for epsilon in np.arange(0, 0.5, 0.01):
-        if (theirs := recall(index.query(sample, _K, epsilon)[0])) >= reached:
+    for epsilon in np.arange(0, 0.5, 0.005):
+        if (matched := recall(index.query(sample, _K, epsilon)[0])) >= reached:
             break
-    query = seconds(lambda: index.query(queries, _K, epsilon))
-    print(
-        f"pynndescent's query, from reduced rows: "
-        f"{len(rows) / query:,.0f} rows a second at recall {theirs:.3f}"
-    )
-    print(f"  {query / ours:.2f}× its rate")
+    calls = partial(model.transform, rows), partial(index.query, queries, _K, epsilon)
+    times = [[seconds(call) for call in calls] for _ in range(3)]
+    ours, theirs = len(rows) / np.median(times, axis=0)
+    print(f"transform, from raw rows: {ours:,.0f} rows a second at recall {reached:.4f}")
+    print(f"pynndescent's query, from reduced rows: {theirs:,.0f} at recall {matched:.4f}")
+    print(f"  {ours / theirs:.2f}× its rate")
 
 
 def limits(store: Path, work: Path) -> None:

@@ -10,11 +10,14 @@ from sklearn.neighbors import NearestNeighbors
 
 from ncca_scale.linalg.panel import Panel
 from ncca_scale.neighbors import graph as graphs
-from ncca_scale.neighbors import nndescent
+from ncca_scale.neighbors import nndescent, scan
 from ncca_scale.neighbors.base import ids_of, make_labels
+from ncca_scale.neighbors.cells import Cells
 from ncca_scale.neighbors.choice import choose
+from ncca_scale.neighbors.index import Index
 from ncca_scale.neighbors.pilot import Pilot
 from ncca_scale.neighbors.scan import Scan
+from ncca_scale.runtime.partition import Partition
 from ncca_scale.runtime.plan import Plan, Problem, ViewShape
 from ncca_scale.runtime.runner import Resources
 
@@ -115,3 +118,23 @@ def test_the_scan_is_exact_with_ties_and_offsets(n, dims, k, offset, compiled):
     found = Scan(compiled).nearest_of_all(queries, rows, make_labels(numbers, numbers), k)
     expected = np.argsort(np.square(queries[:, None] - rows).sum(axis=2), axis=1, kind="stable")
     np.testing.assert_array_equal(ids_of(found.labels), expected[:, :k])
+
+
+@pytest.mark.parametrize("offset", [0, 50])
+def test_a_narrow_filter_on_strided_queries_changes_no_neighbour(monkeypatch, offset):
+    rng, numbers = np.random.default_rng(0), np.arange(3000)
+    rows = (rng.standard_normal((3000, 40)) * 0.8 ** np.arange(40) + offset).astype("f4")
+    queries = (rows + np.float32(0.05))[::5]
+    widths, choose_width = [], scan.filter_width
+    monkeypatch.setattr(scan, "_WORTH_SAMPLING", 0)
+    monkeypatch.setattr(
+        scan, "filter_width", lambda *args: widths.append(choose_width(*args)) or widths[-1]
+    )
+    cells, pages = Cells.of_sizes(np.full(6, 500)), Partition.of_size(3000, 1100)
+    arrays = {"rows": rows, "labels": make_labels(numbers, numbers)}
+    index = Index(
+        lambda name, page: arrays[name][slice(*pages.span(page))], pages, rows[:6], cells, 6, True
+    )
+    truth = NearestNeighbors(n_neighbors=K).fit(rows.astype("f8")).kneighbors(queries)[1]
+    np.testing.assert_array_equal(ids_of(index.nearest(queries, K).labels), truth)
+    assert min(widths) < 20
