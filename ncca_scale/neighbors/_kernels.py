@@ -23,6 +23,7 @@ from ncca_scale.runtime.simd import (
 )
 
 _PACKED_VALUES = 2**17  # Rows packed at once stay near the second-level cache.
+_HALVINGS = 6
 _FEW_QUERIES = 4  # Up to here, packing rows for GEMM costs more than it saves.
 
 
@@ -157,10 +158,16 @@ def _kth_bound(scores: np.ndarray, width: int, last: int, minima: np.ndarray) ->
         minima[lane] = scores[np.uint64(lane)]
     for first in range(MASK_LANES, width - MASK_LANES + 1, MASK_LANES):
         lower_to(minima, scores, first)
-    bound = np.float32(np.inf)
+    bound = low = np.float32(np.inf)
     for lane in range(MASK_LANES):
         enough = count_bits(mask_at_most(minima, 0, minima[lane])) > last
-        bound = min(bound, minima[lane] if enough else bound)
+        bound, low = min(bound, minima[lane] if enough else bound), min(low, minima[lane])
+    # The more neighbours are wanted, the more of them share a lane, and the looser that bound is.
+    for _ in range(_HALVINGS if 3 * last > MASK_LANES else 0):
+        middle, count = (low + bound) * np.float32(0.5), 0
+        for first in range(0, width - MASK_LANES + 1, MASK_LANES):
+            count += count_bits(mask_at_most(scores, first, middle))
+        low, bound = (low, middle) if count > last else (middle, bound)
     return bound  # type: ignore[return-value]
 
 
