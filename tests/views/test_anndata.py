@@ -31,8 +31,12 @@ def path(request, tmp_path_factory):
     if path.suffix == ".h5ad":
         annotated().write_h5ad(path)
     else:
-        group = zarr.open_group(path, mode="w", zarr_format=3 if "v3" in request.param else 2)
-        anndata.io.write_elem(group, "/", annotated())
+        version = 3 if "v3" in request.param else 2
+        group = zarr.open_group(path, mode="w", zarr_format=version)
+        # anndata 0.12.0 goes by its setting, not by the group; the newest has no such setting.
+        has_setting = hasattr(anndata.settings, "zarr_write_format")
+        with anndata.settings.override(**({"zarr_write_format": version} if has_setting else {})):
+            anndata.io.write_elem(group, "/", annotated())
     return path
 
 
