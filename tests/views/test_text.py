@@ -166,7 +166,7 @@ def test_guesses_are_reported(content, doubt, save, read, job):
         ("\n\n", "no rows"),
         ("", "no bytes"),
         (b"\x01\x00\x00\x02\x00\x00\x00\x07\x07\x00\x03", "binary"),
-        (gzip.compress(CLEAN.encode() * 50)[:-20], "cut short"),
+        (gzip.compress(CLEAN.encode() * 50, mtime=0)[:-20], "cut short"),
     ],
 )
 def test_bad_tables_are_refused_with_the_place(content, message, save, read):
