@@ -8,7 +8,7 @@ from ncca_scale.estimators import settings
 from ncca_scale.estimators.neighborly import NeighborEstimator
 from ncca_scale.methods.base import FitContext, Learned
 from ncca_scale.runtime.plan import Problem
-from ncca_scale.runtime.storage import PathLike
+from ncca_scale.storage import PathLike
 from ncca_scale.views import ReadOptions, View
 
 

@@ -16,8 +16,8 @@ from ncca_scale.methods.graphs import graph_info, neighbor_graphs
 from ncca_scale.methods.tables import projection
 from ncca_scale.reduce.moments import Moments, moments_of
 from ncca_scale.reduce.rows import pieces
-from ncca_scale.runtime.checkpoint import Checkpoint
 from ncca_scale.runtime.job import Job
+from ncca_scale.storage.checkpoint import Checkpoint
 
 _STEP_ROWS = 4096
 _NULL_VARIANCE = 1e-10  # Of a regression of scores that have variance 1.
@@ -56,7 +56,7 @@ def learn(
     graphs = neighbor_graphs(fit, dict(zip(LETTERS, kernels, strict=True)), recall)
     with job.stage("affinity"):
         views = zip(LETTERS, graphs, kernels, strict=True)
-        affinities = [affinity(job, f"ace/{v}", graph, k, plan.compiled) for v, graph, k in views]
+        affinities = [affinity(job, f"ace/{v}", graph, k, plan.is_large) for v, graph, k in views]
     with job.stage("alternate"):
         noise = partial(_noise, affinities[1], plan.problem.n_components, fit.seed)
         iterate = partial(_alternate, affinities, noise, tolerance, max_steps)

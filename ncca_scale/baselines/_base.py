@@ -14,8 +14,8 @@ from ncca_scale.estimators.base import TwoViewEstimator
 from ncca_scale.methods import doubts
 from ncca_scale.methods.base import LETTERS, FitContext, Learned
 from ncca_scale.model import Model
-from ncca_scale.runtime.blocks import Block
 from ncca_scale.runtime.plan import Problem
+from ncca_scale.storage.blocks import Block
 from ncca_scale.views import View
 
 

@@ -13,7 +13,7 @@ from ncca_scale.baselines._pairs import bucket_bytes, deal
 from ncca_scale.estimators import settings
 from ncca_scale.methods.base import LETTERS, FitContext, Learned
 from ncca_scale.methods.cca import check_dimensions
-from ncca_scale.runtime.storage import PathLike
+from ncca_scale.storage import PathLike
 from ncca_scale.views import ReadOptions
 
 

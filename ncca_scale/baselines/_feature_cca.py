@@ -7,12 +7,12 @@ from itertools import pairwise
 import numpy as np
 from scipy import linalg
 
+from ncca_scale import storage
 from ncca_scale.baselines._features import Features
 from ncca_scale.baselines._pairs import Pairs
 from ncca_scale.reduce.rows import pieces
-from ncca_scale.runtime import storage
-from ncca_scale.runtime.blocks import Arrays, Block, write_block
 from ncca_scale.runtime.job import Job
+from ncca_scale.storage.blocks import Arrays, Block, write_block
 
 _STEP_ROWS = 1024
 # Added to the diagonal, as a share of the trace: repeated landmarks make the ridge singular.

@@ -6,7 +6,7 @@ import numpy as np
 
 from ncca_scale.baselines._pairs import Pairs
 from ncca_scale.reduce.rows import pieces, step_rows
-from ncca_scale.runtime.blocks import Arrays
+from ncca_scale.storage.blocks import Arrays
 
 
 @dataclass(frozen=True)

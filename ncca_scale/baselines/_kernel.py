@@ -12,7 +12,7 @@ from ncca_scale.errors import InputError
 from ncca_scale.estimators import settings
 from ncca_scale.methods.base import LETTERS, FitContext, Learned
 from ncca_scale.methods.cca import check_dimensions
-from ncca_scale.runtime.storage import PathLike
+from ncca_scale.storage import PathLike
 from ncca_scale.views import ReadOptions
 
 _MAX_RANK = 100_000

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from ncca_scale import storage
 from ncca_scale.baselines._features import Features
 from ncca_scale.baselines._pairs import Pairs
 from ncca_scale.errors import InputError, require
-from ncca_scale.runtime import storage
-from ncca_scale.runtime.blocks import Arrays, Block, write_block
 from ncca_scale.runtime.job import Job
+from ncca_scale.storage.blocks import Arrays, Block, write_block
 
 TORCH_BYTES = 300 * 2**20  # Resident size of the CPU build, with its optimisers loaded.
 _ADAM_STATE = ("step", "exp_avg", "exp_avg_sq")

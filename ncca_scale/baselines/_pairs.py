@@ -9,9 +9,9 @@ import numpy as np
 
 from ncca_scale.methods.base import FitContext
 from ncca_scale.reduce.pca import Reduced
-from ncca_scale.runtime.blocks import Block, write_block
-from ncca_scale.runtime.partition import group_by
 from ncca_scale.runtime.plan import BATCH_BYTES
+from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.partition import group_by
 
 _BUCKET_ROWS = 16_384
 _FEWEST_ROWS = 256  # So that no bucket is left empty by chance.

@@ -25,7 +25,7 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> None:
     from ncca_scale.datasets import write_noisy_mnist
     from ncca_scale.jobs.checks import check_free, check_inputs
-    from ncca_scale.runtime.storage import redact
+    from ncca_scale.storage import redact
 
     check_inputs({"The source": args.source})
     check_free(args.out, args.overwrite)

@@ -4,9 +4,9 @@ import argparse
 from functools import partial
 from typing import Any
 
-from ncca_scale.cli import options
+from ncca_scale.cli import options, reading
 from ncca_scale.cli.printing import print_json
-from ncca_scale.runtime.cluster import open_cluster
+from ncca_scale.runtime.cluster.connect import open_cluster
 
 
 def add_parser(subparsers: Any) -> None:
@@ -36,7 +36,7 @@ def add_parser(subparsers: Any) -> None:
     flag("--accept-model", help="go on with a different, unaligned model")
     flag("--ignore-known", help="exit with 0 if earlier runs have reported every problem")
     options.add_json(parser)
-    options.add_read_options(parser)
+    reading.add_read_options(parser)
     options.add_cluster_options(parser, work_dir="a hidden folder in OUT")
 
 
@@ -56,7 +56,7 @@ def run(args: argparse.Namespace) -> None:
         allow_fill=args.allow_fill,
         redo_changed=args.redo_changed,
         accept_model=args.accept_model,
-        read_options=options.read_options(args),
+        read_options=reading.read_options(args),
         work_dir=args.work_dir,
         cluster=partial(open_cluster, options.cluster_options(args)),
     )

@@ -29,7 +29,7 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(**{**options, "allow_abbrev": False})
 
     def error(self, message: str) -> NoReturn:
-        from ncca_scale.runtime.storage import redact
+        from ncca_scale.storage import redact
 
         self.exit(InputError.exit_code, f"error: {redact(message)}. See {self.prog} --help.\n")
 

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from ncca_scale.cli import options, settings
+from ncca_scale.cli import options, reading, settings
 from ncca_scale.cli.printing import print_fields
 
 
@@ -17,7 +17,7 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("--unpaired-y", metavar="PATH", help="more rows of Y, with no partner")
     parser.add_argument("--align-to", metavar="MODEL", help="keep this model's coordinates")
     settings.add_settings(parser)
-    options.add_read_options(parser)
+    reading.add_read_options(parser)
     options.add_cluster_options(parser, work_dir="MODEL.work")
 
 
@@ -27,7 +27,7 @@ def add_views(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ncca_scale.jobs.steps import Fit, Shared, run_step
+    from ncca_scale.jobs.steps import Fit, JobSettings, run_step
 
     step = Fit(
         args.x,
@@ -38,5 +38,5 @@ def run(args: argparse.Namespace) -> None:
         args.unpaired_y,
         args.align_to,
     )
-    shared = Shared(args.out, args.work_dir, options.read_options(args), args.overwrite)
+    shared = JobSettings(args.out, args.work_dir, reading.read_options(args), args.overwrite)
     print_fields(run_step(step, shared, options.cluster_options(args)))

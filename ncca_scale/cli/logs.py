@@ -110,6 +110,6 @@ class _Json(logging.Formatter):
 
 
 def _redacted(value: Any) -> Any:
-    from ncca_scale.runtime.storage import redact
+    from ncca_scale.storage import redact
 
     return redact(value) if isinstance(value, str) else value

@@ -1,15 +1,12 @@
-"""Options that several commands share: the cluster, and how to read inputs."""
+"""Options that several commands share."""
 
 import argparse
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ncca_scale.runtime.cluster import ClusterOptions, open_cluster
-
-if TYPE_CHECKING:
-    from ncca_scale.views import ReadOptions
+from ncca_scale.runtime.cluster.connect import ClusterOptions, open_cluster
 
 
 def add_command(
@@ -62,23 +59,6 @@ def cluster_from(
     return open_cluster(cluster_options(args), meanwhile)
 
 
-def add_read_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("reading tables (detected unless given)").add_argument
-    add("--id-column", metavar="NAME", help="the column that names, and pairs, the rows")
-    add("--encoding", metavar="NAME", help="such as utf-8 or cp1252")
-    add("--delimiter", type=_delimiter, metavar="CHAR", help=r"between cells; \t for a tab")
-    add("--decimal", metavar="CHAR", help="the decimal mark: . or ,")
-    add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
-
-
-def read_options(args: argparse.Namespace) -> "ReadOptions | None":
-    """Return what `add_read_options` parsed, or None if no flag was given."""
-    from ncca_scale.views import ReadOptions
-
-    options = ReadOptions(**{f.name: getattr(args, f.name) for f in fields(ReadOptions)})
-    return None if options == ReadOptions() else options
-
-
 def add_overwrite(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--overwrite", action="store_true", help="replace an earlier output of this program"
@@ -87,7 +67,3 @@ def add_overwrite(parser: argparse.ArgumentParser) -> None:
 
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
-
-
-def _delimiter(text: str) -> str:
-    return "\t" if text in (r"\t", "tab") else text

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from ncca_scale.cli import options, settings
+from ncca_scale.cli import options, reading, settings
 from ncca_scale.cli.fit import add_views
 from ncca_scale.cli.printing import print_fields, print_json, print_table, size_of
 
@@ -15,7 +15,7 @@ def add_parser(subparsers: Any) -> None:
     settings.add_method(parser)
     options.add_json(parser)
     settings.add_settings(parser)
-    options.add_read_options(parser)
+    reading.add_read_options(parser)
     options.add_cluster_options(parser, work_dir="a temporary folder")
 
 
@@ -29,7 +29,7 @@ def run(args: argparse.Namespace) -> None:
         settings.settings_from(args),
         options.cluster_options(args),
         work_dir=args.work_dir,
-        read_options=options.read_options(args),
+        read_options=reading.read_options(args),
     )
     if args.json:
         print_json(plan)

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from ncca_scale.cli import options
+from ncca_scale.cli import options, reading
 from ncca_scale.cli.printing import print_fields
 
 
@@ -15,16 +15,16 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("--labels", metavar="L", help="one for each row, to colour the embedding")
     parser.add_argument("--out", required=True, help="ends in .html")
     options.add_overwrite(parser)
-    options.add_read_options(parser)
+    reading.add_read_options(parser)
     parser.add_argument("--work-dir", metavar="DIR", help="scratch (default: a temporary folder)")
 
 
 def run(args: argparse.Namespace) -> None:
     from ncca_scale.evaluation import write_report
-    from ncca_scale.jobs.steps import Shared
-    from ncca_scale.runtime.storage import redact
+    from ncca_scale.jobs.steps import JobSettings
+    from ncca_scale.storage import redact
 
     # The page needs only a sample of rows, which takes less time than starting workers.
-    model = Shared(args.model, args.work_dir, options.read_options(args)).load()
+    model = JobSettings(args.model, args.work_dir, reading.read_options(args)).load()
     write_report(model, args.out, args.x, args.y, args.labels, args.overwrite)
     print_fields({"report": redact(args.out)})

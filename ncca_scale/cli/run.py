@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _declared(job: Any) -> Any:
-    from ncca_scale.runtime.storage import redact
+    from ncca_scale.storage import redact
 
     for name, step in job.steps:
         keys = {"model": job.shared.model, **asdict(step)}

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from ncca_scale.cli import options
+from ncca_scale.cli import options, reading
 from ncca_scale.cli.printing import print_fields
 
 
@@ -14,13 +14,13 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("--out", required=True, help="ends in .zarr, .npy, .parquet, .csv or .tsv")
     parser.add_argument("--view", choices=("x", "y"), default="x", help="INPUT's view (default: x)")
     options.add_overwrite(parser)
-    options.add_read_options(parser)
+    reading.add_read_options(parser)
     options.add_cluster_options(parser, work_dir="OUT.work")
 
 
 def run(args: argparse.Namespace) -> None:
-    from ncca_scale.jobs.steps import Shared, Transform, run_step
+    from ncca_scale.jobs.steps import JobSettings, Transform, run_step
 
     step = Transform(args.input, args.out, args.view)
-    shared = Shared(args.model, args.work_dir, options.read_options(args), args.overwrite)
+    shared = JobSettings(args.model, args.work_dir, reading.read_options(args), args.overwrite)
     print_fields(run_step(step, shared, options.cluster_options(args)))

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from ncca_scale.cli import options, settings
+from ncca_scale.cli import options, reading, settings
 from ncca_scale.cli.fit import add_views
 from ncca_scale.cli.printing import print_fields, print_json, print_table
 
@@ -23,18 +23,18 @@ def add_parser(subparsers: Any) -> None:
         help="try these values, with those of every other --grid, in place of the built-in search",
     )
     settings.add_settings(parser, ("n_components", "search", "recall", "metric", "random_state"))
-    options.add_read_options(parser)
+    reading.add_read_options(parser)
     options.add_cluster_options(parser, work_dir="MODEL.work")
 
 
 def run(args: argparse.Namespace) -> None:
-    from ncca_scale.jobs.steps import Shared, Tune, run_step
+    from ncca_scale.jobs.steps import JobSettings, Tune, run_step
 
     chosen = settings.settings_from(args)
     if grid := settings.assigned(args.grid, {}):
         chosen["grid"] = {name: v if isinstance(v, tuple) else (v,) for name, v in grid.items()}
     step = Tune(args.x, args.y, settings=chosen)
-    shared = Shared(args.out, args.work_dir, options.read_options(args), args.overwrite)
+    shared = JobSettings(args.out, args.work_dir, reading.read_options(args), args.overwrite)
     result = run_step(step, shared, options.cluster_options(args))
     if args.json:
         print_json(result)

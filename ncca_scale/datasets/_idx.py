@@ -6,8 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from ncca_scale import storage
 from ncca_scale.errors import InputError, MissingInputError
-from ncca_scale.runtime import storage
 
 _UNSIGNED_BYTES = b"\0\0\x08"
 

@@ -8,12 +8,12 @@ import numpy as np
 import zarr
 from PIL import Image
 
+from ncca_scale import storage
 from ncca_scale.datasets._idx import read_digits
 from ncca_scale.errors import InputError
-from ncca_scale.runtime import storage
 from ncca_scale.runtime.job import open_job
-from ncca_scale.runtime.partition import Partition, group_by
-from ncca_scale.runtime.publish import publishing
+from ncca_scale.storage.partition import Partition, group_by
+from ncca_scale.storage.publish import publishing
 
 _CHUNK_ROWS = 5000
 _MARK = "ncca-scale dataset"

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar, Self
 
+from ncca_scale import storage
 from ncca_scale.errors import InputError, NCCAWarning
 from ncca_scale.estimators import settings
 from ncca_scale.estimators.fitted import Fitted
@@ -12,11 +13,10 @@ from ncca_scale.estimators.fitting import Order, fit_model
 from ncca_scale.estimators.registry import load
 from ncca_scale.methods.base import FitContext, Learned
 from ncca_scale.reduce.pca import Reduction
-from ncca_scale.runtime import storage
 from ncca_scale.runtime.job import open_job
 from ncca_scale.runtime.plan import Plan, Problem, ViewShape, make_plan
 from ncca_scale.runtime.progress import Bars, listening
-from ncca_scale.runtime.runner import Resources
+from ncca_scale.runtime.resources import Resources
 from ncca_scale.views import ReadOptions, View, open_pair
 
 

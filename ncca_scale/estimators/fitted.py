@@ -11,6 +11,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import NotFittedError
 
+from ncca_scale import storage
 from ncca_scale.errors import InputError, NCCAWarning
 from ncca_scale.estimators import settings
 from ncca_scale.methods import mapper
@@ -20,7 +21,6 @@ from ncca_scale.model import MemoryArrays, Model, keep, read_model, write_model
 from ncca_scale.outputs import check_output, write_embedding
 from ncca_scale.outputs.blocks import column_names
 from ncca_scale.reduce.reducer import Reducer
-from ncca_scale.runtime import storage
 from ncca_scale.runtime.job import Job, open_job
 from ncca_scale.runtime.progress import Bars, listening
 from ncca_scale.runtime.runner import active_client, open_runner

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xxhash
 
+from ncca_scale import storage
 from ncca_scale._version import __version__
 from ncca_scale.errors import InputError
 from ncca_scale.estimators import settings
@@ -28,10 +29,9 @@ from ncca_scale.model import (
 )
 from ncca_scale.reduce.pca import Reduced, reduce_view
 from ncca_scale.reduce.reducer import project
-from ncca_scale.runtime import storage
 from ncca_scale.runtime.job import Job, open_job
-from ncca_scale.runtime.partition import Partition
 from ncca_scale.runtime.plan import MIN_BLOCK_ROWS, Plan, make_plan
+from ncca_scale.storage.partition import Partition
 from ncca_scale.views import View, check_columns, fingerprint, open_pair, open_view
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from ncca_scale.methods.base import LETTERS, FitContext, Learned
 from ncca_scale.methods.extension import Linear
 from ncca_scale.model import Model
 from ncca_scale.runtime.plan import Problem
-from ncca_scale.runtime.storage import PathLike
+from ncca_scale.storage import PathLike
 from ncca_scale.views import ReadOptions, View
 
 

@@ -16,7 +16,7 @@ from ncca_scale.methods.base import FitContext, Learned
 from ncca_scale.methods.cca import in_shared_space
 from ncca_scale.model.arrays import as_tall
 from ncca_scale.runtime.plan import Problem
-from ncca_scale.runtime.storage import PathLike
+from ncca_scale.storage import PathLike
 from ncca_scale.views import ReadOptions, View
 
 

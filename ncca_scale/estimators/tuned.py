@@ -17,7 +17,7 @@ from ncca_scale.estimators.tuner import TUNABLE, Candidate, Tuner
 from ncca_scale.model import Model, check_destination
 from ncca_scale.runtime.job import open_job
 from ncca_scale.runtime.progress import Bars, listening
-from ncca_scale.runtime.storage import PathLike
+from ncca_scale.storage import PathLike
 from ncca_scale.views import ReadOptions, open_pair
 
 

@@ -3,9 +3,9 @@
 import difflib
 from collections.abc import Collection, Mapping
 
+from ncca_scale import storage
 from ncca_scale.errors import MissingInputError
-from ncca_scale.runtime import storage
-from ncca_scale.runtime.publish import check_replaceable
+from ncca_scale.storage.publish import check_replaceable
 from ncca_scale.views.locations import Location
 
 

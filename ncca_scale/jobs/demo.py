@@ -9,12 +9,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import ncca_scale
+from ncca_scale import storage
 from ncca_scale.errors import InputError
-from ncca_scale.runtime import storage
-from ncca_scale.runtime.cluster import ClusterOptions, open_cluster
+from ncca_scale.runtime.cluster.connect import ClusterOptions, open_cluster
 from ncca_scale.runtime.plan import SMALL_ROWS
 from ncca_scale.runtime.progress import logger
-from ncca_scale.runtime.publish import check_replaceable, publishing
+from ncca_scale.storage.publish import check_replaceable, publishing
 
 _FOLDER = "demo-output"
 _MARK = {"written_by": "ncca-scale demo"}

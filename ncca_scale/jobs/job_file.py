@@ -6,9 +6,10 @@ from collections.abc import Collection, Generator, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.jobs.checks import check_inputs
-from ncca_scale.jobs.steps import Fit, Inbox, Report, Score, Shared, Step, Transform
+from ncca_scale.jobs.steps import Fit, Inbox, JobSettings, Report, Score, Step, Transform
 from ncca_scale.jobs.tables import (
     COUNT,
     NUMBER,
@@ -21,8 +22,7 @@ from ncca_scale.jobs.tables import (
     Checker,
     one_of,
 )
-from ncca_scale.runtime import storage
-from ncca_scale.runtime.cluster import ClusterOptions, open_cluster
+from ncca_scale.runtime.cluster.connect import ClusterOptions, open_cluster
 from ncca_scale.runtime.progress import logger
 from ncca_scale.views import ReadOptions, read_text
 
@@ -50,7 +50,7 @@ _REPORT = dict.fromkeys(("out", "x", "y", "labels"), PATH)
 
 @dataclass(frozen=True)
 class JobFile:
-    shared: Shared
+    shared: JobSettings
     cluster: ClusterOptions
     steps: list[tuple[str, Step]]
 
@@ -105,7 +105,7 @@ def read_job(path: str) -> JobFile:
         raise InputError(storage.redact(f"{path} cannot be run:{listed}"))
 
     options = ReadOptions(**reading) if reading else None
-    shared = Shared(top["model"], top.get("work_dir"), options, top.get("overwrite", False))
+    shared = JobSettings(top["model"], top.get("work_dir"), options, top.get("overwrite", False))
     steps: list[tuple[str, Step]] = [("fit", fit)] if fit else []
     return JobFile(shared, cluster, steps + [(name, kind(**keys)) for name, kind, keys in later])
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from ncca_scale.jobs.checks import check_inputs
 from ncca_scale.jobs.estimators import configured, method_class
-from ncca_scale.runtime.cluster import ClusterOptions, open_cluster
-from ncca_scale.runtime.runner import Resources
+from ncca_scale.runtime.cluster.connect import ClusterOptions, open_cluster
+from ncca_scale.runtime.resources import Resources
 from ncca_scale.views import ReadOptions
 
 

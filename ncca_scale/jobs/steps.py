@@ -7,18 +7,18 @@ from inspect import signature
 from typing import Any, Literal, Protocol
 
 import ncca_scale
+from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.jobs.checks import check_inputs
 from ncca_scale.jobs.estimators import configured, method_class
 from ncca_scale.model import check_destination
-from ncca_scale.runtime import storage
-from ncca_scale.runtime.cluster import ClusterOptions, open_cluster
-from ncca_scale.runtime.workspace import remove_abandoned
+from ncca_scale.runtime.cluster.connect import ClusterOptions, open_cluster
+from ncca_scale.storage.workspace import remove_abandoned
 from ncca_scale.views import ReadOptions
 
 
 @dataclass(frozen=True)
-class Shared:
+class JobSettings:
     """What the steps of one job have in common."""
 
     model: str
@@ -42,10 +42,10 @@ class Shared:
 
 
 class Step(Protocol):
-    def check(self, shared: Shared) -> None:
+    def check(self, shared: JobSettings) -> None:
         """Raise for a missing input or an output in the way, without loading much."""
 
-    def run(self, shared: Shared) -> dict[str, Any]:
+    def run(self, shared: JobSettings) -> dict[str, Any]:
         """Do the work on the active cluster, and return a summary of JSON values."""
 
 
@@ -59,7 +59,7 @@ class Fit:
     unpaired_y: str | None = None
     align_to: str | None = None
 
-    def check(self, shared: Shared) -> None:
+    def check(self, shared: JobSettings) -> None:
         check_inputs({"View x": self.x, "View y": self.y, **self._extras()})
         check_destination(shared.model, shared.overwrite)
 
@@ -70,7 +70,7 @@ class Fit:
             raise InputError(f"{type(estimator).__name__} does not take {name}; NCCA does.")
         return estimator
 
-    def run(self, shared: Shared) -> dict[str, Any]:
+    def run(self, shared: JobSettings) -> dict[str, Any]:
         estimator = self.estimator()
         with shared.scratch_for(shared.model) as work_dir:
             estimator.set_params(work_dir=work_dir, read_options=shared.read_options)
@@ -107,10 +107,10 @@ class Score:
     x: str
     y: str
 
-    def check(self, shared: Shared) -> None:
+    def check(self, shared: JobSettings) -> None:
         check_inputs({"View x": self.x, "View y": self.y})
 
-    def run(self, shared: Shared) -> dict[str, Any]:
+    def run(self, shared: JobSettings) -> dict[str, Any]:
         correlations = shared.load().correlations(self.x, self.y)
         return {"score": float(correlations.sum()), "correlations": correlations.tolist()}
 
@@ -121,13 +121,13 @@ class Transform:
     out: str
     view: Literal["x", "y"] = "x"
 
-    def check(self, shared: Shared) -> None:
+    def check(self, shared: JobSettings) -> None:
         from ncca_scale.outputs import check_output
 
         check_inputs({f"View {self.view}": self.input})
         check_output(self.out, shared.overwrite, [self.input, shared.model])
 
-    def run(self, shared: Shared) -> dict[str, Any]:
+    def run(self, shared: JobSettings) -> dict[str, Any]:
         with shared.scratch_for(self.out) as work_dir:
             model = shared.load(work_dir)
             model.transform_to(self.input, self.out, view=self.view, overwrite=shared.overwrite)
@@ -146,11 +146,11 @@ class Inbox:
     member: str | None = None
     settle: float | None = None
 
-    def check(self, shared: Shared) -> None:
+    def check(self, shared: JobSettings) -> None:
         if storage.is_local(self.inbox):  # On an object store, an empty folder does not exist.
             check_inputs({"The inbox": self.inbox})
 
-    def run(self, shared: Shared) -> dict[str, Any]:
+    def run(self, shared: JobSettings) -> dict[str, Any]:
         from ncca_scale.jobs.batch import embed_inbox
 
         given = {name: value for name, value in asdict(self).items() if value is not None}
@@ -168,13 +168,13 @@ class Report:
     y: str | None = None
     labels: str | None = None
 
-    def check(self, shared: Shared) -> None:
+    def check(self, shared: JobSettings) -> None:
         from ncca_scale.evaluation.report import check_report
 
         check_inputs({"View x": self.x, "View y": self.y, "The labels file": self.labels})
         check_report(self.out, self.x, self.y, shared.overwrite)
 
-    def run(self, shared: Shared) -> dict[str, Any]:
+    def run(self, shared: JobSettings) -> dict[str, Any]:
         from ncca_scale.evaluation import write_report
 
         views = {"X": self.x, "Y": self.y, "labels": self.labels}
@@ -182,7 +182,7 @@ class Report:
         return {"report": storage.redact(self.out)}
 
 
-def run_step(step: Step, shared: Shared, cluster: ClusterOptions) -> dict[str, Any]:
+def run_step(step: Step, shared: JobSettings, cluster: ClusterOptions) -> dict[str, Any]:
     """Check one step, and run it on a cluster that lasts as long as the step."""
     if not isinstance(step, Fit):
         check_inputs({"The model": shared.model})

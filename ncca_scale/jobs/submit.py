@@ -9,12 +9,12 @@ import distributed
 from distributed.protocol.pickle import dumps
 from sklearn.base import clone
 
+from ncca_scale import storage
 from ncca_scale.errors import ClusterError
 from ncca_scale.jobs.checks import check_inputs
-from ncca_scale.jobs.steps import Shared
+from ncca_scale.jobs.steps import JobSettings
 from ncca_scale.model import check_destination
-from ncca_scale.runtime import storage
-from ncca_scale.runtime.remote import patience
+from ncca_scale.runtime.cluster.remote import patience
 from ncca_scale.runtime.runner import active_client
 from ncca_scale.views.locations import Location, is_path
 
@@ -62,7 +62,7 @@ def submit(
     paths = {name: _absolute(value) for name, value in inputs.items() if is_path(value)}
     check_inputs(paths)
     work_dir = estimator.work_dir and storage.locate(estimator.work_dir)
-    shared = Shared(storage.locate(out), work_dir, overwrite=overwrite)
+    shared = JobSettings(storage.locate(out), work_dir, overwrite=overwrite)
     check_destination(shared.model, overwrite)
 
     order = dumps((clone(estimator), inputs | paths, shared))

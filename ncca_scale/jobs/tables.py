@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from ncca_scale import storage
 from ncca_scale.jobs.checks import suggestion
-from ncca_scale.runtime import storage
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from ncca_scale import storage
 from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.operators import Factored
 from ncca_scale.linalg.panel import Panel
 from ncca_scale.linalg.routes import Routes
-from ncca_scale.runtime import storage
-from ncca_scale.runtime.blocks import Arrays, Block, write_block
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.partition import Partition, group_by
+from ncca_scale.storage.blocks import Arrays, Block, write_block
+from ncca_scale.storage.partition import Partition, group_by
 
 
 def assemble(

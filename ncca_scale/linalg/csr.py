@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from ncca_scale.linalg.routes import Routes
-from ncca_scale.runtime.blocks import Block, write_block
-from ncca_scale.runtime.partition import Partition
+from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.partition import Partition
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def add_product(
     out: np.ndarray, matrix: sparse.csr_array, values: np.ndarray, transposed: bool = False
 ) -> np.ndarray:
     """Add ``matrix @ values``, or ``matrix.T @ values``, to ``out``: compiled, and in float32."""
-    from ncca_scale.linalg._kernels import multiply
+    from ncca_scale.kernels.sparse import multiply
 
     data, values = (np.ascontiguousarray(part, np.float32) for part in (matrix.data, values))
     multiply(matrix.indptr, matrix.indices, data, values, out, transposed)

@@ -11,7 +11,7 @@ from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.panel import Panel, Source
 from ncca_scale.linalg.routes import relay
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.partition import Partition
+from ncca_scale.storage.partition import Partition
 
 Sink = Callable[[int, np.ndarray], Any]
 """Takes one block of the product, inside the task that finishes it."""

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from ncca_scale.runtime.blocks import Block, write_block
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.partition import Partition
+from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.partition import Partition
 
 _STEP_ROWS = 4096
 

@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
+from ncca_scale import storage
 from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.panel import Panel, Source, store
-from ncca_scale.runtime import storage
 from ncca_scale.runtime.job import Job
 
 

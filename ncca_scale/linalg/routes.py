@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ncca_scale.runtime.blocks import Block, write_block
-from ncca_scale.runtime.partition import Partition
+from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.partition import Partition
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import numpy as np
 from ncca_scale.linalg.basis import Basis, Combination
 from ncca_scale.linalg.operators import Operator
 from ncca_scale.linalg.panel import Panel
-from ncca_scale.runtime.checkpoint import Checkpoint
 from ncca_scale.runtime.job import Job
+from ncca_scale.storage.checkpoint import Checkpoint
 
 _MAX_BLOCKS = 8
 _KEPT_BLOCKS = 3

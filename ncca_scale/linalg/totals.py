@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import TypeVar
 
-from ncca_scale.runtime import storage
-from ncca_scale.runtime.blocks import Arrays, Block, write_block
+from ncca_scale import storage
 from ncca_scale.runtime.job import Job
+from ncca_scale.storage.blocks import Arrays, Block, write_block
 
 T = TypeVar("T")
 Combine = Callable[[Arrays, Arrays], Arrays]

@@ -8,10 +8,10 @@ from scipy import sparse
 
 from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.routes import Routes
-from ncca_scale.neighbors.base import ids_of, make_labels, positions_of
+from ncca_scale.neighbors.base import ids_of, make_keys, positions_of
 from ncca_scale.neighbors.graph import Graph
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.partition import Partition
+from ncca_scale.storage.partition import Partition
 
 # Below this, products of weights would be float32 denormals, which are very slow.
 _LOWEST_EXPONENT = -40.0
@@ -86,11 +86,11 @@ def _write_block(out: Affinity, index: int) -> None:
     write_selection(out.order, index, ids_of(own))
     if index >= len(graph.pages.partition):
         own = own[:0]
-    labels = found.labels.ravel()
+    keys = found.keys.ravel()
     # Columns follow cell order, so that a product reads memory that is close together.
-    slots = positions_of(labels) - graph.partition.bounds[index]
+    slots = positions_of(keys) - graph.partition.bounds[index]
     foreign = np.flatnonzero((slots < 0) | (slots >= len(own)))
-    by_position = make_labels(positions_of(labels[foreign]), ids_of(labels[foreign]))
+    by_position = make_keys(positions_of(keys[foreign]), ids_of(keys[foreign]))
     others, inverse = np.unique(by_position, return_inverse=True)
     slots[foreign] = len(own) + inverse
     columns = np.concatenate([ids_of(own), positions_of(others)])

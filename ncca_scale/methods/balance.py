@@ -8,9 +8,9 @@ import numpy as np
 from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.operators import Factored, pass_on
 from ncca_scale.linalg.panel import Panel, store
-from ncca_scale.runtime.blocks import write_block
-from ncca_scale.runtime.checkpoint import Checkpoint
 from ncca_scale.runtime.job import Job
+from ncca_scale.storage.blocks import write_block
+from ncca_scale.storage.checkpoint import Checkpoint
 
 _PLAIN_STEPS = 3
 _MOST_RELAXATION = 1.6

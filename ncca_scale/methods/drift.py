@@ -6,7 +6,7 @@ import numpy as np
 
 from ncca_scale.linalg.panel import Panel, sampled
 from ncca_scale.methods.mapper import block_rows
-from ncca_scale.neighbors.base import make_labels
+from ncca_scale.neighbors.base import make_keys
 from ncca_scale.neighbors.scan import Scan
 from ncca_scale.reduce.reducer import Reducer
 from ncca_scale.reduce.rows import batches
@@ -49,5 +49,5 @@ def _sample(reducer: Reducer, view: View, share: float, span: tuple[int, int]) -
 
 def _distances(queries: np.ndarray, rows: np.ndarray, k: int) -> np.ndarray:
     numbers = np.arange(len(rows))
-    found = Scan(compiled=False).nearest_of_all(queries, rows, make_labels(numbers, numbers), k)
+    found = Scan(compiled=False).nearest_of_all(queries, rows, make_keys(numbers, numbers), k)
     return np.sqrt(found.distances.astype(np.float64))

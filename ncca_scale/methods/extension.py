@@ -42,17 +42,17 @@ class Smoother:
 
     def smooth(self, rows: np.ndarray, found: Neighbors) -> np.ndarray:
         gathered = 4 * (self.width + 1 + (0 if self.ridge is None else rows.shape[1]))
-        step = max(1, _GATHERED_BYTES // (found.labels.shape[1] * (gathered + 32)))
+        step = max(1, _GATHERED_BYTES // (found.keys.shape[1] * (gathered + 32)))
         out = np.empty((len(rows), self.width))
         # Rows with nearby first neighbours need the same few pages.
-        order = np.argsort(positions_of(found.labels[:, 0]))
+        order = np.argsort(positions_of(found.keys[:, 0]))
         for start in range(0, len(rows), step):
             batch = order[start : start + step]
             out[batch] = self._average(rows[batch], found[batch])
         return out
 
     def _average(self, rows: np.ndarray, found: Neighbors) -> np.ndarray:
-        positions = positions_of(found.labels)
+        positions = positions_of(found.keys)
         weights, table = self.kernel(found.distances), self.index.gather("table", positions)
         if self.ridge is not None:
             neighbors = self.index.gather("rows", positions)
@@ -90,7 +90,7 @@ def graph_arrays(letter: str, graph: Graph, projected: Projection) -> dict[str, 
     """Return what `stored_smoother` needs in the model, beside ``info["search"][letter]``."""
     return {
         f"{letter}/rows": graph.pages.panel("rows"),
-        f"{letter}/labels": graph.pages.panel("labels"),
+        f"{letter}/labels": graph.pages.panel("keys"),
         f"{letter}/table": projected.table,
         f"{letter}/centroids": graph.pages.centroids,
         f"{letter}/offsets": graph.pages.cells.offsets,
@@ -113,4 +113,4 @@ def stored_smoother(
 
 
 def _page(arrays: Arrays, letter: str, name: str, page: int) -> np.ndarray:
-    return arrays.cached_page(f"{letter}/{name}", page)
+    return arrays.cached_page(f"{letter}/{'labels' if name == 'keys' else name}", page)

@@ -11,7 +11,7 @@ from ncca_scale.reduce.moments import Moments, moments_of
 from ncca_scale.reduce.reducer import Reducer
 from ncca_scale.reduce.rows import batches
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.partition import Partition
+from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import Rows, View
 
 _RAW_BYTES = 2**26

@@ -51,8 +51,8 @@ def solve(
 ) -> Solution:
     # Steps 1 and 2: Gaussian affinities in each view, normalised. A is Wx, and Bᵀ is Wy.
     with job.stage("affinity"):
-        a = affinity(job, f"{name}/a", graphs[0], settings.kernels[0], plan.compiled)
-        b = affinity(job, f"{name}/b", graphs[1], settings.kernels[1], plan.compiled)
+        a = affinity(job, f"{name}/a", graphs[0], settings.kernels[0], plan.is_large)
+        b = affinity(job, f"{name}/b", graphs[1], settings.kernels[1], plan.is_large)
 
     # Step 3: S = diag(r) A Bᵀ diag(c), and its leading singular values and vectors.
     with job.stage("balance"):

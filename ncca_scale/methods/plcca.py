@@ -22,7 +22,7 @@ def learn(fit: FitContext, linear: str, kernel: Kernel, recall: float, ridge: fl
     check_dimensions(rank, x.dims, linear)
     [graph] = neighbor_graphs(fit, {smooth: kernel}, recall)
     with job.stage("affinity"):
-        weights = affinity(job, "plcca/weights", graph, kernel, plan.compiled)
+        weights = affinity(job, "plcca/weights", graph, kernel, plan.is_large)
 
     with job.stage("svd"):
         # The prediction of X from Y, in strips as narrow as the plan's panels.

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ncca_scale import storage
 from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.routes import Routes
 from ncca_scale.methods.spectrum import ROUGH, leading, scaled
-from ncca_scale.runtime import storage
 from ncca_scale.runtime.job import Job
 
 _SHUFFLES = 10

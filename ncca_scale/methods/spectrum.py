@@ -14,8 +14,8 @@ from ncca_scale.linalg.svd import Decomposition, randomized_svd
 from ncca_scale.methods.affinity import Affinity
 from ncca_scale.methods.balance import Balanced, sinkhorn, unbalanced
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.partition import Partition
 from ncca_scale.runtime.plan import Plan, operator_block_entries
+from ncca_scale.storage.partition import Partition
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ ROUGH = Effort(3e-2, 15, 5e-3, 40, separate=False)
 
 def effort_for(plan: Plan) -> Effort:
     """Small fits match a dense calculation; in large ones the search's own error is greater."""
-    return _AT_SCALE if plan.compiled else _THOROUGH
+    return _AT_SCALE if plan.is_large else _THOROUGH
 
 
 @dataclass(frozen=True)

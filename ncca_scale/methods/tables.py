@@ -58,7 +58,7 @@ def ncca_tables(job: Job, name: str, s: Balanced, svd: Decomposition) -> tuple[P
 
 def projection(job: Job, name: str, weights: Affinity, table: Panel) -> Projection:
     """Apply a table that is in original order to the graph's rows, as `transform` would."""
-    if weights.graph.has_heaps:
+    if weights.graph.has_twin_sets:
         table = _pooled(job, f"{name}/pooled", weights.graph, table, weights.matrix.compiled)
     inbox = distribute(job, f"{name}/table", weights.matrix, table.block)
     out = Panel(job.folder(f"{name}/table"), weights.graph.pages.partition)
@@ -95,22 +95,23 @@ def _apply(weights: Affinity, inbox: str, out: Panel, outbox: str, index: int) -
 def _pooled(job: Job, name: str, graph: Graph, table: Panel, compiled: bool) -> Panel:
     """Give each heap of twins its mean row, so that it does not matter which of them are found."""
     paired = graph.pages.partition
-    own, heads = (
-        new_matrix(job, f"{name}/{part}", paired, paired, compiled) for part in ("own", "heads")
+    own, first_twins = (
+        new_matrix(job, f"{name}/{part}", paired, paired, compiled)
+        for part in ("own", "first_twins")
     )
-    job.map_once(f"{name}/done", partial(_write_heaps, graph, own, heads), paired.blocks)
+    job.map_once(f"{name}/done", partial(_write_twins, graph, own, first_twins), paired.blocks)
     rows = multiply(job, f"{name}/rows", own, partial(_with_count, table))
-    sums = multiply_transposed(job, f"{name}/sums", heads, rows.block)
+    sums = multiply_transposed(job, f"{name}/sums", first_twins, rows.block)
     means = multiply(
-        job, f"{name}/means", heads, mapped(job, f"{name}/divided", sums, quotient).block
+        job, f"{name}/means", first_twins, mapped(job, f"{name}/divided", sums, quotient).block
     )
     return multiply_transposed(job, f"{name}/table", own, means.block)
 
 
-def _write_heaps(graph: Graph, own: BlockCSR, heads: BlockCSR, index: int) -> None:
+def _write_twins(graph: Graph, own: BlockCSR, first_twins: BlockCSR, index: int) -> None:
     stored = graph.block(index)
     write_selection(own, index, ids_of(stored["own"]))
-    write_selection(heads, index, stored["heads"])
+    write_selection(first_twins, index, stored["first_twins"])
 
 
 def _with_count(table: Panel, index: int) -> np.ndarray:

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ncca_scale import storage
 from ncca_scale.linalg.panel import Panel
 from ncca_scale.methods import ncca
 from ncca_scale.methods.affinity import Kernel
@@ -18,7 +19,6 @@ from ncca_scale.methods.spectrum import ROUGH
 from ncca_scale.neighbors.graph import Graph
 from ncca_scale.neighbors.index import Index
 from ncca_scale.reduce.moments import moments_of
-from ncca_scale.runtime import storage
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import Plan
 
@@ -73,7 +73,7 @@ def _score(arena: Arena, tables: Sequence[Panel], extensions: Sequence[Extension
     ):
         pages = graph.pages
         read = partial(
-            _page, {"table": table, **{name: pages.panel(name) for name in ("rows", "labels")}}
+            _page, {"table": table, **{name: pages.panel(name) for name in ("rows", "keys")}}
         )
         index = Index(
             read,

@@ -16,12 +16,12 @@ from typing import Any, TypeVar
 
 import xxhash
 
+from ncca_scale import storage
 from ncca_scale.errors import MissingInputError, ModelError, OutputExistsError
 from ncca_scale.model.arrays import Arrays, Contents, MemoryArrays, size_of
 from ncca_scale.model.stored import StoredArrays, damaged, write_arrays
-from ncca_scale.runtime import storage
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.publish import check_replaceable, publishing
+from ncca_scale.storage.publish import check_replaceable, publishing
 
 T = TypeVar("T")
 

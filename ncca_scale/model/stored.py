@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ncca_scale import storage
 from ncca_scale.errors import ModelError, NCCAError
 from ncca_scale.linalg.panel import Derived, Tall, read_range
 from ncca_scale.model.arrays import Contents, as_tall
 from ncca_scale.model.cache import PAGES
-from ncca_scale.runtime import storage
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.partition import Partition
+from ncca_scale.storage.partition import Partition
 
 Specs = dict[str, dict[str, Any]]
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ncca_scale.neighbors.base import Page
 from ncca_scale.neighbors.scan import Scan
-from ncca_scale.runtime.partition import Partition, group_by
+from ncca_scale.storage.partition import Partition, group_by
 
 _BRANCHES = 32
 _SPLIT_STEPS = 6
@@ -39,10 +39,10 @@ class Cells:
     def stops(self) -> np.ndarray:
         return np.minimum(self.offsets[1:], self.starts + self.cap)
 
-    def page(self, first: int, rows: np.ndarray, labels: np.ndarray) -> Page:
+    def page(self, first: int, rows: np.ndarray, keys: np.ndarray) -> Page:
         """Return the page of the rows that begin at position ``first``."""
         starts, stops = ((ends - first).clip(0, len(rows)) for ends in (self.starts, self.stops))
-        return Page(rows, labels, starts, stops)
+        return Page(rows, keys, starts, stops)
 
     def visits(self, probes: np.ndarray, pages: Partition) -> Iterator[tuple[int, np.ndarray]]:
         """Yield each page that is probed, with the queries that probe it."""
@@ -91,7 +91,7 @@ def nearest_cells(rows: np.ndarray, centroids: np.ndarray, n_probes: int) -> np.
         for start in range(0, len(rows), 2048):
             batch = slice(start, start + 2048)
             probes[batch] = (
-                Scan().nearest_of_all(rows[batch], centroids, numbers, probes.shape[1]).labels
+                Scan().nearest_of_all(rows[batch], centroids, numbers, probes.shape[1]).keys
             )
     return probes
 

@@ -9,7 +9,7 @@ _TILE_ENTRIES = 2**19
 
 def improve(found: Neighbors, queries: np.ndarray, page: Page) -> None:
     """Merge each query's nearest rows of the whole page into ``found``."""
-    k = min(found.labels.shape[1], len(page.rows))
+    k = min(found.keys.shape[1], len(page.rows))
     rows = page.rows.astype(np.float64)
     norms = np.einsum("ij,ij->i", rows, rows)
     step = max(1, _TILE_ENTRIES // len(rows))
@@ -30,6 +30,6 @@ def improve(found: Neighbors, queries: np.ndarray, page: Page) -> None:
             distances[pairs] = squared_distances(
                 queries[batch][query[pairs]], page.rows[row[pairs]]
             )
-        order = np.lexsort((page.labels[row], distances, query))
+        order = np.lexsort((page.keys[row], distances, query))
         best = order[np.searchsorted(query, np.arange(len(wide)))[:, None] + np.arange(k)]
-        found[batch] = found[batch].merged(Neighbors(distances[best], page.labels[row[best]]))
+        found[batch] = found[batch].merged(Neighbors(distances[best], page.keys[row[best]]))

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ncca_scale import storage
 from ncca_scale.linalg.panel import Panel
 from ncca_scale.neighbors import warm
-from ncca_scale.neighbors.base import Neighbors, Queries, Search, ids_of, make_labels
+from ncca_scale.neighbors.base import Neighbors, Queries, Search, ids_of, make_keys
 from ncca_scale.neighbors.cells import nearest_cells
 from ncca_scale.neighbors.choice import Choice, choose, choose_without_pilot
 from ncca_scale.neighbors.nndescent import NNDescent
@@ -18,12 +19,11 @@ from ncca_scale.neighbors.pilot import Pilot, run_pilot
 from ncca_scale.neighbors.scan import Scan
 from ncca_scale.neighbors.twins import settle_ties
 from ncca_scale.neighbors.visits import Visits
-from ncca_scale.runtime import storage
-from ncca_scale.runtime.blocks import Arrays, Block, write_block
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.partition import Partition
 from ncca_scale.runtime.plan import Plan
 from ncca_scale.runtime.progress import logger
+from ncca_scale.storage.blocks import Arrays, Block, write_block
+from ncca_scale.storage.partition import Partition
 
 _ATTEMPTS = 3
 # The views deal a cell's rows to pages differently, so that twins in both stay connected.
@@ -52,7 +52,7 @@ class Graph:
     choice: Choice
     compiled: bool
     recall: float
-    has_heaps: bool
+    has_twin_sets: bool
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -66,13 +66,13 @@ class Graph:
         }
 
     def block(self, index: int) -> Block:
-        """Return ``distances``, ``labels``, the rows' ``own`` labels and their heaps' ``heads``."""
+        """Return ``distances``, ``keys``, the rows' ``own`` keys and their ``first_twins``."""
         extra = index - len(self.pages.partition)
         return Block(f"{self.folders[0]}/{index}" if extra < 0 else f"{self.folders[1]}/{extra}")
 
     def neighbors(self, index: int, k: int) -> Neighbors:
         stored = self.block(index)
-        return Neighbors(stored["distances"][:, :k], stored["labels"][:, :k])
+        return Neighbors(stored["distances"][:, :k], stored["keys"][:, :k])
 
     def without_others(self) -> "Graph":
         return replace(self, partition=self.pages.partition)
@@ -163,7 +163,7 @@ def _search(
     centroids_url = f"{pilot.folder if pilot else job.folder(name)}/cells"
     if pilot is None:
         write_block(centroids_url, {"centroids": np.zeros((1, *request.rows.layout[1]), "f4")})
-    search: Search = Scan(compiled=plan.compiled or pilot is not None)
+    search: Search = Scan(compiled=plan.is_large or pilot is not None)
     n_probes = choice.probes
     if choice.method == "nndescent":
         slack = 0.9 * (1 - recall) / 3**choice.attempt
@@ -181,8 +181,10 @@ def _search(
     storage.remove(visits.requests)
     storage.remove(visits.replies)
     measured = sum(int(part["hits"]) for part in done) / (k * len(pilot.ids)) if pilot else 1.0
-    has_heaps = any(part["has_heaps"] for part in done)
-    return Graph(pages, (out,), pages.partition, k, choice, search.compiled, measured, has_heaps)
+    has_twin_sets = any(part["has_twin_sets"] for part in done)
+    return Graph(
+        pages, (out,), pages.partition, k, choice, search.compiled, measured, has_twin_sets
+    )
 
 
 def with_others(job: Job, name: str, graph: Graph, others: Panel) -> Graph:
@@ -224,8 +226,8 @@ def _finish_page(
     out: str,
     index: int,
 ) -> Arrays:
-    found, own = visits.merge(index), visits.pages.panel("labels").block(index)
-    heads = settle_ties(found, own, np.random.default_rng([*seed, index]))
+    found, own = visits.merge(index), visits.pages.panel("keys").block(index)
+    first_twins = settle_ties(found, own, np.random.default_rng([*seed, index]))
     hits = 0
     if check is not None:
         _, rows, queries = np.intersect1d(
@@ -233,11 +235,11 @@ def _finish_page(
         )
         hits = int(np.count_nonzero(found.distances[rows] <= check[1][queries, None]))
     # A row whose cells held too few others keeps an infinite distance there, and so no weight.
-    np.copyto(found.labels, own[:, None], where=np.isinf(found.distances))
-    write_block(f"{out}/{index}", {**vars(found), "own": own, "heads": heads})
-    return {"hits": np.array(hits), "has_heaps": (heads != ids_of(own)).any()}
+    np.copyto(found.keys, own[:, None], where=np.isinf(found.distances))
+    write_block(f"{out}/{index}", {**vars(found), "own": own, "first_twins": first_twins})
+    return {"hits": np.array(hits), "has_twin_sets": (first_twins != ids_of(own)).any()}
 
 
 def _finish_block(visits: Visits, partition: Partition, out: str, index: int) -> None:
     ids = visits.pages.partition.n_rows + np.arange(*partition.span(index))
-    write_block(f"{out}/{index}", {**vars(visits.merge(index)), "own": make_labels(ids, ids)})
+    write_block(f"{out}/{index}", {**vars(visits.merge(index)), "own": make_keys(ids, ids)})

@@ -8,7 +8,7 @@ import numpy as np
 from ncca_scale.neighbors.base import Neighbors
 from ncca_scale.neighbors.cells import Cells, nearest_cells
 from ncca_scale.neighbors.scan import Scan, nearest_first
-from ncca_scale.runtime.partition import Partition, group_by
+from ncca_scale.storage.partition import Partition, group_by
 
 # With this many queries for each cell, it pays to read the pages twice, so that every query has
 # met its nearest cell before any other.
@@ -37,7 +37,7 @@ class Index:
         busy = probes.size > _BUSY_CELL * len(self.centroids)
         for part in nearest_first(probes) if busy else [probes]:
             for index, members in self.cells.visits(part, self.pages):
-                stored = self.read("rows", index), self.read("labels", index)
+                stored = self.read("rows", index), self.read("keys", index)
                 page, best = self.cells.page(self.pages.bounds[index], *stored), found[members]
                 (scan.offer if busy else scan.improve)(best, queries[members], part[members], page)
                 found[members] = best

@@ -32,18 +32,18 @@ class NNDescent:
 
     def host(self, page: Page, visitors: Queries, found: Neighbors) -> Neighbors:
         rows = np.concatenate([page.rows, visitors.rows])
-        labels = np.concatenate([page.labels, visitors.labels])
-        k, own = found.labels.shape[1], len(page.rows)
+        keys = np.concatenate([page.keys, visitors.keys])
+        k, own = found.keys.shape[1], len(page.rows)
         if len(rows) < max(_SMALLEST_CELL, 4 * widest_list(k)):
-            nearest = Scan().nearest_of_all(rows, rows, labels, k)
+            nearest = Scan().nearest_of_all(rows, rows, keys, k)
         else:
-            nearest = _labelled(self._descend(rows, labels, own, k), rows, labels)
+            nearest = _keyed(self._descend(rows, keys, own, k), rows, keys)
         found[:] = nearest[own:]
         return nearest[:own]
 
-    def _descend(self, rows: np.ndarray, labels: np.ndarray, own: int, k: int) -> np.ndarray:
+    def _descend(self, rows: np.ndarray, keys: np.ndarray, own: int, k: int) -> np.ndarray:
         checked = np.random.default_rng(self.seed).permutation(own)[:_CHECKED_ROWS]
-        truth = Scan().nearest_of_all(rows[checked], rows, labels, k).distances[:, -1:]
+        truth = Scan().nearest_of_all(rows[checked], rows, keys, k).distances[:, -1:]
         width, graph = min(self.width, widest_list(k)), None
         while True:
             graph = neighbor_graph(rows, width, graph, self.seed)
@@ -56,7 +56,7 @@ class NNDescent:
 def neighbor_graph(rows: np.ndarray, width: int, start: np.ndarray | None, seed: int) -> np.ndarray:
     """Return row numbers, nearest first, with -1 where none was found."""
     with _one_at_a_time, warnings.catch_warnings():
-        from ncca_scale.runtime.compiled import ensure_cache
+        from ncca_scale.kernels.compiled import ensure_cache
 
         ensure_cache()
         import pynndescent
@@ -77,16 +77,16 @@ def neighbor_graph(rows: np.ndarray, width: int, start: np.ndarray | None, seed:
         return np.asarray(index.neighbor_graph[0])
 
 
-def _labelled(nearest: np.ndarray, rows: np.ndarray, labels: np.ndarray) -> Neighbors:
+def _keyed(nearest: np.ndarray, rows: np.ndarray, keys: np.ndarray) -> Neighbors:
     """Measure and order the neighbours as the scan does, and redo short lists exactly."""
-    from ncca_scale.neighbors._kernels import pair_distances
+    from ncca_scale.kernels.scan import pair_distances
 
     k = nearest.shape[1]
-    raw = Neighbors(np.empty(nearest.shape, np.float32), labels[nearest])
+    raw = Neighbors(np.empty(nearest.shape, np.float32), keys[nearest])
     pair_distances(rows, nearest.clip(0), raw.distances)
-    raw.labels[nearest < 0] = EMPTY
+    raw.keys[nearest < 0] = EMPTY
     found = Neighbors.empty(len(rows), k)
     found.absorb(np.arange(len(rows)), raw, compiled=True)
-    short = np.flatnonzero(found.labels[:, -1] == EMPTY)
-    found[short] = Scan().nearest_of_all(rows[short], rows, labels, k)
+    short = np.flatnonzero(found.keys[:, -1] == EMPTY)
+    found[short] = Scan().nearest_of_all(rows[short], rows, keys, k)
     return found

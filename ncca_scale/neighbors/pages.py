@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from ncca_scale.linalg.panel import Panel
-from ncca_scale.neighbors.base import Page, Queries, make_labels, positions_of
+from ncca_scale.neighbors.base import Page, Queries, make_keys, positions_of
 from ncca_scale.neighbors.cells import Cells, nearest_cells
-from ncca_scale.runtime.blocks import Arrays, Block, write_block
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.partition import Partition, group_by
+from ncca_scale.storage.blocks import Arrays, Block, write_block
+from ncca_scale.storage.partition import Partition, group_by
 
-FIELDS = ("rows", "probes", "labels")
+FIELDS = ("rows", "probes", "keys")
 
 
 @dataclass(frozen=True)
@@ -34,21 +34,21 @@ class Pages:
 
     def page(self, index: int) -> Page:
         stored = Block(f"{self.folder}/{index}")
-        return self.cells.page(self.partition.bounds[index], stored["rows"], stored["labels"])
+        return self.cells.page(self.partition.bounds[index], stored["rows"], stored["keys"])
 
     def gather(self, inbox: str, index: int) -> Queries:
         """Store the page that `scatter` sent here, and return its rows."""
         first, last = self.partition.span(index)
         arrays: dict[str, np.ndarray] = {}
         for sender in self.partition.blocks:
-            if f"labels{index}" in (file := Block(f"{inbox}/{sender}")):
-                slots = positions_of(file[f"labels{index}"]) - first
+            if f"keys{index}" in (file := Block(f"{inbox}/{sender}")):
+                slots = positions_of(file[f"keys{index}"]) - first
                 for field in FIELDS:
                     values = file[f"{field}{index}"]
                     if field not in arrays:
                         arrays[field] = np.empty((last - first, *values.shape[1:]), values.dtype)
                     arrays[field][slots] = values
-        write_block(f"{self.folder}/{index}", {key: arrays[key] for key in ("rows", "labels")})
+        write_block(f"{self.folder}/{index}", {key: arrays[key] for key in ("rows", "keys")})
         return Queries(**arrays)
 
 
@@ -88,8 +88,8 @@ def _send(
     index, earlier = task
     nearest = probes.block(index)
     positions = cells.positions(nearest[:, 0], earlier, stride)
-    labels = make_labels(np.arange(*rows.partition.span(index)), positions)
-    arrays = rows.block(index), nearest, labels
+    keys = make_keys(np.arange(*rows.partition.span(index)), positions)
+    arrays = rows.block(index), nearest, keys
 
     def parts() -> Iterator[tuple[str, np.ndarray]]:
         for page, members in group_by(rows.partition.block_of(positions)):

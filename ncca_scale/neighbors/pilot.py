@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from ncca_scale.linalg.panel import Panel, sampled
-from ncca_scale.neighbors.base import EMPTY, Neighbors, ids_of, make_labels, positions_of
+from ncca_scale.neighbors.base import EMPTY, Neighbors, ids_of, make_keys, positions_of
 from ncca_scale.neighbors.cells import nearest_cells, train_centroids
 from ncca_scale.neighbors.scan import Scan
-from ncca_scale.runtime.blocks import Block, write_block
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import MAX_PROBES, cell_count, cell_sample_rows
+from ncca_scale.storage.blocks import Block, write_block
 
 _QUERIES = 1000
 _COARSER = 4
@@ -95,17 +95,17 @@ def _find_truth(job: Job, rows: Panel, folder: str, k: int) -> None:
     truth = job.fold(
         partial(_search_block, rows, folder, k), rows.partition.blocks, Neighbors.merged
     )
-    arrays = {"bounds": truth.distances[:, -1], "homes": positions_of(truth.labels)}
+    arrays = {"bounds": truth.distances[:, -1], "homes": positions_of(truth.keys)}
     write_block(f"{folder}/truth", arrays)
 
 
 def _search_block(rows: Panel, folder: str, k: int, index: int) -> Neighbors:
-    """Exact search in one block. Each label carries the neighbour's cell in place of a position."""
+    """Exact search in one block. Each key carries the neighbour's cell in place of a position."""
     stored, block = Block(f"{folder}/cells"), rows.block(index)
     first, last = rows.partition.span(index)
     ids = np.arange(first, last)
-    found = Scan().nearest_of_all(stored["queries"], block, make_labels(ids, 0 * ids), k)
-    real = found.labels != EMPTY
-    met, inverse = np.unique(ids_of(found.labels[real]) - first, return_inverse=True)
-    found.labels[real] |= nearest_cells(block[met], stored["centroids"], 1)[inverse, 0]
+    found = Scan().nearest_of_all(stored["queries"], block, make_keys(ids, 0 * ids), k)
+    real = found.keys != EMPTY
+    met, inverse = np.unique(ids_of(found.keys[real]) - first, return_inverse=True)
+    found.keys[real] |= nearest_cells(block[met], stored["centroids"], 1)[inverse, 0]
     return found

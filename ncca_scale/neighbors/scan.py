@@ -31,10 +31,10 @@ class Scan:
         return found
 
     def nearest_of_all(
-        self, queries: np.ndarray, rows: np.ndarray, labels: np.ndarray, k: int
+        self, queries: np.ndarray, rows: np.ndarray, keys: np.ndarray, k: int
     ) -> Neighbors:
         return self.nearest(
-            queries, np.zeros((len(queries), 1), np.uint16), Page.whole(rows, labels), k
+            queries, np.zeros((len(queries), 1), np.uint16), Page.whole(rows, keys), k
         )
 
     def improve(
@@ -49,15 +49,15 @@ class Scan:
         if not self.compiled:
             exact.improve(found, queries, page)
             return
-        from ncca_scale.neighbors._kernels import scan
+        from ncca_scale.kernels.scan import scan
 
         queries, probes, rows = map(np.ascontiguousarray, (queries, probes, page.rows))
         width = filter_width(queries, found.distances[:, -1], probes, page)
         for start in range(0, len(queries), _BATCH_QUERIES):
             batch = slice(start, start + _BATCH_QUERIES)
             asking = queries[batch], np.ascontiguousarray(queries[batch, :width]), probes[batch]
-            stored = page.starts, page.stops, rows, page.labels
-            scan(*asking, *stored, found.distances[batch], found.labels[batch])
+            stored = page.starts, page.stops, rows, page.keys
+            scan(*asking, *stored, found.distances[batch], found.keys[batch])
 
 
 def nearest_first(probes: np.ndarray) -> list[np.ndarray]:

@@ -7,7 +7,7 @@ neighbours, and balancing could not undo such hubs. Each twin gets a window of i
 import numpy as np
 
 from ncca_scale.neighbors.base import Neighbors, ids_of
-from ncca_scale.runtime.partition import group_by
+from ncca_scale.storage.partition import group_by
 
 
 def settle_ties(found: Neighbors, own: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -15,22 +15,22 @@ def settle_ties(found: Neighbors, own: np.ndarray, rng: np.random.Generator) -> 
 
     A heap is a set of at least as many twins as there are neighbours; other rows get their own id.
     """
-    k = found.labels.shape[1]
-    in_heap = (found.distances[:, -1] == 0) & (k > 1)
-    heads = ids_of(np.where(in_heap, found.labels[:, 0], own))
+    k = found.keys.shape[1]
+    in_set = (found.distances[:, -1] == 0) & (k > 1)
+    first_twins = ids_of(np.where(in_set, found.keys[:, 0], own))
 
-    displaced = np.flatnonzero(found.labels[:, 0] != own)
-    is_self = found.labels[displaced] == own[displaced, None]
+    displaced = np.flatnonzero(found.keys[:, 0] != own)
+    is_self = found.keys[displaced] == own[displaced, None]
     slot = np.where(is_self.any(axis=1), is_self.argmax(axis=1), k - 1)
     sources = np.arange(k) - (np.arange(k) <= slot[:, None])
-    for array, value in ((found.labels, own[displaced]), (found.distances, 0)):
+    for array, value in ((found.keys, own[displaced]), (found.distances, 0)):
         array[displaced] = np.take_along_axis(array[displaced], sources, axis=1)
         array[displaced, 0] = value
 
-    twins = np.flatnonzero(in_heap)
-    for _, members in group_by(heads[twins]):
+    twins = np.flatnonzero(in_set)
+    for _, members in group_by(first_twins[twins]):
         if len(members) > k:
             ring = rng.permutation(twins[members])
             windows = (np.arange(len(ring))[:, None] + np.arange(k)) % len(ring)
-            found.labels[ring] = own[ring][windows]
-    return heads
+            found.keys[ring] = own[ring][windows]
+    return first_twins

@@ -7,7 +7,7 @@ import numpy as np
 
 from ncca_scale.neighbors.base import EMPTY, Neighbors, Queries, Search
 from ncca_scale.neighbors.pages import FIELDS, Pages
-from ncca_scale.runtime.blocks import Block, write_block
+from ncca_scale.storage.blocks import Block, write_block
 
 
 @dataclass(frozen=True)
@@ -26,11 +26,11 @@ class Visits:
         found = Neighbors.empty(len(queries.rows), self.k)
         if at_home:
             first = self.pages.partition.bounds[sender]
-            page = self.pages.cells.page(first, queries.rows, queries.labels)
+            page = self.pages.cells.page(first, queries.rows, queries.keys)
             found = self.search.at_home(page, queries.probes, self.k)
 
         def parts() -> Iterator[tuple[str, np.ndarray]]:
-            yield from (("distances", found.distances), ("found", found.labels))
+            yield from (("distances", found.distances), ("found", found.keys))
             for host, members in self.pages.cells.visits(queries.probes, self.pages.partition):
                 if not (at_home and host == sender):
                     yield f"members{host}", members
@@ -50,7 +50,7 @@ class Visits:
             if f"members{host}" in sent or host == sender:
                 reply = Block(f"{self.replies}/{host}")
                 if f"members{sender}" in reply:
-                    more = Neighbors(reply[f"distances{sender}"], reply[f"labels{sender}"])
+                    more = Neighbors(reply[f"distances{sender}"], reply[f"keys{sender}"])
                     found.absorb(reply[f"members{sender}"], more, self.search.compiled)
         return found
 
@@ -59,7 +59,7 @@ class Visits:
         everyone, own = np.arange(len(page.rows)), None
         for party in self._parties(index):
             files = [file for _, file in party]
-            nobody = page.rows[:0], np.zeros((0, 1), np.uint16), page.labels[:0]
+            nobody = page.rows[:0], np.zeros((0, 1), np.uint16), page.keys[:0]
             arrays = [_joined(files, f"{field}{index}") for field in FIELDS] if files else nobody
             visitors = Queries(*arrays)
             # Only rows nearer than a visitor's last neighbour so far are worth finding.
@@ -98,9 +98,9 @@ def _joined(files: list[Block], name: str) -> np.ndarray:
 
 
 def _reply(sender: int, members: np.ndarray, found: Neighbors) -> Iterator[tuple[str, np.ndarray]]:
-    useful = np.flatnonzero(found.labels[:, 0] != EMPTY)
+    useful = np.flatnonzero(found.keys[:, 0] != EMPTY)
     found = found[useful]
-    found.distances[found.labels == EMPTY] = np.inf
+    found.distances[found.keys == EMPTY] = np.inf
     yield f"members{sender}", members[useful]
     yield f"distances{sender}", found.distances
-    yield f"labels{sender}", found.labels
+    yield f"keys{sender}", found.keys

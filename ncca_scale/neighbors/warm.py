@@ -29,7 +29,7 @@ def pynndescent_is_cached() -> bool:
 
 
 def compile_pynndescent_elsewhere() -> None:
-    from ncca_scale.runtime.compiled import ensure_cache
+    from ncca_scale.kernels.compiled import ensure_cache
 
     ensure_cache()
     owner = os.getuid() if hasattr(os, "getuid") else ""
@@ -40,13 +40,13 @@ def compile_pynndescent_elsewhere() -> None:
 
 
 def compile_all() -> None:
-    from ncca_scale.linalg._kernels import multiply
-    from ncca_scale.neighbors.base import Neighbors, Page, Queries, make_labels
+    from ncca_scale.kernels.sparse import multiply
+    from ncca_scale.neighbors.base import Neighbors, Page, Queries, make_keys
     from ncca_scale.neighbors.nndescent import NNDescent
 
     rows = np.random.default_rng(0).standard_normal((2100, 16), np.float32)
     numbers = np.arange(len(rows))
-    page = Page.whole(rows, make_labels(numbers, numbers))
+    page = Page.whole(rows, make_keys(numbers, numbers))
     nobody = Queries(rows[:0], np.zeros((0, 1), np.uint16), numbers[:0])
     # An unreachable recall makes it widen its lists, which has kernels of its own.
     NNDescent(recall=2, width=30, seed=0).host(page, nobody, Neighbors.empty(0, 5))

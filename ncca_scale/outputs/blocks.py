@@ -9,9 +9,9 @@ from uuid import uuid4
 
 import numpy as np
 
-from ncca_scale.runtime import storage
-from ncca_scale.runtime.blocks import Block, write_block
+from ncca_scale import storage
 from ncca_scale.runtime.job import Job
+from ncca_scale.storage.blocks import Block, write_block
 from ncca_scale.views.base import Rows, View
 
 MARK = "ncca-scale embedding"

@@ -4,12 +4,12 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from ncca_scale import storage
 from ncca_scale.errors import InputError, OutputExistsError
 from ncca_scale.outputs import npy, tables, zarr_array
 from ncca_scale.outputs.blocks import Embedding
-from ncca_scale.runtime import storage
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.publish import check_replaceable
+from ncca_scale.storage.publish import check_replaceable
 from ncca_scale.views.locations import Location
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.outputs.blocks import MARK, Embedding
 from ncca_scale.outputs.destination import check_output, format_of
-from ncca_scale.runtime import storage
 from ncca_scale.runtime.job import Job
 from ncca_scale.views.base import Rows, View
 

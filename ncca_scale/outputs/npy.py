@@ -10,8 +10,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from ncca_scale import storage
 from ncca_scale.outputs.blocks import MARK, Computed, Embedding
-from ncca_scale.runtime import storage
 from ncca_scale.runtime.job import Job
 
 _TRAILER = f"\n{MARK}\n".encode()

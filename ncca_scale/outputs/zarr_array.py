@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from ncca_scale import storage
 from ncca_scale.errors import StorageError
 from ncca_scale.outputs.blocks import MARK, Embedding
-from ncca_scale.runtime import storage
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.publish import publishing
+from ncca_scale.storage.publish import publishing
 
 _UNFINISHED = ".ncca-scale-unfinished"
 _OUR_NAMES = re.compile(rf"zarr\.json|ids|c(\.\d+)*|\..*\.partial|\.DS_Store|{_UNFINISHED}")

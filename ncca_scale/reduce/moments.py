@@ -11,8 +11,8 @@ from scipy import sparse
 
 from ncca_scale.linalg.totals import total
 from ncca_scale.reduce.rows import dense
-from ncca_scale.runtime.blocks import Arrays
 from ncca_scale.runtime.job import Job
+from ncca_scale.storage.blocks import Arrays
 from ncca_scale.views.base import Rows
 
 T = TypeVar("T")

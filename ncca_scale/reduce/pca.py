@@ -13,8 +13,8 @@ from ncca_scale.reduce.randomized import Covariance, leading_directions, suits_f
 from ncca_scale.reduce.reducer import Reducer, project
 from ncca_scale.reduce.rows import batches, pieces, step_rows, unit_length
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.partition import Partition
 from ncca_scale.runtime.plan import COVARIANCE_COLUMNS, SMALL_ROWS
+from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import Rows, View
 
 

@@ -8,14 +8,14 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from ncca_scale import storage
 from ncca_scale.linalg.csr import add_product
 from ncca_scale.linalg.totals import added, total
 from ncca_scale.reduce.moments import Moments
-from ncca_scale.runtime import storage
-from ncca_scale.runtime.blocks import Arrays, Block, write_block
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.partition import Partition
 from ncca_scale.runtime.plan import pca_width
+from ncca_scale.storage.blocks import Arrays, Block, write_block
+from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import Rows
 
 Span = tuple[int, int]

@@ -8,9 +8,9 @@ from scipy import sparse
 
 from ncca_scale.linalg.panel import Panel
 from ncca_scale.reduce.rows import batches, pieces, step_rows, unit_length
-from ncca_scale.runtime.blocks import Block, write_block
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.partition import Partition
+from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import Rows, View
 
 _CACHE_BYTES = 2**21

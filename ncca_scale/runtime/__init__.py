@@ -1,1 +1,1 @@
-"""Private: storage, task running, workspaces, memory planning and progress."""
+"""Private: jobs of tasks, the memory plan and progress."""

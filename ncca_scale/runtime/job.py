@@ -9,12 +9,12 @@ from contextlib import contextmanager
 from functools import partial, reduce
 from typing import Any, TypeVar
 
-from ncca_scale.runtime import storage
-from ncca_scale.runtime.blocks import Arrays, Block, write_block
+from ncca_scale import storage
 from ncca_scale.runtime.memory import with_peak
 from ncca_scale.runtime.progress import Event, current_listener, logger
 from ncca_scale.runtime.runner import InProcessRunner, Resources, Runner, open_runner
-from ncca_scale.runtime.workspace import open_workspace
+from ncca_scale.storage.blocks import Arrays, Block, write_block
+from ncca_scale.storage.workspace import open_workspace
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, replace
 
 from ncca_scale.errors import PlanError
-from ncca_scale.runtime.partition import Partition
-from ncca_scale.runtime.runner import Resources
+from ncca_scale.runtime.resources import Resources
+from ncca_scale.storage.partition import Partition
 
 MIB = 2**20
 SMALL_ROWS = 20_000
@@ -81,7 +81,7 @@ class Plan:
         return math.ceil(self.problem.n_rows / self.block_rows)
 
     @property
-    def compiled(self) -> bool:
+    def is_large(self) -> bool:
         return self.problem.n_rows > SMALL_ROWS
 
     @property
@@ -89,7 +89,7 @@ class Plan:
         if self.problem.search == "nndescent":
             return _IDLE_BYTES["nndescent"]
         return _IDLE_BYTES[
-            "compiled" if self.compiled or self.problem.search == "scan" else "small"
+            "compiled" if self.is_large or self.problem.search == "scan" else "small"
         ]
 
     @property
@@ -107,7 +107,7 @@ class Plan:
     @property
     def line_bytes(self) -> int:
         """One row of a Krylov block."""
-        return self.panel_width * (4 if self.compiled else 8)
+        return self.panel_width * (4 if self.is_large else 8)
 
     @property
     def stages(self) -> dict[str, StageCost]:
@@ -163,7 +163,7 @@ def make_plan(problem: Problem, resources: Resources, block_rows: int | None = N
 
 
 def pca_width(n_rows: int, n_columns: int, dims: int) -> int:
-    """Directions that a randomized PCA tracks: all of them where that is cheap."""
+    """Directions that a randomized PCA tracks: all of them where that is cneighbor_list."""
     return min(n_rows, n_columns, n_rows if n_rows * n_columns <= 3e6 else dims + 30)
 
 
@@ -197,14 +197,14 @@ def _stage_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
 
 def _search_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
     n, rows, blocks = plan.problem.n_rows, plan.block_rows, plan.n_blocks
-    point, heap = 4 * view.dims, 12 * view.n_neighbors
+    point, neighbor_list = 4 * view.dims, 12 * view.n_neighbors
     traveller = point + 2 * MAX_PROBES + 20
     visits = blocks if plan.problem.search == "exact" else min(blocks, _TYPICAL_VISITS)
     sample = cell_sample_rows(n, view.dims) * point
-    search = rows * max(3 * traveller + 2 * heap, 4 * heap)
+    search = rows * max(3 * traveller + 2 * neighbor_list, 4 * neighbor_list)
     if plan.problem.search == "nndescent":
         search += 2 * rows * (point + 24 * widest_list(view.n_neighbors))
-    exchanged = n * (point + visits * (traveller + heap))
+    exchanged = n * (point + visits * (traveller + neighbor_list))
     return {
         "cells": StageCost(
             max(4 * sample, rows * point) + 2 * BATCH_BYTES, 2 * blocks + 1, 2 * n * point, sample
@@ -212,7 +212,9 @@ def _search_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
         "neighbors": StageCost(
             search + 4 * BATCH_BYTES, 5 * blocks, exchanged + 2 * n * point, exchanged
         ),
-        "affinity": StageCost(rows * 6 * heap, blocks, n * heap, n * heap),
+        "affinity": StageCost(
+            rows * 6 * neighbor_list, blocks, n * neighbor_list, n * neighbor_list
+        ),
     }
 
 

@@ -4,7 +4,6 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, Protocol
 
@@ -13,22 +12,10 @@ from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
 from ncca_scale.runtime.memory import machine_memory
+from ncca_scale.runtime.resources import Resources
 
 # Blocks gain nothing from more, and the caller's own data needs room too.
 _IN_PROCESS_BYTES_PER_THREAD = 2 * 2**30
-
-
-@dataclass(frozen=True)
-class Resources:
-    """``workers`` processes, each with ``threads`` task slots that share ``memory`` bytes."""
-
-    workers: int
-    threads: int
-    memory: int
-
-    @property
-    def slots(self) -> int:
-        return self.workers * self.threads
 
 
 class Runner(Protocol):
@@ -116,7 +103,7 @@ def open_runner(in_process: bool = False) -> Iterator[Runner]:
     # Tasks are the unit of parallelism; BLAS threads under them would oversubscribe the cores.
     with _thread_pools().limit(limits=1, user_api="blas"):
         if client is not None:
-            from ncca_scale.runtime.remote import cluster_runner
+            from ncca_scale.runtime.cluster.remote import cluster_runner
 
             with cluster_runner(client) as runner:
                 yield runner

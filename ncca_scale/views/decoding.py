@@ -8,8 +8,8 @@ from collections.abc import Callable, Generator
 from contextlib import ExitStack
 from typing import IO
 
+from ncca_scale import storage
 from ncca_scale.errors import InputError
-from ncca_scale.runtime import storage
 from ncca_scale.views.checks import is_pickle, pickle_refused, warn_now
 from ncca_scale.views.limits import MAX_LINE_CHARACTERS
 from ncca_scale.views.locations import Location, open_file

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from ncca_scale import storage
 from ncca_scale.errors import InputError
-from ncca_scale.runtime import storage
 from ncca_scale.views.checks import is_pickle, listed, pickle_refused
 from ncca_scale.views.formats.hdf5 import Hdf5Node
 from ncca_scale.views.formats.hierarchy import Node, tree_labels, tree_table

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from ncca_scale.runtime import storage
+from ncca_scale import storage
 from ncca_scale.views.base import DETECT, ReadOptions
 from ncca_scale.views.locations import Location, is_path
 from ncca_scale.views.memory import is_instance

@@ -12,7 +12,7 @@ from typing import Any
 import dask
 import numpy as np
 
-from ncca_scale.runtime.partition import Partition
+from ncca_scale.storage.partition import Partition
 from ncca_scale.views.annotated import is_annotated, take_apart
 from ncca_scale.views.base import ReadOptions, Rows, View
 from ncca_scale.views.checks import check_finite, table_shape, warn_now

@@ -4,8 +4,8 @@ import os
 from dataclasses import dataclass
 from typing import IO, Any
 
+from ncca_scale import storage
 from ncca_scale.errors import InputError, MissingInputError
-from ncca_scale.runtime import storage
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import xxhash
 
 from ncca_scale.errors import InputError
-from ncca_scale.runtime.partition import Partition
+from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import ReadOptions, RowIds
 from ncca_scale.views.checks import listed
 

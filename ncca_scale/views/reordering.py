@@ -6,10 +6,10 @@ from uuid import uuid4
 
 import numpy as np
 
-from ncca_scale.runtime import storage
-from ncca_scale.runtime.blocks import Block, write_block
+from ncca_scale import storage
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.partition import Partition, group_by
+from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.partition import Partition, group_by
 from ncca_scale.views.base import View
 from ncca_scale.views.staging import Piece, pack, staged_table, unpack, write_pieces
 from ncca_scale.views.table import Table, piece_rows, stack

@@ -7,10 +7,10 @@ from uuid import uuid4
 
 import numpy as np
 
+from ncca_scale import storage
 from ncca_scale.errors import InputError
-from ncca_scale.runtime import storage
-from ncca_scale.runtime.blocks import Block, write_block
-from ncca_scale.runtime.partition import Partition
+from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import ReadOptions, RowIds, Rows, View
 from ncca_scale.views.checks import listed
 from ncca_scale.views.limits import MAX_ID_CHARACTERS

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ncca_scale import storage
 from ncca_scale.errors import InputError, NCCAError, StorageError
-from ncca_scale.runtime import storage
 from ncca_scale.views.base import RowIds, Rows
 from ncca_scale.views.checks import check_finite, real_dtype, table_shape
 

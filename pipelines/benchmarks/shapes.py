@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ncca_scale import NCCA, NCCACV
 from ncca_scale.runtime.plan import MIB, Problem, ViewShape, make_plan
-from ncca_scale.runtime.runner import Resources
+from ncca_scale.runtime.resources import Resources
 from pipelines.benchmarks import measure
 from pipelines.benchmarks.latency import seconds
 

@@ -12,10 +12,9 @@ import psutil
 import xxhash
 from distributed import Client
 
-from ncca_scale import load
+from ncca_scale import load, storage
 from ncca_scale.errors import NCCAError
 from ncca_scale.estimators.registry import estimator_class
-from ncca_scale.runtime import storage
 
 Settings = dict[str, Any]
 

@@ -10,8 +10,8 @@ import pytest
 import s3fs
 import zarr
 
-from ncca_scale.runtime import storage
-from ncca_scale.runtime.publish import publishing
+from ncca_scale import storage
+from ncca_scale.storage.publish import publishing
 from tests.cli.support import FLAGS, assert_same_model, cli, here, make_pair, ncca, write_pair
 from tests.conftest import KEY, SECRET
 

@@ -8,9 +8,9 @@ import pytest
 
 from ncca_scale import load
 from ncca_scale.errors import NCCAError, OutputExistsError, StorageError
-from ncca_scale.runtime.claims import claim
-from ncca_scale.runtime.publish import publishing
-from ncca_scale.runtime.workspace import open_workspace, remove_abandoned
+from ncca_scale.storage.claims import claim
+from ncca_scale.storage.publish import publishing
+from ncca_scale.storage.workspace import open_workspace, remove_abandoned
 from tests.cli.support import contents, here, make_pair, names, write_pair
 
 

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from ncca_scale.errors import ClusterError
-from ncca_scale.runtime.cluster import ClusterOptions, open_cluster
+from ncca_scale.runtime.cluster.connect import ClusterOptions, open_cluster
 from ncca_scale.runtime.job import open_job
 from ncca_scale.runtime.progress import logger
 from tests.cli.support import assert_same_model, ncca, write_pair

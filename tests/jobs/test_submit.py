@@ -6,7 +6,7 @@ import pytest
 
 from ncca_scale import NCCA, submit
 from ncca_scale.errors import ClusterError, InputError, MissingInputError
-from ncca_scale.runtime.cluster import ClusterOptions, open_cluster
+from ncca_scale.runtime.cluster.connect import ClusterOptions, open_cluster
 from tests.cli.support import assert_same_model, make_pair, names, ncca, write_pair
 from tests.clusters.processes import wait_until
 

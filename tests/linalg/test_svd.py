@@ -8,7 +8,7 @@ from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.operators import Assembled
 from ncca_scale.linalg.routes import Routes
 from ncca_scale.linalg.svd import randomized_svd
-from ncca_scale.runtime.partition import Partition
+from ncca_scale.storage.partition import Partition
 
 
 def solve(job, dense, rank, compiled=False, max_steps=200):

@@ -11,15 +11,15 @@ from sklearn.neighbors import NearestNeighbors
 from ncca_scale.linalg.panel import Panel
 from ncca_scale.neighbors import graph as graphs
 from ncca_scale.neighbors import nndescent, scan
-from ncca_scale.neighbors.base import ids_of, make_labels
+from ncca_scale.neighbors.base import ids_of, make_keys
 from ncca_scale.neighbors.cells import Cells
 from ncca_scale.neighbors.choice import choose
 from ncca_scale.neighbors.index import Index
 from ncca_scale.neighbors.pilot import Pilot
 from ncca_scale.neighbors.scan import Scan
-from ncca_scale.runtime.partition import Partition
 from ncca_scale.runtime.plan import Plan, Problem, ViewShape
-from ncca_scale.runtime.runner import Resources
+from ncca_scale.runtime.resources import Resources
+from ncca_scale.storage.partition import Partition
 
 K = 10
 # One process compiles pynndescent, and runs all that needs it.
@@ -45,7 +45,7 @@ def search(job, rows, method, recall=0.95, block_rows=2500):
     [graph] = graphs.find_neighbors(job, plan, [graphs.Request("g", "x", panel, K)], recall, 0)
     found = np.empty((len(rows), K), int)
     for index in plan.partition.blocks:
-        found[ids_of(graph.block(index)["own"])] = ids_of(graph.neighbors(index, K).labels)
+        found[ids_of(graph.block(index)["own"])] = ids_of(graph.neighbors(index, K).keys)
     return graph, found
 
 
@@ -87,8 +87,8 @@ def test_rows_that_pynndescent_leaves_short_are_redone_exactly():
     rows, numbers = data("plain", 200), np.arange(200)
     truth = NearestNeighbors(n_neighbors=K).fit(rows).kneighbors(rows)[1]
     holed = np.where(np.random.default_rng(0).random(truth.shape) < 0.05, -1, truth).astype("i4")
-    found = nndescent._labelled(holed, rows, make_labels(numbers, numbers))
-    np.testing.assert_array_equal(ids_of(found.labels), truth)
+    found = nndescent._keyed(holed, rows, make_keys(numbers, numbers))
+    np.testing.assert_array_equal(ids_of(found.keys), truth)
 
 
 @pytest.mark.parametrize(
@@ -115,9 +115,9 @@ def test_auto_counts_operations(n_rows, probed, method):
 def test_the_scan_is_exact_with_ties_and_offsets(n, dims, k, offset, compiled):
     rng, k, numbers = np.random.default_rng(n), min(k, n), np.arange(n)
     rows, queries = (rng.integers(4, size=(size, dims)).astype("f4") + offset for size in (n, 9))
-    found = Scan(compiled).nearest_of_all(queries, rows, make_labels(numbers, numbers), k)
+    found = Scan(compiled).nearest_of_all(queries, rows, make_keys(numbers, numbers), k)
     expected = np.argsort(np.square(queries[:, None] - rows).sum(axis=2), axis=1, kind="stable")
-    np.testing.assert_array_equal(ids_of(found.labels), expected[:, :k])
+    np.testing.assert_array_equal(ids_of(found.keys), expected[:, :k])
 
 
 @pytest.mark.parametrize("offset", [0, 50])
@@ -131,10 +131,10 @@ def test_a_narrow_filter_on_strided_queries_changes_no_neighbour(monkeypatch, of
         scan, "filter_width", lambda *args: widths.append(choose_width(*args)) or widths[-1]
     )
     cells, pages = Cells.of_sizes(np.full(6, 500)), Partition.of_size(3000, 1100)
-    arrays = {"rows": rows, "labels": make_labels(numbers, numbers)}
+    arrays = {"rows": rows, "keys": make_keys(numbers, numbers)}
     index = Index(
         lambda name, page: arrays[name][slice(*pages.span(page))], pages, rows[:6], cells, 6, True
     )
     truth = NearestNeighbors(n_neighbors=K).fit(rows.astype("f8")).kneighbors(queries)[1]
-    np.testing.assert_array_equal(ids_of(index.nearest(queries, K).labels), truth)
+    np.testing.assert_array_equal(ids_of(index.nearest(queries, K).keys), truth)
     assert min(widths) < 20

@@ -9,7 +9,7 @@ from sklearn.preprocessing import normalize, scale
 
 from ncca_scale.reduce import pca, randomized
 from ncca_scale.reduce.pca import Reduction, reduce_view
-from ncca_scale.runtime.partition import Partition
+from ncca_scale.storage.partition import Partition
 from ncca_scale.views import memory_view
 from tests.dense import assert_same_columns
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ncca_scale.errors import StorageError
-from ncca_scale.runtime.blocks import Block, write_block
+from ncca_scale.storage.blocks import Block, write_block
 
 
 @pytest.mark.parametrize(

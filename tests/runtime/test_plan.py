@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from ncca_scale import NCCA
 from ncca_scale.errors import PlanError
 from ncca_scale.runtime.plan import _IDLE_BYTES, MIB, Problem, ViewShape, make_plan
-from ncca_scale.runtime.runner import Resources
+from ncca_scale.runtime.resources import Resources
 
 
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)

@@ -3,9 +3,9 @@
 import os
 from typing import Any
 
+from ncca_scale import storage
 from ncca_scale.errors import InputError, OutputExistsError
-from ncca_scale.runtime import storage
-from ncca_scale.runtime.publish import check_replaceable
+from ncca_scale.storage.publish import check_replaceable
 from ncca_scale.views.locations import Location, is_path
 
 _MARK = b'<meta name="generator" content="ncca-scale report">'

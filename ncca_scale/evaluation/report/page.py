@@ -9,10 +9,10 @@ from markupsafe import Markup
 from sklearn.manifold import TSNE
 from threadpoolctl import threadpool_limits
 
+from ncca_scale import storage
 from ncca_scale.evaluation.report import figures
 from ncca_scale.evaluation.report.colours import colour_by
 from ncca_scale.evaluation.report.sample import Sample
-from ncca_scale.runtime import storage
 
 _PLOTTED_ROWS = 4000
 _TSNE_ROWS = 1500

@@ -4,6 +4,7 @@ import sys
 from dataclasses import dataclass
 from typing import Any
 
+from ncca_scale import storage
 from ncca_scale.errors import (
     InputError,
     MissingExtraError,
@@ -16,7 +17,6 @@ from ncca_scale.jobs.batch.ledger import Entry, now
 from ncca_scale.jobs.batch.outbox import Outbox
 from ncca_scale.jobs.batch.summary import Outcome
 from ncca_scale.jobs.batch.survey import Batch, Rules
-from ncca_scale.runtime import storage
 from ncca_scale.runtime.job import open_job
 from ncca_scale.runtime.progress import logger
 from ncca_scale.views import ReadOptions, open_view

@@ -13,9 +13,9 @@ from functools import cached_property
 import numpy as np
 import xxhash
 
+from ncca_scale import storage
 from ncca_scale.jobs.batch.listing import ZARR_METADATA, Files, list_files
 from ncca_scale.jobs.batch.unfinished import cut_short
-from ncca_scale.runtime import storage
 from ncca_scale.views.checks import real_dtype
 from ncca_scale.views.formats.zarr_store import ZarrNode
 from ncca_scale.views.locations import Location, open_file

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, fields
 from datetime import UTC, datetime
 from typing import Any, Literal
 
+from ncca_scale import storage
 from ncca_scale.errors import StorageError
-from ncca_scale.runtime import storage
 
 NAME = "ledger.json"
 FORMAT = "ncca-scale ledger"

@@ -10,7 +10,7 @@ from typing import Any
 
 import xxhash
 
-from ncca_scale.runtime import storage
+from ncca_scale import storage
 
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 _TEMPORARY = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", "~")

@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 import dask.config
 from filelock import FileLock, Timeout
 
+from ncca_scale import storage
 from ncca_scale.errors import StorageError
-from ncca_scale.runtime import storage
 
 _BEATS = 10  # Renewals within one lease.
 

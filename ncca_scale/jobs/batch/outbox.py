@@ -11,10 +11,10 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from ncca_scale import storage
 from ncca_scale.errors import OutputExistsError
 from ncca_scale.jobs.batch.ledger import NAME, Entry, Ledger
 from ncca_scale.jobs.batch.locks import holding
-from ncca_scale.runtime import storage
 
 _HIDDEN = ".ncca-scale"
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import xxhash
 
+from ncca_scale import storage
 from ncca_scale._version import __version__
 from ncca_scale.errors import InputError, MissingInputError
 from ncca_scale.jobs.batch.embedder import Embedder
@@ -20,7 +21,6 @@ from ncca_scale.jobs.batch.outbox import open_outbox
 from ncca_scale.jobs.batch.summary import Outcome, Summary
 from ncca_scale.jobs.batch.survey import Rules, Survey
 from ncca_scale.outputs.destination import format_of
-from ncca_scale.runtime import storage
 from ncca_scale.views import ReadOptions
 from ncca_scale.views.locations import Location, is_folder
 

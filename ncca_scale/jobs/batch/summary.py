@@ -4,8 +4,8 @@ import logging
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
+from ncca_scale import storage
 from ncca_scale.errors import NCCAError
-from ncca_scale.runtime import storage
 from ncca_scale.runtime.progress import logger
 
 Status = Literal["published", "waiting", "bad", "changed", "drifted"]

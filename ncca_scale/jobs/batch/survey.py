@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
+from ncca_scale import storage
 from ncca_scale.errors import InputError, NCCAError
 from ncca_scale.jobs.batch.inputs import Input, Span
 from ncca_scale.jobs.batch.ledger import Entry, Ledger
 from ncca_scale.jobs.batch.listing import stamp_of
 from ncca_scale.jobs.batch.summary import Outcome, Status, Summary
 from ncca_scale.jobs.batch.unfinished import open_for_writing
-from ncca_scale.runtime import storage
 from ncca_scale.views.table import reading
 
 _LONGEST_PAUSE = 10.0  # Seconds that a run waits for a batch to settle; the next run does the rest.

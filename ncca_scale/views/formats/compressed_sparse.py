@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ncca_scale.runtime.partition import Partition
+from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import Rows, View
 from ncca_scale.views.staging import Context, side_by_side, stage
 from ncca_scale.views.table import PIECE_BYTES, Table, as_csr

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ncca_scale import storage
 from ncca_scale.errors import require
-from ncca_scale.runtime import storage
 from ncca_scale.views.checks import report_absent
 from ncca_scale.views.locations import open_file
 from ncca_scale.views.table import PIECE_BYTES, Table, band_rows

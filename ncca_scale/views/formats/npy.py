@@ -6,8 +6,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from ncca_scale import storage
 from ncca_scale.errors import InputError
-from ncca_scale.runtime import storage
 from ncca_scale.views.checks import pickle_refused
 from ncca_scale.views.containers import check_no_member
 from ncca_scale.views.locations import Location, open_file

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ncca_scale.runtime import storage
+from ncca_scale import storage
 from ncca_scale.views.containers import check_no_member, choose
 from ncca_scale.views.formats.compressed_sparse import Parts, sparse_table
 from ncca_scale.views.formats.npy import load_array, npy_table, read_header

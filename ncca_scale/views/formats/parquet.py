@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ncca_scale import storage
 from ncca_scale.errors import InputError
-from ncca_scale.runtime import storage
 from ncca_scale.views.arrow_tables import (
     as_rows,
     describe,

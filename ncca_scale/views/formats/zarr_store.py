@@ -11,8 +11,8 @@ import zarr
 from zarr.buffer.cpu import NDBuffer
 from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
+from ncca_scale import storage
 from ncca_scale.errors import StorageError
-from ncca_scale.runtime import storage
 from ncca_scale.views.checks import pickle_refused, report_absent
 from ncca_scale.views.formats.zarr_zip import open_zipped
 from ncca_scale.views.table import PIECE_BYTES, Table, band_rows

@@ -10,10 +10,10 @@ import pytest
 import zarr
 from numpy.testing import assert_allclose
 
+from ncca_scale import storage
 from ncca_scale.errors import StorageError
 from ncca_scale.jobs.batch.ledger import Ledger
 from ncca_scale.jobs.batch.locks import Lease
-from ncca_scale.runtime import storage
 from tests.jobs.batch import support
 from tests.jobs.batch.support import Site, growing, no_cluster, rows, statuses
 

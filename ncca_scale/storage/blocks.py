@@ -12,8 +12,8 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import xxhash
 
+from ncca_scale import storage
 from ncca_scale.errors import StorageError
-from ncca_scale.runtime import storage
 
 _ALIGNMENT = 64
 _LENGTH_BYTES = 8

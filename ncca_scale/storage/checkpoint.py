@@ -3,8 +3,8 @@
 import uuid
 from typing import Any
 
-from ncca_scale.runtime import storage
-from ncca_scale.runtime.blocks import Arrays, Block, write_block
+from ncca_scale import storage
+from ncca_scale.storage.blocks import Arrays, Block, write_block
 
 
 class Checkpoint:

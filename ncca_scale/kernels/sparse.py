@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ncca_scale.runtime.compiled import kernel
-from ncca_scale.runtime.simd import LANES, add_scaled
+from ncca_scale.kernels.compiled import kernel
+from ncca_scale.kernels.simd import LANES, add_scaled
 
 
 @kernel

@@ -7,7 +7,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from ncca_scale.runtime import storage
+from ncca_scale import storage
 
 _FORMAT = "ncca-scale workspace"
 

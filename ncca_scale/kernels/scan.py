@@ -7,9 +7,9 @@ columns the filter reads, since a distance over those is a lower bound.
 
 import numpy as np
 
-from ncca_scale.neighbors.base import EMPTY
-from ncca_scale.runtime.compiled import helper, kernel
-from ncca_scale.runtime.simd import (
+from ncca_scale.kernels import EMPTY
+from ncca_scale.kernels.compiled import helper, kernel
+from ncca_scale.kernels.simd import (
     MASK_LANES,
     TILE_HEIGHT,
     TILE_WIDTH,
@@ -30,33 +30,33 @@ _FEW_QUERIES = 4  # Up to here, packing rows for GEMM costs more than it saves.
 @kernel
 def scan(
     queries: np.ndarray,
-    heads: np.ndarray,
+    leading: np.ndarray,
     probes: np.ndarray,
     starts: np.ndarray,
     stops: np.ndarray,
     rows: np.ndarray,
-    labels: np.ndarray,
+    keys: np.ndarray,
     distances: np.ndarray,
     found: np.ndarray,
 ) -> None:
     """Improve each query's sorted ``distances`` and ``found`` from its probed cells.
 
-    ``heads`` are the queries' leading columns, for the filter.
+    ``leading`` are the queries' leading columns, for the filter.
     """
     offsets, members = _queries_by_cell(probes, starts, stops)
-    dims = heads.shape[1]
+    dims = leading.shape[1]
     most = MASK_LANES * min(32, 1 + _PACKED_VALUES // (MASK_LANES * dims))
     strips = np.empty(most * (dims + 1) + 16, np.float32)
     strips = strips[(64 - np.int64(strips.ctypes.data % 64)) // 4 :]  # On a cache line.
     tile, chosen = np.empty((TILE_HEIGHT, most), np.float32), np.empty(TILE_HEIGHT, np.int64)
     origin, minima = np.zeros((1, dims), np.float32), np.empty(MASK_LANES, np.float32)
-    scratch = heads, strips, tile, chosen, origin, minima
+    scratch = leading, strips, tile, chosen, origin, minima
     for cell in range(len(starts)):
         if offsets[cell] < offsets[cell + 1]:
             asking = members[offsets[cell] : offsets[cell + 1]]
             for top in range(starts[cell], stops[cell], most):
                 width = min(most, stops[cell] - top)
-                _scan_rows(queries, asking, rows, labels, top, width, distances, found, scratch)
+                _scan_rows(queries, asking, rows, keys, top, width, distances, found, scratch)
 
 
 @helper
@@ -64,7 +64,7 @@ def _scan_rows(
     queries: np.ndarray,
     asking: np.ndarray,
     rows: np.ndarray,
-    labels: np.ndarray,
+    keys: np.ndarray,
     top: int,
     width: int,
     distances: np.ndarray,
@@ -75,10 +75,10 @@ def _scan_rows(
     if len(asking) <= _FEW_QUERIES:
         for i in range(len(asking)):
             for row in range(top, top + width):
-                _offer(queries, asking[i], rows, row, labels, distances, found)
+                _offer(queries, asking[i], rows, row, keys, distances, found)
         return
-    heads, strips, tile, chosen, origin, minima = scratch
-    dims, last = heads.shape[1], distances.shape[1] - 1
+    leading, strips, tile, chosen, origin, minima = scratch
+    dims, last = leading.shape[1], distances.shape[1] - 1
     margin = np.float32((rows.shape[1] + 8) * 2.0**-23)
     can_bound = dims == rows.shape[1] and last < MASK_LANES <= width
     longest = _pack_rows(rows, top, width, origin, margin, strips)
@@ -88,12 +88,12 @@ def _scan_rows(
             coming = asking[min(first + i + TILE_HEIGHT, len(asking) - 1)]
             prefetch(distances, coming * (last + 1) + last)
             for d in range(0, dims + 15, 16):
-                prefetch(heads, coming * dims + d)
+                prefetch(leading, coming * dims + d)
         for column in range(0, width, TILE_WIDTH):
-            tile_product(heads, chosen, strips, column * (dims + 1), tile, column)
+            tile_product(leading, chosen, strips, column * (dims + 1), tile, column)
         for i in range(min(TILE_HEIGHT, len(asking) - first)):
             query, scores = chosen[i], tile[i]
-            norm = row_distance(heads, query, origin, 0)
+            norm = row_distance(leading, query, origin, 0)
             shift = norm * (np.float32(1) - margin)
             limit = distances[query, last] - shift
             if limit == np.inf and can_bound:
@@ -105,7 +105,7 @@ def _scan_rows(
                     column = lane + lowest_bit(mask)
                     mask &= mask - np.uint64(1)
                     if column < width and scores[column] <= limit:
-                        _offer(queries, query, rows, top + column, labels, distances, found)
+                        _offer(queries, query, rows, top + column, keys, distances, found)
                         limit = min(limit, distances[query, last] - shift)
 
 
@@ -177,29 +177,29 @@ def _offer(
     query: int,
     rows: np.ndarray,
     row: int,
-    labels: np.ndarray,
+    keys: np.ndarray,
     distances: np.ndarray,
     found: np.ndarray,
 ) -> None:
     """Insert a row among the query's neighbours, if it is nearer than the last."""
-    _insert(distances, found, query, row_distance(queries, query, rows, row), labels[row])
+    _insert(distances, found, query, row_distance(queries, query, rows, row), keys[row])
 
 
 @helper
 def _insert(
-    distances: np.ndarray, found: np.ndarray, query: int, distance: float, label: int
+    distances: np.ndarray, found: np.ndarray, query: int, distance: float, key: int
 ) -> None:
     slot = distances.shape[1]
     while slot > 0 and (
         distance < distances[query, slot - 1]
-        or (distance == distances[query, slot - 1] and label < found[query, slot - 1])
+        or (distance == distances[query, slot - 1] and key < found[query, slot - 1])
     ):
         slot -= 1
         if slot + 1 < distances.shape[1]:
             distances[query, slot + 1] = distances[query, slot]
             found[query, slot + 1] = found[query, slot]
     if slot < distances.shape[1]:
-        distances[query, slot], found[query, slot] = distance, label
+        distances[query, slot], found[query, slot] = distance, key
 
 
 @kernel
@@ -216,14 +216,14 @@ def absorb(
     found: np.ndarray,
     queries: np.ndarray,
     more: np.ndarray,
-    labels: np.ndarray,
+    keys: np.ndarray,
 ) -> None:
     """Insert row ``i`` of ``more`` among the neighbours of ``queries[i]``, without repeats."""
     for i, query in enumerate(queries):
         for slot in range(more.shape[1]):
-            if labels[i, slot] != EMPTY and more[i, slot] <= distances[query, -1]:
+            if keys[i, slot] != EMPTY and more[i, slot] <= distances[query, -1]:
                 repeats = 0
-                for label in found[query]:
-                    repeats += label == labels[i, slot]
+                for key in found[query]:
+                    repeats += key == keys[i, slot]
                 if repeats == 0:
-                    _insert(distances, found, query, more[i, slot], labels[i, slot])
+                    _insert(distances, found, query, more[i, slot], keys[i, slot])

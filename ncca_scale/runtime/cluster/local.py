@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster, Nanny, SchedulerPlugin
 
 from ncca_scale.runtime.progress import logger
 
-_PRELOADED = ("numpy", "scipy.sparse", "zarr", "ncca_scale.runtime.remote")
+_PRELOADED = ("numpy", "scipy.sparse", "zarr", "ncca_scale.runtime.cluster.remote")
 
 _ENVIRONMENT = {
     # Tasks are the unit of parallelism.

@@ -6,9 +6,9 @@ import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
+from ncca_scale import storage
 from ncca_scale.errors import InputError, PlanError
-from ncca_scale.runtime import storage
-from ncca_scale.runtime.claims import abandoned, claim
+from ncca_scale.storage.claims import abandoned, claim
 
 _PREFIX = "ncca-work-"
 

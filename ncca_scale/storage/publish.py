@@ -5,9 +5,9 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
+from ncca_scale import storage
 from ncca_scale.errors import OutputExistsError
-from ncca_scale.runtime import storage
-from ncca_scale.runtime.claims import abandoned, claim
+from ncca_scale.storage.claims import abandoned, claim
 
 
 def check_replaceable(url: str, overwrite: bool, is_ours: Callable[[str], bool]) -> bool:

@@ -18,12 +18,12 @@ from distributed.comm import CommClosedError
 from distributed.protocol.pickle import dumps
 from distributed.worker import thread_state
 
+from ncca_scale import storage
 from ncca_scale._version import __version__
 from ncca_scale.errors import ClusterError, NCCAError
-from ncca_scale.runtime import storage
 from ncca_scale.runtime.memory import machine_memory
 from ncca_scale.runtime.progress import logger
-from ncca_scale.runtime.runner import Resources
+from ncca_scale.runtime.resources import Resources
 
 _POLL_SECONDS = 0.2
 _HEALTH_SECONDS = 1.0
@@ -116,7 +116,7 @@ class ClusterRunner:
         def inspect() -> tuple[str, bool]:
             try:
                 import ncca_scale._version as installed
-                from ncca_scale.runtime.storage import exists
+                from ncca_scale.storage import exists
             except ImportError:
                 return "no", False
             try:

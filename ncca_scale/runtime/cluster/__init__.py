@@ -1,0 +1,1 @@
+"""Private: starting or joining a dask cluster, and running tasks on it."""
