@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from ncca_scale.errors import InputError
 from ncca_scale.views.checks import listed
@@ -39,6 +39,12 @@ class Roles:
 
     id: int | None
     values: list[int]
+
+
+def given_names(names: Sequence[Any]) -> tuple[str, ...] | None:
+    """Return column names, unless they are not text, or the 0, 1, 2... that libraries make up."""
+    text = all(isinstance(name, str) for name in names)
+    return tuple(names) if text and list(names) != list(map(str, range(len(names)))) else None
 
 
 def names_rows(name: str) -> bool:

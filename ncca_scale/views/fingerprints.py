@@ -8,37 +8,28 @@ import numpy as np
 import xxhash
 
 from ncca_scale import storage
-from ncca_scale.views.base import DETECT, ReadOptions
+from ncca_scale.views.base import ReadOptions, View
 from ncca_scale.views.locations import Location, is_path
-from ncca_scale.views.memory import is_instance
-from ncca_scale.views.staging import Context, batches_of, pack
+from ncca_scale.views.objects.arrays import is_instance
+from ncca_scale.views.staging import batches_of, pack
 
 _VERSION_KEYS = ("ETag", "etag", "md5Hash", "generation", "LastModified", "mtime", "created")
 
 
-def fingerprint(source: Any, options: ReadOptions = DETECT) -> str | None:
-    """Return a digest that changes whenever the content may have; None if nothing can tell."""
-    from ncca_scale.views.sources import is_chunked, open_source
-
-    digest = xxhash.xxh3_128(repr(options).encode())
-    location = stored_at(source)
-    if location is not None:
-        digest.update(repr(location).encode(errors="replace"))
-        entries = list(_listing(location.url))
-        if not entries or any(version is None for *_, version in entries):
-            return None
-        digest.update(repr(sorted(entries)).encode(errors="replace"))
-    elif is_chunked(source):
+def stored_digest(location: Location, options: ReadOptions) -> str | None:
+    entries = list(_listing(location.url))
+    if not entries or any(version is None for *_, version in entries):
         return None
-    else:
-        try:
-            view = open_source(source, Context("input", options, str, lambda doubt: None))
-            digest.update(repr((view.n_rows, view.n_columns, view.dtype, view.columns)).encode())
-            for rows, ids in batches_of(view):
-                for array in (*pack(rows).values(), *([] if ids is None else [ids])):
-                    digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
-        except ValueError:  # Opening it will say what is wrong, under the view's own name.
-            return None
+    described = repr((options, location, sorted(entries)))
+    return xxhash.xxh3_128_hexdigest(described.encode(errors="replace"))
+
+
+def content_digest(view: View, options: ReadOptions) -> str:
+    described = repr((options, view.n_rows, view.n_columns, view.dtype, view.columns))
+    digest = xxhash.xxh3_128(described.encode())
+    for rows, ids in batches_of(view):
+        for array in (*pack(rows).values(), *([] if ids is None else [ids])):
+            digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
     return digest.hexdigest()
 
 

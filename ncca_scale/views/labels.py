@@ -8,11 +8,11 @@ import numpy as np
 from ncca_scale.errors import InputError
 from ncca_scale.views.base import DETECT, ReadOptions, View
 from ncca_scale.views.checks import warn_now
-from ncca_scale.views.files import path_labels
-from ncca_scale.views.frames import frame_labels
+from ncca_scale.views.formats.detection import path_labels
 from ncca_scale.views.locations import Location, is_path
-from ncca_scale.views.matching import Keys, rows_for
-from ncca_scale.views.memory import MemoryIds, is_instance
+from ncca_scale.views.objects.arrays import MemoryIds, array_table, is_instance
+from ncca_scale.views.objects.frames import frame_labels
+from ncca_scale.views.pairing.matching import HashedIds, rows_for
 from ncca_scale.views.sources import as_arrow
 from ncca_scale.views.staging import Context, Labels, as_ids
 
@@ -32,8 +32,8 @@ def read_labels(
     if rows_of is None:
         return labels
     if ids is not None and rows_of.ids is not None:
-        keys = Keys(name, MemoryIds(ids), len(ids))
-        rows = rows_for(Keys(rows_of.name, rows_of.ids, rows_of.n_rows), keys, options, warn_now)
+        keys = HashedIds(array_table(np.arange(len(ids)), name, ids=MemoryIds(ids)))
+        rows = rows_for(HashedIds(rows_of), keys, options, warn_now)
         if rows is not None and rows.min() < 0:
             row = int(rows.argmin())
             lacking = str(rows_of.ids.read(row, row + 1)[0])
@@ -57,7 +57,7 @@ def _read(source: Any, context: Context) -> Labels:
     if is_instance(source, "pandas", "DataFrame", "Series"):
         return frame_labels(source, context)
     if (table := as_arrow(source)) is not None:
-        from ncca_scale.views.arrow_tables import arrow_labels
+        from ncca_scale.views.objects.arrow import arrow_labels
 
         return arrow_labels(table, context)
     return np.asarray(source), None

@@ -13,11 +13,11 @@ import dask
 import numpy as np
 
 from ncca_scale.storage.partition import Partition
-from ncca_scale.views.annotated import is_annotated, take_apart
 from ncca_scale.views.base import ReadOptions, Rows, View
 from ncca_scale.views.checks import check_finite, table_shape, warn_now
-from ncca_scale.views.dask_collections import array_width, block_rows_of
-from ncca_scale.views.memory import is_instance
+from ncca_scale.views.objects.annotated import is_annotated, take_apart
+from ncca_scale.views.objects.arrays import is_instance
+from ncca_scale.views.objects.dask_collections import array_width, block_rows_of
 from ncca_scale.views.sources import open_source
 from ncca_scale.views.staging import Context
 

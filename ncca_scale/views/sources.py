@@ -2,6 +2,7 @@
 
 import re
 import uuid
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from itertools import count
@@ -11,16 +12,16 @@ import numpy as np
 
 from ncca_scale.errors import InputError
 from ncca_scale.runtime.job import Job
-from ncca_scale.views.annotated import is_annotated, take_apart
 from ncca_scale.views.base import DETECT, ReadOptions, Rows, View
 from ncca_scale.views.checks import warn_now
-from ncca_scale.views.dask_collections import stage_array, stage_frame
-from ncca_scale.views.files import open_path
-from ncca_scale.views.fingerprints import fingerprint
+from ncca_scale.views.fingerprints import content_digest, stored_at, stored_digest
+from ncca_scale.views.formats.detection import open_path
 from ncca_scale.views.formats.hierarchy import tree_table
-from ncca_scale.views.frames import frame_table
 from ncca_scale.views.locations import is_path
-from ncca_scale.views.memory import array_table, is_instance
+from ncca_scale.views.objects.annotated import is_annotated, take_apart
+from ncca_scale.views.objects.arrays import array_table, is_instance
+from ncca_scale.views.objects.dask_collections import stage_array, stage_frame
+from ncca_scale.views.objects.frames import frame_table
 from ncca_scale.views.staging import Context, stage_ids, stage_view
 from ncca_scale.views.table import PIECE_BYTES, Table, as_csr, reading
 
@@ -46,6 +47,18 @@ def memory_view(source: Any, name: str, options: ReadOptions = DETECT) -> View:
     return open_source(source, Context(name, options, partial(_no_folder, name), warn_now))
 
 
+def fingerprint(source: Any, options: ReadOptions = DETECT) -> str | None:
+    """Return a digest that changes whenever the content may have; None if nothing can tell."""
+    if (location := stored_at(source)) is not None:
+        return stored_digest(location, options)
+    if not is_chunked(source):
+        with suppress(ValueError):  # Opening it will say what is wrong, under the view's own name.
+            return content_digest(
+                open_source(source, Context("input", options, str, lambda doubt: None)), options
+            )
+    return None
+
+
 def open_source(source: Any, context: Context) -> View:
     if type(source) is np.ndarray:
         return array_table(source, context.name)
@@ -65,7 +78,7 @@ def open_source(source: Any, context: Context) -> View:
     if is_instance(source, "pandas", "DataFrame", "Series"):
         return frame_table(source, context)
     if (table := as_arrow(source)) is not None:
-        from ncca_scale.views.arrow_tables import arrow_table
+        from ncca_scale.views.objects.arrow import arrow_table
 
         return arrow_table(table, context)
     if is_annotated(source):

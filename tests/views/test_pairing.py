@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from ncca_scale.errors import InputError, NCCAWarning
 from ncca_scale.outputs import write_embedding
-from ncca_scale.views import ReadOptions, memory_view, open_pair, read_labels, table
+from ncca_scale.views import ReadOptions, memory_view, open_pair, open_paired, read_labels, table
 
 RANDOM = np.random.default_rng(0)
 IDS = [f"s{row}" for row in range(40)]
@@ -32,6 +32,16 @@ def test_rows_are_matched_by_id_across_many_blocks(job, monkeypatch):
     assert y.columns == ("c", "d")
     assert re.search(r"5 of the 30 rows of view x are unmatched.*'s0'", job.warnings[0])
     assert "10 of the 35 rows of view y" in job.warnings[1]
+
+
+def test_any_number_of_views_follow_the_first(job):
+    sources = {"x": X[:30], "y": Y.iloc[SHUFFLE], "rna": 2 * X[:4:-1], "plain": Y[:30].to_numpy()}
+    views = open_paired(sources, job)
+    assert views[2].name == "view rna"
+    expected = [X[5:30], Y[5:30], 2 * X[5:30], Y[5:30]]
+    np.testing.assert_array_equal([view.read(0, 40) for view in views], expected)
+    with pytest.raises(InputError, match="No id is in all of view x, view y, view z"):
+        open_paired({"x": X, "y": Y[:9], "z": Y[20:]}, job)
 
 
 def test_sparse_rows_are_matched_and_stay_sparse(job):

@@ -11,8 +11,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from ncca_scale.errors import InputError, MissingInputError, NCCAWarning
-from ncca_scale.views import ReadOptions, decoding, read_text
-from ncca_scale.views.formats import text, text_layout
+from ncca_scale.views import ReadOptions, read_text
+from ncca_scale.views.formats import text, text_layout, text_lines
 
 CLEAN = "id,größe,b\nJosé,0.5,-2\nb,1.25,3e-2\nc,1234.5,7\n"
 ROWS = [[0.5, -2], [1.25, 0.03], [1234.5, 7]]
@@ -220,7 +220,7 @@ def test_limits(save, read, monkeypatch):
     with pytest.raises(InputError, match="id longer than the limit"):
         read(save(f"id,a\n{'x' * 1001},1\n"))
     with pytest.raises(InputError, match=r"Line 2 .* longer than the limit"):
-        read(save(gzip.compress(b"a\n" + b"1" * (decoding.MAX_LINE_CHARACTERS + 1), 1)))
+        read(save(gzip.compress(b"a\n" + b"1" * (text_lines.MAX_LINE_CHARACTERS + 1), 1)))
 
 
 @pytest.mark.parametrize(

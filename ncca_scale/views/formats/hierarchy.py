@@ -8,8 +8,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from ncca_scale.errors import InputError
-from ncca_scale.views.containers import check_no_member, choose, not_chosen
+from ncca_scale.views.columns import given_names
 from ncca_scale.views.formats.compressed_sparse import Parts, sparse_table
+from ncca_scale.views.formats.members import check_no_member, choose, not_chosen
 from ncca_scale.views.staging import Context, Labels, as_ids
 from ncca_scale.views.table import Table, reading
 
@@ -39,7 +40,7 @@ def tree_table(root: Node, member: str | None, context: Context) -> Table:
         raise ValueError("its matrix and its obs disagree in length")
     if not member.startswith("obsm/"):
         var = owner.at("raw/var" if member.startswith("raw/") else "var")
-        columns = var_names(_index_of(var, context.name).read(0, table.n_columns))
+        columns = given_names(_index_of(var, context.name).read(0, table.n_columns).tolist())
     return replace(table, ids=ids, columns=columns)
 
 
@@ -49,12 +50,6 @@ def tree_labels(root: Node, member: str | None, context: Context) -> Labels:
     if _is_anndata(owner) and member.startswith("obs/"):
         return values, _obs_ids(owner, context).read(0, len(values))
     return values, None
-
-
-def var_names(names: np.ndarray) -> tuple[str, ...] | None:
-    """Return an AnnData's column names, unless they are the 0, 1, 2... that it makes up."""
-    made_up = all(name == str(number) for number, name in enumerate(names.tolist()))
-    return None if made_up else tuple(names.tolist())
 
 
 def _find(root: Node, member: str | None, name: str, labels: bool) -> tuple[Node, str]:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from ncca_scale.errors import InputError
-from ncca_scale.views.containers import choose
 from ncca_scale.views.formats.compressed_sparse import Parts, sparse_table
 from ncca_scale.views.formats.hdf5 import Hdf5Node
+from ncca_scale.views.formats.members import choose
 from ncca_scale.views.locations import Location, open_file
-from ncca_scale.views.memory import array_table, is_sparse
+from ncca_scale.views.objects.arrays import array_table, is_sparse
 from ncca_scale.views.staging import Context, Labels
 from ncca_scale.views.table import Table
 

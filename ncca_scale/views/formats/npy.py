@@ -9,7 +9,7 @@ import numpy as np
 from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.views.checks import pickle_refused
-from ncca_scale.views.containers import check_no_member
+from ncca_scale.views.formats.members import check_no_member
 from ncca_scale.views.locations import Location, open_file
 from ncca_scale.views.staging import Context, Labels
 from ncca_scale.views.table import PIECE_BYTES, Table

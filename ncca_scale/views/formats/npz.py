@@ -9,11 +9,11 @@ from contextlib import contextmanager
 import numpy as np
 
 from ncca_scale import storage
-from ncca_scale.views.containers import check_no_member, choose
 from ncca_scale.views.formats.compressed_sparse import Parts, sparse_table
+from ncca_scale.views.formats.members import check_no_member, choose
 from ncca_scale.views.formats.npy import load_array, npy_table, read_header
 from ncca_scale.views.locations import Location, open_file
-from ncca_scale.views.memory import array_table
+from ncca_scale.views.objects.arrays import array_table
 from ncca_scale.views.staging import Context, Labels
 from ncca_scale.views.table import PIECE_BYTES, Table
 

@@ -13,7 +13,10 @@ import pyarrow.parquet as pq
 
 from ncca_scale import storage
 from ncca_scale.errors import InputError
-from ncca_scale.views.arrow_tables import (
+from ncca_scale.views.checks import check_finite, listed, table_shape
+from ncca_scale.views.columns import SAMPLE_ROWS, Column, feature_roles, label_roles
+from ncca_scale.views.locations import Location, is_folder, open_file
+from ncca_scale.views.objects.arrow import (
     as_rows,
     describe,
     feature_names,
@@ -21,9 +24,6 @@ from ncca_scale.views.arrow_tables import (
     pandas_range,
     with_pandas_index,
 )
-from ncca_scale.views.checks import check_finite, listed, table_shape
-from ncca_scale.views.columns import SAMPLE_ROWS, Column, feature_roles, label_roles
-from ncca_scale.views.locations import Location, is_folder, open_file
 from ncca_scale.views.staging import (
     Batch,
     Context,

@@ -8,18 +8,18 @@ from itertools import chain, groupby, islice
 import numpy as np
 
 from ncca_scale.errors import InputError
-from ncca_scale.views.columns import Column, Kind, Roles, feature_roles, label_roles
-from ncca_scale.views.decoding import read_lines
+from ncca_scale.views.columns import Column, Kind, Roles, feature_roles, given_names, label_roles
 from ncca_scale.views.formats.text_layout import HEADER_FIX, find_layout
-from ncca_scale.views.formats.text_numbers import (
+from ncca_scale.views.formats.text_lines import read_lines
+from ncca_scale.views.formats.text_records import Record, find_delimiter, read_records
+from ncca_scale.views.locations import Location
+from ncca_scale.views.numerals import (
     Spelling,
     is_integer,
     is_missing,
     is_number,
     is_word,
 )
-from ncca_scale.views.formats.text_records import Record, find_delimiter, read_records
-from ncca_scale.views.locations import Location
 from ncca_scale.views.spreadsheet import unprotect
 from ncca_scale.views.staging import Batch, Context, Labels, as_ids, stage
 from ncca_scale.views.table import Table
@@ -34,9 +34,8 @@ _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 def open_table(location: Location, context: Context) -> Table:
     with _open(location, context) as text:
         roles = feature_roles(text.columns, context, location.member)
-        names = tuple(text.columns[column].name for column in roles.values)
-        numbered = names == tuple(map(str, range(len(names))))  # A pandas frame without names.
-        columns = None if numbered or not text.named else names
+        names = [text.columns[column].name for column in roles.values]
+        columns = given_names(names) if text.named else None
         return stage(context, _Parser(text, roles).batches(), columns, tabular=True)
 
 

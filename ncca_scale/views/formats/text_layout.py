@@ -8,9 +8,9 @@ from itertools import pairwise
 from ncca_scale.errors import InputError
 from ncca_scale.views.checks import listed
 from ncca_scale.views.columns import names_rows
-from ncca_scale.views.formats.text_numbers import is_integer, is_missing, is_number, is_word
 from ncca_scale.views.formats.text_records import Record
 from ncca_scale.views.limits import MAX_TEXT_COLUMNS
+from ncca_scale.views.numerals import is_integer, is_missing, is_number, is_word
 from ncca_scale.views.staging import Context
 
 HEADER_FIX = "pass --header or --no-header (ReadOptions.header)"

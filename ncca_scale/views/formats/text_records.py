@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ncca_scale.errors import InputError
 from ncca_scale.views.base import ReadOptions
-from ncca_scale.views.formats.text_numbers import is_number
+from ncca_scale.views.numerals import is_number
 
 _DELIMITERS = "\t;,| "  # Among equals, the first wins.
 _JUDGED_LINES = 30

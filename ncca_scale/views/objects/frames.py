@@ -9,9 +9,16 @@ import numpy as np
 from ncca_scale.errors import InputError
 from ncca_scale.views.base import Rows
 from ncca_scale.views.checks import real_dtype, table_shape
-from ncca_scale.views.columns import SAMPLE_ROWS, Column, Roles, feature_roles, label_roles
-from ncca_scale.views.formats.text_numbers import is_word
-from ncca_scale.views.memory import MemoryIds, array_table
+from ncca_scale.views.columns import (
+    SAMPLE_ROWS,
+    Column,
+    Roles,
+    feature_roles,
+    given_names,
+    label_roles,
+)
+from ncca_scale.views.numerals import is_word
+from ncca_scale.views.objects.arrays import MemoryIds, array_table
 from ncca_scale.views.staging import Context, Labels, as_ids
 from ncca_scale.views.table import Table, as_csr
 
@@ -52,11 +59,8 @@ class FrameLayout:
         return cls(roles, indexed, columns[roles.values[0]].kind == "vector")
 
     def names(self, frame: Any) -> tuple[str, ...] | None:
-        names = frame.columns[self.roles.values].tolist()
-        if self.vectors or not all(isinstance(name, str) for name in names):
-            return None
-        numbered = names == list(map(str, range(len(names))))
-        return None if numbered else tuple(name.strip() for name in names)
+        names = None if self.vectors else given_names(frame.columns[self.roles.values].tolist())
+        return names and tuple(name.strip() for name in names)
 
     def ids(self, frame: Any) -> Any:
         if self.roles.id is not None:

@@ -2,35 +2,31 @@
 
 import unicodedata
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import xxhash
 
 from ncca_scale.errors import InputError
 from ncca_scale.storage.partition import Partition
-from ncca_scale.views.base import ReadOptions, RowIds
+from ncca_scale.views.base import ReadOptions
 from ncca_scale.views.checks import listed
 
 _ROWS_AT_ONCE = 2**16
 BY_POSITION = "To pair by position instead, remove the ids from one input."
 
 
-class Keys:
-    """The hashed ids of one input."""
-
-    def __init__(self, name: str, ids: RowIds, n_rows: int) -> None:
-        self.name, self.ids, self.n_rows = name, ids, n_rows
-        self.hashes = np.empty(n_rows, np.uint64)
+class HashedIds:
+    def __init__(self, view: Any) -> None:
+        self.name, self.ids, self.n_rows = view.name, view.ids, view.n_rows
+        self.hashes = np.empty(self.n_rows, np.uint64)
         for start, texts in self._batches():
             if "" in texts:
                 raise InputError(
-                    f"{name} has no id at row {start + texts.index('')}, counting from 0. "
+                    f"{self.name} has no id at row {start + texts.index('')}, counting from 0. "
                     "Give every row an id."
                 )
             self.hashes[start : start + len(texts)] = list(map(_hash, texts))
-
-    def examples(self, rows: np.ndarray) -> str:
-        return listed([self.ids.read(row, row + 1)[0] for row in rows[:4].tolist()], 3)
 
     def only_count(self) -> bool:
         """Whether the ids are 0, 1, 2... or 1, 2, 3..., as tools make them up."""
@@ -49,7 +45,7 @@ class Keys:
         row = np.isin(self.hashes, repeated).argmax()
         rows = np.flatnonzero(self.hashes == self.hashes[row])
         return (
-            f"{self.name} has {len(repeated):,} repeated id(s), such as {self.examples(rows[:1])} "
+            f"{self.name} has {len(repeated):,} repeated id(s), such as {examples(self, rows[:1])} "
             f"in samples {rows[0]} and {rows[1]}, counting from 0."
         )
 
@@ -58,8 +54,12 @@ class Keys:
             yield start, self.ids.read(start, stop).tolist()
 
 
+def examples(view: Any, rows: np.ndarray) -> str:
+    return listed([view.ids.read(row, row + 1)[0] if view.ids else row for row in rows[:4]], 3)
+
+
 def rows_for(
-    x: Keys, y: Keys, options: ReadOptions, warn: Callable[[str], None]
+    x: HashedIds, y: HashedIds, options: ReadOptions, warn: Callable[[str], None]
 ) -> np.ndarray | None:
     """Return the row of ``y`` for each row of ``x``, or -1; None if they pair by position."""
     if np.array_equal(x.hashes, y.hashes):
@@ -76,7 +76,7 @@ def rows_for(
     rows[y.hashes[rows] != x.hashes] = -1
     unrelated, first = rows.max() < 0, np.arange(min(4, x.n_rows, y.n_rows))
     begin = (
-        f"those of {x.name} begin {x.examples(first)}, and those of {y.name} {y.examples(first)}"
+        f"those of {x.name} begin {examples(x, first)}, and those of {y.name} {examples(y, first)}"
     )
     if options.id_column is None and x.n_rows == y.n_rows:
         counting = x.only_count(), y.only_count()

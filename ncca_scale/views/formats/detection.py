@@ -16,11 +16,7 @@ from ncca_scale.views.locations import Location, is_folder, open_file
 from ncca_scale.views.staging import Context, Labels
 from ncca_scale.views.table import Table, reading
 
-_TEXT = [f".{kind}{packed}" for kind in ("csv", "tsv") for packed in ("", ".gz", ".bz2", ".xz")]
-_BINARY = [".zarr", ".zip", ".npy", ".npz", ".h5", ".hdf5", ".h5ad", ".mat", ".parquet", ".pq"]
-SUFFIXES = (*_BINARY, *_TEXT)
-"""The usual endings of the names of inputs. The format itself is told from the content."""
-
+_BINARY = (".zarr", ".zip", ".npy", ".npz", ".h5", ".hdf5", ".h5ad", ".mat", ".parquet", ".pq")
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 _HDF5_OFFSETS = (0, 512, 1024, 2048)
 _MAGIC = {b"\x93NUMPY": "npy", b"PAR1": "parquet", b"MATLAB 5.0": "matlab", b"MATLAB 7.3": "matlab"}
@@ -68,7 +64,7 @@ def _identify(location: Location, name: str) -> str | Node:
         raise _spreadsheet(name)
     if url.lower().endswith(".mat") and b"\0" in head[:4]:
         return "matlab"  # Version 4 has no mark.
-    if url.lower().endswith(tuple(_BINARY)) and not is_pickle(head):
+    if url.lower().endswith(_BINARY) and not is_pickle(head):
         raise ValueError(f"it does not begin as a {posixpath.splitext(url)[1]} file does")
     return "text"
 

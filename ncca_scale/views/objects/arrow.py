@@ -10,9 +10,16 @@ import pyarrow as pa
 
 from ncca_scale.errors import InputError
 from ncca_scale.views.checks import check_finite
-from ncca_scale.views.columns import SAMPLE_ROWS, Column, Kind, feature_roles, label_roles
-from ncca_scale.views.formats.text_numbers import is_word
-from ncca_scale.views.memory import MemoryIds
+from ncca_scale.views.columns import (
+    SAMPLE_ROWS,
+    Column,
+    Kind,
+    feature_roles,
+    given_names,
+    label_roles,
+)
+from ncca_scale.views.numerals import is_word
+from ncca_scale.views.objects.arrays import MemoryIds
 from ncca_scale.views.staging import Context, Labels, as_ids
 from ncca_scale.views.table import Table
 
@@ -107,9 +114,8 @@ def kind_of(dtype: pa.DataType) -> Kind:
 
 def feature_names(fields: Sequence[pa.Field]) -> tuple[str, ...] | None:
     """Return the names of plain columns, unless they are pandas' 0, 1, 2..."""
-    names = tuple(field.name.strip() for field in fields)
-    numbered = names == tuple(map(str, range(len(names))))
-    return None if numbered or kind_of(fields[0].type) == "vector" else names
+    names = given_names([field.name.strip() for field in fields])
+    return None if kind_of(fields[0].type) == "vector" else names
 
 
 def as_rows(features: Any, name: str, start: int, width: int | None) -> np.ndarray:

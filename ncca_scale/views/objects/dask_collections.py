@@ -9,8 +9,8 @@ from ncca_scale.errors import InputError
 from ncca_scale.views.base import Rows
 from ncca_scale.views.checks import real_dtype, table_shape
 from ncca_scale.views.columns import SAMPLE_ROWS
-from ncca_scale.views.frames import FrameLayout, names_its_rows
-from ncca_scale.views.memory import is_sparse, numbers
+from ncca_scale.views.objects.arrays import is_sparse, numbers
+from ncca_scale.views.objects.frames import FrameLayout, names_its_rows
 from ncca_scale.views.staging import Context, Piece, batches_of, staged_table, write_pieces
 from ncca_scale.views.table import PIECE_BYTES, Table, as_csr
 

@@ -1,0 +1,1 @@
+"""Rows of several inputs, matched by id."""
