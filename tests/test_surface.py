@@ -1,37 +1,63 @@
-"""Programs written against a release keep working, so public names and arguments only grow."""
+"""Programs written against a release keep working, so the public surface only grows."""
 
-import importlib
-import inspect
+import importlib.util
 import json
 import subprocess
 import sys
 from pathlib import Path
 
-MODULES = ("ncca_scale", "ncca_scale.baselines", "ncca_scale.datasets", "ncca_scale.evaluation")
-RECORD = Path(__file__).with_name("surface.json")
+import pytest
+
+from tests.released import surface
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("released/*/names.json"))
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
-def surface():
-    """Return each public function's arguments. Running this file records them."""
-    found = {}
-    for module in map(importlib.import_module, MODULES):
-        for name in module.__all__:
-            thing = getattr(module, name)
-            members = {"": thing}
-            if inspect.isclass(thing):
-                members = {f".{key}": value for key, value in inspect.getmembers(thing)}
-            for key, value in members.items():
-                ours = inspect.isfunction(value) and value.__module__.startswith("ncca_scale")
-                if ours and (key == ".__init__" or not key.startswith("._")):
-                    arguments = inspect.signature(value).parameters.values()
-                    found[f"{module.__name__}.{name}{key}"] = " ".join(
-                        "*" * (each.kind == each.KEYWORD_ONLY) + each.name for each in arguments
-                    )
-    return {name: arguments for name, arguments in found.items() if "_request" not in name}
+def recorded(release, part):
+    return json.loads((release / f"{part}.json").read_text()).items()
 
 
-def test_the_public_surface_is_the_recorded_one():
-    assert surface() == json.loads(RECORD.read_text())
+@each_release
+def test_released_names_take_the_same_arguments(release):
+    names = surface.names()
+    for name, before in recorded(release, "names"):
+        assert name in names
+        if before is not None:
+            now, positional = names[name], [each for each in before if each[0] != "*"]
+            assert now[: len(positional)] == positional, name
+            old, new = ({each.lstrip("*") for each in side} for side in (before, now))
+            assert old <= new, name
+            required = {each.lstrip("*") for each in now if "=" not in each and "**" not in each}
+            assert required <= old, name
+
+
+@each_release
+def test_released_errors_are_caught_and_exit_alike(release):
+    exceptions = surface.exceptions()
+    for name, (code, *bases) in recorded(release, "exceptions"):
+        assert exceptions[name][0] == code, name
+        assert set(bases) <= set(exceptions[name]), name
+
+
+@each_release
+def test_released_commands_take_the_same_flags(release):
+    flags, released = surface.flags(), dict(recorded(release, "flags"))
+    for name, before in released.items():
+        now = flags[name]
+        assert now["default"] == before["default"], name
+        widened = before["nargs"] is None and now["nargs"] in ("?", "+", "*")
+        assert widened or now["nargs"] == before["nargs"], name
+        assert now["required"] <= before["required"], name
+        assert not now["choices"] or set(before["choices"] or [None]) <= set(now["choices"]), name
+    commands = {name.split()[0] for name in released}
+    added = [name for name in flags.keys() - released.keys() if name.split()[0] in commands]
+    assert not [name for name in added if flags[name]["required"]]
+
+
+def test_the_warm_up_is_still_a_command():
+    source = Path(importlib.util.find_spec("ncca_scale.neighbors.warm").origin).read_text()
+    assert 'if __name__ == "__main__":' in source
 
 
 def test_small_fits_load_no_compiler():
@@ -42,7 +68,3 @@ def test_small_fits_load_no_compiler():
         "print({'numba', 'pynndescent', 'distributed'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
-
-
-if __name__ == "__main__":
-    RECORD.write_text(json.dumps(surface(), indent=1) + "\n")

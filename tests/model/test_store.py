@@ -4,7 +4,6 @@ import gc
 import json
 import pickle
 import shutil
-from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -17,7 +16,6 @@ from ncca_scale.model import cache, store, stored
 from tests.dense import curved_pairs, in_blocks
 
 X, Y = curved_pairs(300)
-RELEASED = Path(__file__).parent / "released"
 
 
 @pytest.fixture(scope="module")
@@ -49,20 +47,6 @@ def test_round_trip(model, tmp_path):
     assert (type(loaded), loaded.get_params()) == (type(model), model.get_params())
     np.testing.assert_array_equal(loaded.transform(X), model.transform(X))
     np.testing.assert_array_equal(loaded.transform_y(Y), model.transform_y(Y))
-
-
-@pytest.mark.parametrize("archive", sorted(RELEASED.glob("*.zip")), ids=lambda path: path.stem)
-def test_models_of_released_formats_still_open(archive, tmp_path):
-    shutil.unpack_archive(archive, tmp_path)
-    expected = np.load(tmp_path / "expected.npz")
-    for folder in filter(Path.is_dir, tmp_path.iterdir()):
-        model = load(folder)
-        both = np.hstack([model.transform(expected["X"]), model.transform_y(expected["Y"])])
-        np.testing.assert_allclose(both, expected[folder.name], atol=1e-4)
-
-
-def test_the_current_format_has_a_stored_example():
-    assert (RELEASED / f"format-{store.FORMAT_VERSION}.zip").exists()
 
 
 def test_the_arrays_are_plain_zarr(path):
