@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ncca_scale.errors import InputError, OutputExistsError
-from ncca_scale.views.memory import is_instance
+from ncca_scale.views import AnnDataPart, is_instance
 
 
 def write_obsm(
@@ -36,8 +36,6 @@ def write_obsm(
     overwrite : bool
         Whether to replace an earlier ``obsm[key]``.
     """
-    from ncca_scale.views.annotated import AnnDataPart
-
     if not is_instance(adata, "anndata", "AnnData"):
         raise InputError(
             f"write_obsm needs an AnnData, not a {type(adata).__name__}. "

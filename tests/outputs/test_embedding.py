@@ -11,8 +11,7 @@ import zarr
 
 from ncca_scale.errors import InputError, OutputExistsError
 from ncca_scale.outputs import check_output, write_embedding
-from ncca_scale.views import memory_view
-from ncca_scale.views.memory import MemoryIds
+from ncca_scale.views import MemoryIds, memory_view
 
 DATA = np.random.default_rng(0).normal(size=(23, 4))
 TRUTH = (2 * DATA[:, :2]).astype(np.float32)
