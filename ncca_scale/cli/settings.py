@@ -5,7 +5,7 @@ from collections.abc import Collection
 from typing import Any
 
 from ncca_scale.errors import InputError
-from ncca_scale.estimators.registry import METHODS
+from ncca_scale.registry import METHODS
 
 _WORDS = {"none": None, "true": True, "false": False}
 

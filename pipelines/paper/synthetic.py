@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ncca_scale.datasets import make_spiral
 from ncca_scale.errors import OutputExistsError
-from ncca_scale.estimators.registry import estimator_class
+from ncca_scale.registry import estimator_class
 from pipelines.paper.trials import Settings, grid, plain_errors, print_table
 
 NAMES = ("NKCCA", "DCCA", "PLCCA", "NCCA")

@@ -14,7 +14,7 @@ from distributed import Client
 
 from ncca_scale import load, storage
 from ncca_scale.errors import NCCAError
-from ncca_scale.estimators.registry import estimator_class
+from ncca_scale.registry import estimator_class
 
 Settings = dict[str, Any]
 

@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose
 from ncca_scale import NCCA, load
 from ncca_scale.cli import main
 from ncca_scale.errors import InputError, OutputExistsError
-from ncca_scale.estimators.registry import METHODS, estimator_class
 from ncca_scale.evaluation import write_report
 from ncca_scale.evaluation.report import figures, sample
 from ncca_scale.evaluation.report.colours import colour_by
 from ncca_scale.model import store
+from ncca_scale.registry import METHODS, estimator_class
 
 pytestmark = pytest.mark.filterwarnings("ignore::ncca_scale.NCCAWarning")
 

@@ -9,7 +9,7 @@ import zarr
 from matplotlib.image import imread
 
 from ncca_scale.datasets import make_noisy_digits
-from ncca_scale.estimators.registry import estimator_class
+from ncca_scale.registry import estimator_class
 from pipelines.paper import mnist, mnist_50k, mnist_columns, synthetic, table1, table2, trials
 
 pytestmark = pytest.mark.filterwarnings("ignore::ncca_scale.NCCAWarning")
