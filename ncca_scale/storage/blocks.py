@@ -7,7 +7,9 @@ regular grid nor .npz. A file holds the arrays' bytes, a JSON table of them, and
 import json
 import math
 import mmap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import xxhash
@@ -21,9 +23,27 @@ _TAIL_BYTES = 2**16
 
 Arrays = Mapping[str, np.ndarray]
 
+_kept: dict[str, dict[str, Arrays]] = {}
+
+
+@contextmanager
+def in_memory(folder: str) -> Iterator[dict[str, Arrays]]:
+    """Keep the blocks that are written under ``folder`` in this process. Yield them, by URL."""
+    try:
+        yield _kept.setdefault(f"{folder}/", {})
+    finally:
+        del _kept[f"{folder}/"]
+
+
+def _keeper(url: str) -> dict[str, Arrays] | None:
+    return next((kept for folder, kept in _kept.copy().items() if url.startswith(folder)), None)
+
 
 def write_block(url: str, arrays: Arrays | Iterable[tuple[str, np.ndarray]]) -> None:
     """Write ``arrays``; given a generator of pairs, hold only one array at a time."""
+    if (kept := _keeper(url)) is not None:
+        kept[url] = {name: np.array(array) for name, array in dict(arrays).items()}
+        return
     table = {}
     offset = 0
     with storage.create(url) as file:
@@ -48,8 +68,10 @@ class Block:
     def __init__(self, url: str) -> None:
         self.url = url
         self._whole: bytes | None = None
+        self._arrays = (_keeper(url) or {}).get(url, {})
+        self._table: dict[str, Any] = {name: (a.dtype, a.shape) for name, a in self._arrays.items()}
         try:
-            self._table = json.loads(self._footer())
+            self._table = self._table or json.loads(self._footer())
         except FileNotFoundError:
             raise self._damaged("is missing") from None
         except ValueError:
@@ -59,6 +81,8 @@ class Block:
         return name in self._table
 
     def __getitem__(self, name: str) -> np.ndarray:
+        if name in self._arrays:
+            return self._arrays[name].copy()
         try:
             dtype, shape, offset, checksum = self._table[name]
             raw = self._bytes(offset, math.prod(shape) * np.dtype(dtype).itemsize)
