@@ -27,13 +27,10 @@ def helper(function: Callable[..., Any]) -> Any:
     """A part of a kernel, compiled into it and cached with it.
 
     It cannot allocate, and so need not count references, which costs more than a short loop.
+    Only a private option says so, which is why pyproject.toml bounds numba's version.
     """
-    options: dict[str, Any] = _OPTIONS | {
-        "_nrt": False,
-        "forceinline": True,
-        "no_cpython_wrapper": True,
-    }
-    return numba.njit(**options)(function)
+    options: dict[str, Any] = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
+    return numba.njit(**_OPTIONS, **options)(function)
 
 
 def use_private_cache() -> bool:

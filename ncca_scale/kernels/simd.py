@@ -5,16 +5,16 @@ They take flat C-ordered float32 arrays and do not check bounds.
 
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import config, extending, types
-from numba.core import cgutils, codegen
+from numba.core import cgutils
 
 intrinsic: Any = extending.intrinsic  # Callers do not pass the first argument, the typer.
 
 LANES = 8
 MASK_LANES = 64
-_FEATURES = config.CPU_FEATURES  # type: ignore[attr-defined]
-_AVX512 = "+avx512f" in (codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES)
+_CHOSEN = config.CPU_FEATURES  # type: ignore[attr-defined]
+_AVX512 = "+avx512f" in (binding.get_host_cpu_features().flatten() if _CHOSEN is None else _CHOSEN)
 # The sums of a tile fill twelve vector registers.
 TILE_HEIGHT, TILE_WIDTH = 6, 32 if _AVX512 else 16
 
