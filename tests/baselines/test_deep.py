@@ -2,6 +2,7 @@ import sys
 
 import numpy as np
 import pytest
+from scipy.linalg import subspace_angles
 
 from ncca_scale import CCA, NCCAWarning, load
 from ncca_scale.baselines import DCCA, _network, _pairs
@@ -35,7 +36,10 @@ def test_linear_networks_reach_cca_and_transform_without_torch(torch, tmp_path, 
     y = x * [2, 0.3, 0, 0] + noise
     model = DCCA(1, hidden_layers=(), epochs=20, batch_size=100, learning_rate=0.1).fit(x, y)
     exact = CCA(1).fit(x, y)
-    assert model.info_["training_correlations"][-1] == pytest.approx(exact.score(x, y), abs=0.01)
+    best = np.cos(subspace_angles(x - x.mean(axis=0), y - y.mean(axis=0)).min())
+    assert best - 5e-4 < model.score(x, y) <= best + 1e-6
+    # That of minibatches has their sampling error too.
+    assert model.info_["training_correlations"][-1] == pytest.approx(best, abs=0.005)
     model.save(tmp_path / "model")
     monkeypatch.setitem(sys.modules, "torch", None)
     assert abs(np.mean(load(tmp_path / "model").transform(x) * exact.embedding_x_)) > 0.999

@@ -27,6 +27,11 @@ def written(outcome):
     return re.findall(r"wrote (\w+) (\S+)", outcome.err)
 
 
+def saved_steps(*outcomes):
+    files = [file for outcome in outcomes for file in written(outcome)]
+    return Counter(stage for stage, path in files if path.endswith("/state"))
+
+
 def redone(outcome):
     """Return the stages that wrote more than what every run repeats."""
     # The cell centres of each view, and the last step of balancing: 6 files for each of 2 blocks.
@@ -36,16 +41,22 @@ def redone(outcome):
 
 def test_a_job_killed_in_each_stage_resumes(process, fit, undisturbed, tmp_path):
     assert set(undisturbed.info_["stages"]) - set(STAGES) == {"cells", "check", "orient"}
+    runs = []
     for number, stage in enumerate(STAGES):
         # The iterations get far enough to have saved a step.
         killed = process(*fit, die_in=stage, after=40 if stage in ("balance", "svd") else 1)
         assert killed.code == -signal.SIGKILL, killed.err
+        runs.append(killed)
         assert not (tmp_path / "model").exists()
         # The stage of the last death is finished now. None before it is done again.
         assert not redone(killed) & set(STAGES[: max(0, number - 1)])
     last = process(*fit).ok()
     assert redone(last) & set(STAGES) == {"save"}
     assert_same_model(tmp_path / "model", undisturbed)
+    # No step of an iteration that had been saved was taken again.
+    whole = saved_steps(process(*fit, "--overwrite").ok())
+    assert saved_steps(*runs, last) == whole
+    assert min(whole["balance"], whole["svd"]) > 2
     assert names(tmp_path) == ["model", "x.zarr", "y.zarr"]
 
 

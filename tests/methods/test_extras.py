@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.linalg import orthogonal_procrustes
 from sklearn.linear_model import Ridge
 
 from ncca_scale import NCCA, NCCAWarning
@@ -86,8 +87,12 @@ def test_a_refit_can_keep_the_old_coordinates(tmp_path):
     old.save(tmp_path / "old")
     x, y = curved_pairs(700, seed=4)
     free, aligned = NCCA(2).fit(x, y), in_blocks(NCCA(2), 300).fit(x, y, align_to=tmp_path / "old")
-    gaps = [np.square(m.transform(NEW[0]) - old.transform(NEW[0])).mean() for m in (free, aligned)]
-    assert gaps[1] < 0.06 < 0.2 < gaps[0]
+    best = orthogonal_procrustes(
+        np.vstack([free.embedding_x_, free.embedding_y_]),
+        np.vstack([old.transform(x), old.transform_y(y)]),
+    )[0]
+    assert abs(best[0, 1]) > 0.4
+    np.testing.assert_allclose(aligned.transform(NEW[0]), free.transform(NEW[0]) @ best, atol=2e-3)
     np.testing.assert_allclose(aligned.transform_y(y), aligned.embedding_y_, atol=1e-4)
     with pytest.warns(NCCAWarning, match="agree poorly"):
         NCCA(2).fit(x, y[::-1], align_to=old)

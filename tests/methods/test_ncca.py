@@ -6,7 +6,7 @@ from numpy.polynomial.hermite_e import hermeval
 from scipy import sparse
 from scipy.stats import spearmanr
 
-from ncca_scale import NCCA, NCCAWarning
+from ncca_scale import NCCA, PLCCA, NCCAWarning
 from ncca_scale.datasets import make_gaussian, make_spiral
 from ncca_scale.methods import spectrum
 from tests.dense import DenseNCCA, assert_same_columns, curved_pairs, in_blocks
@@ -15,13 +15,15 @@ X, Y = curved_pairs(500)
 NEW = curved_pairs(80, seed=1)
 
 
-def assert_matches(model, truth):
+def assert_matches(model, truth, tolerance=3e-3):
     np.testing.assert_allclose(model.singular_values_, truth.values, atol=1e-4)
     assert_same_columns(
-        np.vstack([model.embedding_x_, model.embedding_y_]), np.vstack([truth.F, truth.G]), 3e-3
+        np.vstack([model.embedding_x_, model.embedding_y_]),
+        np.vstack([truth.F, truth.G]),
+        tolerance,
     )
-    assert_same_columns(model.transform(NEW[0]), truth.transform(NEW[0], 0), 3e-3)
-    assert_same_columns(model.transform_y(NEW[1]), truth.transform(NEW[1], 1), 3e-3)
+    assert_same_columns(model.transform(NEW[0]), truth.transform(NEW[0], 0), tolerance)
+    assert_same_columns(model.transform_y(NEW[1]), truth.transform(NEW[1], 1), tolerance)
 
 
 @pytest.mark.parametrize("block_rows", [None, 180])
@@ -40,12 +42,31 @@ def test_a_cluster_gives_the_same_answer(client):
 
 
 @pytest.mark.parametrize("operator", ["factored", "assembled"])
-def test_the_compiled_float32_path_gives_the_same_answer(monkeypatch, operator):
+def test_the_float32_path_gives_the_same_answer_at_its_own_tolerances(monkeypatch, operator):
     monkeypatch.setattr("ncca_scale.runtime.plan.SMALL_ROWS", 100)
-    monkeypatch.setattr(spectrum, "_AT_SCALE", spectrum._THOROUGH)
     model = in_blocks(NCCA(4, operator=operator), 180).fit(X, Y)
     assert model.info_["search"]["x"]["compiled"]
-    assert_matches(model, DenseNCCA(X, Y, 4))
+    assert_matches(model, DenseNCCA(X, Y, 4), 6e-3)
+
+
+@pytest.mark.xdist_group("pynndescent")
+def test_a_whole_fit_with_pynndescent():
+    x, y = curved_pairs(2100)  # Fewer rows would be searched exactly.
+    model, truth = NCCA(3, search="nndescent", recall=0.999).fit(x, y), DenseNCCA(x, y, 3)
+    assert [search["method"] for search in model.info_["search"].values()] == ["nndescent"] * 2
+    assert_matches(model, truth, 6e-3)
+
+
+def test_a_whole_fit_with_more_than_64_pages():
+    model, truth = (
+        in_blocks(PLCCA(2, n_neighbors=5, search="scan", recall=1), 3),
+        PLCCA(2, n_neighbors=5).fit(X[:200], Y[:200]),
+    )
+    model.fit(X[:200], Y[:200])
+    assert model.info_["search"]["y"]["cells"] > 1
+    np.testing.assert_allclose(model.singular_values_, truth.singular_values_, atol=1e-5)
+    np.testing.assert_allclose(model.embedding_y_, truth.embedding_y_, atol=1e-4)
+    np.testing.assert_allclose(model.transform_y(NEW[1]), truth.transform_y(NEW[1]), atol=1e-4)
 
 
 def test_adaptive_bandwidth():
@@ -73,10 +94,14 @@ def test_the_assembled_operator_can_be_read_in_row_blocks(monkeypatch):
 def test_a_gaussian_gives_hermite_polynomials_and_powers_of_rho():
     x, y = make_gaussian(30_000, correlation=0.8)
     model = NCCA(3, n_neighbors=200).fit(x, y)
-    np.testing.assert_allclose(model.singular_values_, 0.8 ** np.arange(1, 4), atol=0.05)
+    # Smoothing lowers each value, and the more so the faster its function varies.
+    shortfall = 0.8 ** np.arange(1, 4) - model.singular_values_
+    assert (shortfall > 0).all()
+    assert (shortfall < [0.006, 0.02, 0.05]).all()
     grid = np.linspace(-2.2, 2.2, 200)
     for degree, column in enumerate(model.transform(grid).T, 1):
-        assert abs(np.corrcoef(column, hermeval(grid, np.eye(4)[degree]))[0, 1]) > 0.93
+        agreement = abs(np.corrcoef(column, hermeval(grid, np.eye(4)[degree]))[0, 1])
+        assert agreement > (0.998, 0.988, 0.95)[degree - 1]
 
 
 def test_crowded_values_are_separated_on_a_large_spiral():

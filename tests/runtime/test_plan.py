@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import psutil
 import pytest
 from distributed import Client, LocalCluster
 from hypothesis import given, settings
@@ -10,8 +11,9 @@ from hypothesis import strategies as st
 
 from ncca_scale import NCCA
 from ncca_scale.errors import PlanError
-from ncca_scale.runtime.plan import _IDLE_BYTES, MIB, Problem, ViewShape, make_plan
+from ncca_scale.runtime.plan import MIB, Problem, ViewShape, make_plan
 from ncca_scale.runtime.resources import Resources
+from tests.dense import curved_pairs, in_blocks
 
 
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)
@@ -29,34 +31,42 @@ def test_a_refusal_names_a_limit_that_will_do(n, columns, k, rank, search, assem
     with pytest.raises(PlanError) as refusal:
         make_plan(problem, Resources(2, threads, 200 * MIB))
     limit = int(re.search(r"(\d+)MiB would do", str(refusal.value))[1]) * MIB
-    assert make_plan(problem, Resources(2, threads, limit)).peak_memory <= 0.8 * limit
+    make_plan(problem, Resources(2, threads, limit))
+    with pytest.raises(PlanError):  # It is the least, in the message's steps of 64 MiB.
+        make_plan(problem, Resources(2, threads, limit - 64 * MIB))
 
 
-def test_memory_is_bounded_as_rows_grow():
-    for n in (10**5, 10**6, 10**7):
-        plan = make_plan(Problem(n, (ViewShape(784, 100, 15),) * 2, 9), Resources(2, 1, 1024 * MIB))
-        assert plan.fits
+def test_blocks_stay_large_as_rows_grow():
+    problems = [Problem(n, (ViewShape(784, 100, 15),) * 2, 9) for n in (10**6, 10**7, 10**8)]
+    rows = [make_plan(problem, Resources(2, 1, 1024 * MIB)).block_rows for problem in problems]
+    assert min(rows) > 100_000
+    assert max(rows) < 1024 * MIB / (3 * 4 * 100)  # A search holds three copies of its rows.
 
 
-def test_each_stages_resident_peak_is_within_its_projection(tmp_path):
+def test_where_blocks_dominate_the_projection_is_near_the_resident_peak(tmp_path):
+    """What each stage adds to an idle worker, which has loaded all that it needs."""
     rng = np.random.default_rng(0)
-    shared = rng.standard_normal((40_000, 4), np.float32)
+    shared = rng.standard_normal((160_000, 3), np.float32)
     paths = tmp_path / "x.npy", tmp_path / "y.npy"
     for path in paths:
-        np.save(
-            path,
-            (shared + 0.3 * rng.standard_normal(shared.shape, "f4"))
-            @ rng.standard_normal((4, 300), "f4"),
-        )
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "1GiB"}
-    with LocalCluster(n_workers=1, threads_per_worker=1, **options) as fresh, Client(fresh):
-        model = NCCA(4, 15, operator="assembled")
-        plan, measured = (
-            model._plan_for(*paths),
-            model.fit(*paths, out=tmp_path / "model").info_["stages"],
-        )
+        noisy = shared + 0.5 * rng.standard_normal(shared.shape, "f4")
+        np.save(path, noisy @ rng.standard_normal((3, 60), "f4"))
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "2GiB"}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, **options) as fresh,
+        Client(fresh) as client,
+    ):
+        NCCA(2, search="scan").fit(*curved_pairs(300))
+        [idle] = client.run(lambda: psutil.Process().memory_info().rss).values()
+        model = in_blocks(NCCA(10, 20), 80_000)
+        plan = model._plan_for(*paths)
+        measured = model.fit(*paths, out=tmp_path / "model").info_["stages"]
     assert set(measured) == set(plan.stages)
-    for stage, cost in plan.stages.items():
-        # The plan allows for the compiler throughout, but a fresh worker loads it after reducing.
-        unloaded = plan.idle_bytes - _IDLE_BYTES["small"] if stage == "reduce" else 0
-        assert (cost.memory - unloaded) / 4 < measured[stage]["peak_memory"] <= cost.memory, stage
+    assert idle <= plan.idle_bytes
+    shares = {
+        stage: (measured[stage]["peak_memory"] - idle) / (cost.memory - plan.idle_bytes)
+        for stage, cost in plan.stages.items()
+    }
+    assert max(shares.values()) <= 1, shares
+    # The plan is for the worst locality, which these rows do not have.
+    assert min(shares[stage] for stage in ("neighbors", "affinity", "svd")) > 0.15, shares
