@@ -1,58 +1,61 @@
 """What every stage knows of an input: its shape, and how to read a range of its rows."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from ncca_scale.errors import InputError
+from ncca_scale.views.checks import check_finite, real_dtype, table_shape
+from ncca_scale.views.table import Rows, as_csr, reading
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
-Rows = Any  # A 2-D NumPy array, or a SciPy csr_array when the view is sparse.
+
+@dataclass(frozen=True, eq=False)
+class RowIds:
+    """``read(start, stop)`` gives the rows' names, as text."""
+
+    read: Callable[[int, int], np.ndarray]
 
 
-class RowIds(Protocol):
-    def read(self, start: int, stop: int) -> np.ndarray:
-        """Return the rows' names, as text."""
+@dataclass(frozen=True, eq=False)
+class View:
+    """A table of real numbers: a function that reads rows, behind the checks."""
 
+    name: str  # What messages call it, such as "view x (train.zarr)".
+    n_rows: int
+    n_columns: int
+    dtype: np.dtype
+    reader: Callable[[int, int], Rows]
+    chunk_rows: int = 1  # Reads that start and stop at multiples of this waste nothing.
+    read_overhead: int = 0  # Bytes that a read holds beyond its result, such as decoded chunks.
+    density: float | None = None  # The share of stored entries, if `read` gives sparse rows.
+    columns: tuple[str, ...] | None = None
+    ids: RowIds | None = None
+    portable: bool = True  # It pickles small, and can be read in another process.
+    tabular: bool = False  # Made of separate columns, one of which may be an id.
 
-class View(Protocol):
-    """A table of real numbers. It pickles small, unless it wraps memory for in-process use."""
-
-    @property
-    def name(self) -> str:
-        """What messages call it, such as ``view x (train.zarr)``."""
-
-    @property
-    def n_rows(self) -> int: ...
-
-    @property
-    def n_columns(self) -> int: ...
-
-    @property
-    def dtype(self) -> np.dtype: ...
-
-    @property
-    def chunk_rows(self) -> int:
-        """Reads that start and stop at multiples of this waste nothing; 1 if any read is cheap."""
-
-    @property
-    def read_overhead(self) -> int:
-        """Bytes that a read holds beyond its result, such as decompressed chunks."""
-
-    @property
-    def density(self) -> float | None:
-        """The share of stored entries if `read` gives sparse rows, and otherwise None."""
-
-    @property
-    def columns(self) -> tuple[str, ...] | None: ...
-
-    @property
-    def ids(self) -> RowIds | None: ...
+    @classmethod
+    def of(cls, name: str, shape: Sequence[int], dtype: Any, reader: Any, **details: Any) -> "View":
+        """Check an array's dtype and shape. ``reader`` may return its rows unflattened."""
+        dtype = real_dtype(name, dtype)
+        return cls(name, *table_shape(name, shape), dtype, reader, **details)
 
     def read(self, start: int, stop: int) -> Rows:
         """Return rows in `dtype`, not to be modified. NaN or infinity is an `InputError`."""
+        stop = min(stop, self.n_rows)
+        if start >= stop:
+            empty = np.empty((0, self.n_columns), self.dtype)
+            return empty if self.density is None else as_csr(empty)
+        with reading(f"rows {start} to {stop - 1} of {self.name}"):
+            rows = self.reader(start, stop)
+        if self.density is None:
+            rows = rows.reshape(stop - start, self.n_columns)
+        rows = rows.astype(self.dtype, copy=False)
+        check_finite(self.name, rows, start, self.columns)
+        return rows
 
 
 @dataclass(frozen=True)

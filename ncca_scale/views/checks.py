@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from ncca_scale.errors import InputError, NCCAWarning
-from ncca_scale.views.base import Rows
 from ncca_scale.views.limits import MAX_COLUMNS
+from ncca_scale.views.table import Rows
 
 _CHECKED_AT_ONCE = 2**17  # Entries; the mask stays in the cache.
+_NOW_MISSING = "seen at fit time, yet now missing"
 _KINDS = {"U": "text", "S": "text", "T": "text", "M": "dates", "m": "durations", "V": "records"}
 
 
@@ -104,6 +105,13 @@ def cell(row: int, column: int, columns: Sequence[str] | None = None) -> str:
     return f"row {row}, column {column}{label}, counting from 0"
 
 
+def ragged_vector(name: str, length: int, row: int, column: str) -> InputError:
+    return InputError(
+        f"{name} has a vector of {length} numbers at row {row} of column {column!r}, counting "
+        "from 0. Every row needs one, of the same length as the first."
+    )
+
+
 def report_absent(
     name: str, absent: int, expected: int, fill_value: Any, warn: Callable[[str], None]
 ) -> None:
@@ -144,17 +152,13 @@ def _name_difference(found: list[str], expected: list[str]) -> str:
         return ""
     message = "The feature names should match those that were passed during fit.\n"
     unseen, missing = sorted(set(found) - set(expected)), sorted(set(expected) - set(found))
-    if unseen:
-        message += "Feature names unseen at fit time:\n" + _bullets(unseen)
-    if missing:
-        message += "Feature names seen at fit time, yet now missing:\n" + _bullets(missing)
+    for names, what in (unseen, "unseen at fit time"), (missing, _NOW_MISSING):
+        shown = names if len(names) <= 5 else [*names[:5], "..."]
+        if names:
+            message += f"Feature names {what}:\n" + "".join(f"- {name}\n" for name in shown)
     if not unseen and not missing:
         message += "Feature names must be in the same order as they were in fit.\n"
         for position, (name, wanted) in enumerate(zip(found, expected, strict=False)):
             if name != wanted:
                 return f"{message}Column {position} is {name!r}, and should be {wanted!r}."
     return message
-
-
-def _bullets(names: list[str]) -> str:
-    return "".join(f"- {name}\n" for name in (names if len(names) <= 5 else [*names[:5], "..."]))

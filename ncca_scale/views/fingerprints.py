@@ -28,7 +28,7 @@ def content_digest(view: View, options: ReadOptions) -> str:
     described = repr((options, view.n_rows, view.n_columns, view.dtype, view.columns))
     digest = xxhash.xxh3_128(described.encode())
     for rows, ids in batches_of(view):
-        for array in (*pack(rows).values(), *([] if ids is None else [ids])):
+        for array in pack(rows, ids).values():
             digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
     return digest.hexdigest()
 

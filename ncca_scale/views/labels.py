@@ -10,7 +10,7 @@ from ncca_scale.views.base import DETECT, ReadOptions, View
 from ncca_scale.views.checks import warn_now
 from ncca_scale.views.formats.detection import path_labels
 from ncca_scale.views.locations import Location, is_path
-from ncca_scale.views.objects.arrays import MemoryIds, array_table, is_instance
+from ncca_scale.views.objects.arrays import MemoryIds, array_view, is_instance
 from ncca_scale.views.objects.frames import frame_labels
 from ncca_scale.views.pairing.matching import HashedIds, rows_for
 from ncca_scale.views.sources import as_arrow
@@ -32,7 +32,7 @@ def read_labels(
     if rows_of is None:
         return labels
     if ids is not None and rows_of.ids is not None:
-        keys = HashedIds(array_table(np.arange(len(ids)), name, ids=MemoryIds(ids)))
+        keys = HashedIds(array_view(np.arange(len(ids)), name, ids=MemoryIds(ids)))
         rows = rows_for(HashedIds(rows_of), keys, options, warn_now)
         if rows is not None and rows.min() < 0:
             row = int(rows.argmin())

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ncca_scale.views.base import RowIds, Rows, View
-from ncca_scale.views.table import Table, piece_rows, row_bytes, stack
+from ncca_scale.views.table import piece_rows, row_bytes, stack
 
 _MASK_ROWS = 2**16
 _SKIPPED_BYTES = 2**19  # A longer gap costs more to read through than to seek over.
@@ -24,15 +25,7 @@ def take_rows(view: View, sorted_indices: np.ndarray) -> Rows:
     gap = None
     if view.chunk_rows == 1 and view.read_overhead == 0:
         gap = 1 + _SKIPPED_BYTES // row_bytes(view.n_columns, view.dtype, view.density)
-    parts = _gather(view.read, indices, piece_rows(view), gap)
-    if view.density is not None:
-        return stack(list(parts))
-    rows = np.empty((len(indices), view.n_columns), view.dtype)
-    filled = 0
-    for part in parts:
-        rows[filled : filled + len(part)] = part
-        filled += len(part)
-    return rows
+    return stack(_gather(view.read, indices, piece_rows(view), gap), len(indices))
 
 
 def subset(view: View, keep: Keep) -> View:
@@ -44,19 +37,19 @@ def subset(view: View, keep: Keep) -> View:
         int(np.count_nonzero(keep(np.arange(start, min(start + _MASK_ROWS, view.n_rows)))))
         for start in range(0, view.n_rows, _MASK_ROWS)
     ]
-    kept = _Kept(keep, view.n_rows, np.cumsum([0, *counts]))
+    kept = _Subset(view, keep, np.cumsum([0, *counts]))
     piece_bytes = piece_rows(view) * row_bytes(view.n_columns, view.dtype, view.density)
-    return Table.of(
+    return View.of(
         view.name,
         (sum(counts), view.n_columns),
         view.dtype,
-        _KeptRows(view, kept),
+        kept.rows,
         chunk_rows=max(1, view.chunk_rows * sum(counts) // view.n_rows),
         read_overhead=view.read_overhead + 2 * piece_bytes,
         density=view.density,
         columns=view.columns,
-        ids=_KeptIds(view.ids, kept) if view.ids else None,
-        portable=getattr(view, "portable", True),
+        ids=RowIds(kept.ids) if view.ids else None,
+        portable=view.portable,
     )
 
 
@@ -71,35 +64,22 @@ def _gather(
 
 
 @dataclass(frozen=True, eq=False)
-class _Kept:
+class _Subset:
+    view: Any
     keep: Keep
-    n_rows: int
     before: np.ndarray  # Kept rows ahead of each run of _MASK_ROWS.
 
-    def numbers(self, start: int, stop: int) -> np.ndarray:
+    def rows(self, start: int, stop: int) -> Rows:
+        return take_rows(self.view, self._numbers(start, stop))
+
+    def ids(self, start: int, stop: int) -> np.ndarray:
+        numbers = self._numbers(start, stop)
+        parts = _gather(self.view.ids.read, numbers, _MASK_ROWS) if len(numbers) else []
+        return np.concatenate([np.empty(0, str), *parts])
+
+    def _numbers(self, start: int, stop: int) -> np.ndarray:
         first = int(np.searchsorted(self.before, start, "right")) - 1
         last = int(np.searchsorted(self.before, stop))
-        rows = np.arange(first * _MASK_ROWS, min(last * _MASK_ROWS, self.n_rows))
+        rows = np.arange(first * _MASK_ROWS, min(last * _MASK_ROWS, self.view.n_rows))
         kept = rows[np.asarray(self.keep(rows), bool)]
         return kept[start - self.before[first] : stop - self.before[first]]
-
-
-@dataclass(frozen=True, eq=False)
-class _KeptRows:
-    view: View
-    kept: _Kept
-
-    def __call__(self, start: int, stop: int) -> Rows:
-        return take_rows(self.view, self.kept.numbers(start, stop))
-
-
-@dataclass(frozen=True, eq=False)
-class _KeptIds:
-    ids: RowIds
-    kept: _Kept
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        numbers = self.kept.numbers(start, stop)
-        if len(numbers) == 0:
-            return np.empty(0, str)
-        return np.concatenate(list(_gather(self.ids.read, numbers, _MASK_ROWS)))

@@ -16,14 +16,14 @@ from ncca_scale.views.base import DETECT, ReadOptions, Rows, View
 from ncca_scale.views.checks import warn_now
 from ncca_scale.views.fingerprints import content_digest, stored_at, stored_digest
 from ncca_scale.views.formats.detection import open_path
-from ncca_scale.views.formats.hierarchy import tree_table
+from ncca_scale.views.formats.hierarchy import tree_view
 from ncca_scale.views.locations import is_path
 from ncca_scale.views.objects.annotated import is_annotated, take_apart
-from ncca_scale.views.objects.arrays import array_table, is_instance
+from ncca_scale.views.objects.arrays import array_view, is_instance
 from ncca_scale.views.objects.dask_collections import stage_array, stage_frame
-from ncca_scale.views.objects.frames import frame_table
-from ncca_scale.views.staging import Context, stage_ids, stage_view
-from ncca_scale.views.table import PIECE_BYTES, Table, as_csr, reading
+from ncca_scale.views.objects.frames import frame_view
+from ncca_scale.views.staging import Context, batches_of, stage, stage_ids
+from ncca_scale.views.table import PIECE_BYTES, as_csr, reading
 
 
 def open_view(source: Any, name: str, job: Job, options: ReadOptions = DETECT) -> View:
@@ -37,8 +37,9 @@ def open_view(source: Any, name: str, job: Job, options: ReadOptions = DETECT) -
     scheduler = getattr(job.runner, "client", "threads")
     context = Context(name, options, folder, job.warn, scheduler, job.map)
     view = open_source(source, context)
-    if job.runner.remote and not getattr(view, "portable", True):
-        return stage_view(view, context)
+    if job.runner.remote and not view.portable:
+        named = replace(context, name=view.name)
+        return stage(named, batches_of(view), columns=view.columns, tabular=view.tabular)
     return view
 
 
@@ -61,33 +62,33 @@ def fingerprint(source: Any, options: ReadOptions = DETECT) -> str | None:
 
 def open_source(source: Any, context: Context) -> View:
     if type(source) is np.ndarray:
-        return array_table(source, context.name)
-    if is_view(source):
-        return source  # type: ignore[no-any-return]
+        return array_view(source, context.name)
+    if isinstance(source, View):
+        return source
     if is_path(source):
         return open_path(source, context)
     if is_instance(source, "zarr", "Array", "Group"):
         from ncca_scale.views.formats.zarr_store import ZarrNode
 
         with reading(context.name):
-            return tree_table(ZarrNode.of(source), None, context)
+            return tree_view(ZarrNode.of(source), None, context)
     if is_instance(source, "dask.array", "Array"):
         return stage_array(source, context)
     if is_instance(source, "dask.dataframe", "DataFrame", "Series"):
         return stage_frame(source, context)
     if is_instance(source, "pandas", "DataFrame", "Series"):
-        return frame_table(source, context)
+        return frame_view(source, context)
     if (table := as_arrow(source)) is not None:
-        from ncca_scale.views.objects.arrow import arrow_table
+        from ncca_scale.views.objects.arrow import arrow_view
 
-        return arrow_table(table, context)
+        return arrow_view(table, context)
     if is_annotated(source):
-        return _annotated_table(source, context)
+        return _annotated_view(source, context)
     if is_instance(source, "h5py", "Group"):
         raise InputError(f"{context.name} is an HDF5 group. Pass one of its datasets, or its path.")
     if _is_sliced(source):
-        return _sliced_table(source, context.name)
-    return array_table(source, context.name)
+        return _sliced_view(source, context.name)
+    return array_view(source, context.name)
 
 
 def as_arrow(source: Any) -> Any:
@@ -105,14 +106,10 @@ def as_arrow(source: Any) -> Any:
     return None
 
 
-def is_view(source: Any) -> bool:
-    return hasattr(type(source), "read") and hasattr(source, "read_overhead")
-
-
 def is_chunked(source: Any) -> bool:
     """Whether ``source`` is read piece by piece, so that its transform should be lazy."""
-    if is_view(source):
-        return getattr(source, "portable", True)
+    if isinstance(source, View):
+        return source.portable
     if is_annotated(source):
         source = take_apart(source, Context("the input", DETECT, str, warn_now)).matrix
     return (
@@ -123,13 +120,13 @@ def is_chunked(source: Any) -> bool:
     )
 
 
-def _annotated_table(source: Any, context: Context) -> Table:
+def _annotated_view(source: Any, context: Context) -> View:
     parts = take_apart(source, context)
-    table: Any = open_source(parts.matrix, context)
+    table = open_source(parts.matrix, context)
     ids: Any = parts.ids
     if ids is not None and table.portable:
         ids = stage_ids(ids, table.n_rows, context)
-    return replace(table, ids=ids, columns=parts.columns or table.columns)  # type: ignore[no-any-return]
+    return replace(table, ids=ids, columns=parts.columns or table.columns)
 
 
 def _is_sliced(source: Any) -> bool:
@@ -141,14 +138,14 @@ def _is_sliced(source: Any) -> bool:
     )
 
 
-def _sliced_table(source: Any, name: str) -> Table:
+def _sliced_view(source: Any, name: str) -> View:
     if getattr(source, "format", None) == "csc":
-        return array_table(source.to_memory(), name)  # Each slice of rows would read all of it.
+        return array_view(source.to_memory(), name)  # Each slice of rows would read all of it.
     density = None
     if getattr(source, "format", None) == "csr":
         density = source.group["data"].shape[0] / max(1, source.shape[0] * source.shape[1])
     reader = partial(_slice, source, density is not None)
-    return Table.of(
+    return View.of(
         name,
         source.shape,
         source.dtype,

@@ -1,63 +1,18 @@
-"""The View that every format returns: a function that reads rows, behind the checks."""
+"""Tables of rows, dense or sparse, and the size of the pieces in which they are handled."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ncca_scale import storage
 from ncca_scale.errors import InputError, NCCAError, StorageError
-from ncca_scale.views.base import RowIds, Rows
-from ncca_scale.views.checks import check_finite, real_dtype, table_shape
+
+Rows = Any  # A 2-D NumPy array, or a SciPy csr_array when the view is sparse.
 
 PIECE_BYTES = 2**23  # What a reader or a copier handles at a time.
 _BAND_BYTES = 2**26
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
-    """A `View`. It is ``portable`` if it pickles small and can be read in another process."""
-
-    name: str
-    n_rows: int
-    n_columns: int
-    dtype: np.dtype
-    reader: Callable[[int, int], Rows]
-    chunk_rows: int = 1
-    read_overhead: int = 0
-    density: float | None = None
-    columns: tuple[str, ...] | None = None
-    ids: RowIds | None = None
-    portable: bool = True
-    tabular: bool = False  # Made of separate columns, one of which may be an id.
-
-    @classmethod
-    def of(
-        cls,
-        name: str,
-        shape: Sequence[int],
-        dtype: Any,
-        reader: Callable[[int, int], Rows],
-        **details: Any,
-    ) -> "Table":
-        """Check an array's dtype and shape. ``reader`` may return its rows unflattened."""
-        dtype = real_dtype(name, dtype)
-        return cls(name, *table_shape(name, shape), dtype, reader, **details)
-
-    def read(self, start: int, stop: int) -> Rows:
-        stop = min(stop, self.n_rows)
-        if start >= stop:
-            empty = np.empty((0, self.n_columns), self.dtype)
-            return empty if self.density is None else as_csr(empty)
-        with reading(f"rows {start} to {stop - 1} of {self.name}"):
-            rows = self.reader(start, stop)
-        if self.density is None:
-            rows = rows.reshape(stop - start, self.n_columns)
-        rows = rows.astype(self.dtype, copy=False)
-        check_finite(self.name, rows, start, self.columns)
-        return rows
 
 
 @contextmanager
@@ -68,15 +23,12 @@ def reading(what: str) -> Iterator[None]:
     except (NCCAError, MemoryError, InterruptedError, Warning):
         raise
     except Exception as error:  # Each codec and file format has exceptions of its own.
-        raise unreadable(what, error) from error
-
-
-def unreadable(what: str, error: Exception) -> NCCAError:
-    if isinstance(error, FileNotFoundError | PermissionError | ConnectionError | TimeoutError):
-        fix = "Check that it is still there, and that the driver and every worker may read it."
-        return StorageError(storage.redact(f"Cannot read {what}: {error}. {fix}"))
-    fix = "It is corrupt, cut short or in another format: copy or write it again."
-    return InputError(storage.redact(f"Cannot read {what}: {error}. {fix}"))
+        kind: type[NCCAError] = InputError
+        fix = "It is corrupt, cut short or in another format: copy or write it again."
+        if isinstance(error, FileNotFoundError | PermissionError | ConnectionError | TimeoutError):
+            kind = StorageError
+            fix = "Check that it is still there, and that the driver and every worker may read it."
+        raise kind(storage.redact(f"Cannot read {what}: {error}. {fix}")) from error
 
 
 def as_csr(*arguments: Any, **keywords: Any) -> Rows:
@@ -85,15 +37,20 @@ def as_csr(*arguments: Any, **keywords: Any) -> Rows:
     return scipy.sparse.csr_array(*arguments, **keywords)
 
 
-def stack(pieces: Sequence[Rows]) -> Rows:
-    """Join dense or sparse rows."""
-    if len(pieces) == 1:
-        return pieces[0]
-    if isinstance(pieces[0], np.ndarray):
-        return np.concatenate(pieces)
-    import scipy.sparse
+def stack(parts: Iterable[Rows], n_rows: int, dtype: Any = None) -> Rows:
+    """Join parts that have ``n_rows`` rows in all. Dense ones are held one at a time."""
+    parts = iter(parts)
+    part = next(parts)
+    if not isinstance(part, np.ndarray):
+        import scipy.sparse
 
-    return scipy.sparse.vstack(pieces, format="csr")
+        rest = list(parts)
+        return scipy.sparse.vstack([part, *rest], format="csr") if rest else part
+    rows, filled = np.empty((n_rows, part.shape[1]), part.dtype if dtype is None else dtype), 0
+    while part is not None:
+        rows[filled : filled + len(part)] = part
+        filled, part = filled + len(part), next(parts, None)
+    return rows
 
 
 def row_bytes(n_columns: int, dtype: np.dtype, density: float | None = None) -> int:

@@ -134,6 +134,7 @@ def test_guesses_are_reported(content, doubt, save, read, job):
         ("a,b\n1,2\n\n3,\n", r"x\.csv\) has an empty cell at row 4, column 2 \('b'\)"),
         ("a,b\n1,2\n3\n5,6\n", "no cell at row 3, column 2"),
         ("a,b\n1,2\n3,4,5\n6,7\n", "'5' at row 3, column 3.*outside"),
+        ("a,b\n1,2\n3,4,5\n6\n7,8\n", "'5' at row 3, column 3.*outside"),
         ("1.5,2\n3,4,5\n6,7\n", "'5' at row 2, column 3.*outside"),
         ("a,b\nNA,NA\n3,4\n", "'NA' at row 2, column 1.*NaN"),
         ("a,b\n1,2\n3,inf\n", "row 3, column 2.*infinity"),

@@ -8,7 +8,7 @@ import numpy as np
 from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import Rows, View
 from ncca_scale.views.staging import Context, side_by_side, stage
-from ncca_scale.views.table import PIECE_BYTES, Table, as_csr
+from ncca_scale.views.table import PIECE_BYTES, as_csr
 
 _ENTRIES_AT_ONCE = PIECE_BYTES // 2
 
@@ -17,9 +17,9 @@ _ENTRIES_AT_ONCE = PIECE_BYTES // 2
 class Parts:
     """The arrays of a CSR or CSC matrix, each as a table of one column."""
 
-    data: Table
-    indices: Table
-    indptr: Table
+    data: View
+    indices: View
+    indptr: View
 
     @property
     def dtype(self) -> np.dtype:
@@ -27,7 +27,7 @@ class Parts:
         return np.dtype(np.float32) if self.data.dtype == np.float16 else self.data.dtype
 
 
-def sparse_table(parts: Parts, shape: Sequence[int], by_rows: bool, context: Context) -> Table:
+def sparse_view(parts: Parts, shape: Sequence[int], by_rows: bool, context: Context) -> View:
     n_rows, n_columns = (int(size) for size in shape)
     slices, width = (n_rows, n_columns) if by_rows else (n_columns, n_rows)
     entries = int(parts.indptr.reader(slices, slices + 1).item())
@@ -35,7 +35,7 @@ def sparse_table(parts: Parts, shape: Sequence[int], by_rows: bool, context: Con
     if parts.indptr.n_rows != slices + 1 or entries > stored:
         raise ValueError("the arrays of its sparse matrix disagree in length")
     reader = _Slices(parts, width)
-    table = Table.of(
+    table = View.of(
         context.name,
         shape,
         parts.dtype,
@@ -77,7 +77,7 @@ class _Slices:
         return rows
 
 
-def _turned(columns: _Slices, shape: View, context: Context) -> Table:
+def _turned(columns: _Slices, shape: View, context: Context) -> View:
     indptr = columns.parts.indptr.read(0, shape.n_columns + 1).ravel().astype(np.int64)
     marks = np.searchsorted(indptr, np.arange(0, indptr[-1], _ENTRIES_AT_ONCE))
     bands = Partition(tuple(np.unique([0, *marks, shape.n_columns]).tolist()))
@@ -85,7 +85,7 @@ def _turned(columns: _Slices, shape: View, context: Context) -> Table:
 
     def band(first: int, last: int) -> Iterator[Rows]:
         rows = columns(first, last).T.tocsr()
-        return (rows[start:stop] for start, stop in cuts)
+        yield from (rows[start:stop] for start, stop in cuts)
 
-    joined = side_by_side(context.folder(), (band(first, last) for first, last in bands))
-    return stage(context, ((rows, None) for rows in joined), None)
+    joined = side_by_side(context.folder(), [band(first, last) for first, last in bands])
+    return stage(context, ((rows, None) for rows in joined))

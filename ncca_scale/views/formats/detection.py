@@ -9,21 +9,23 @@ from typing import Any
 
 from ncca_scale import storage
 from ncca_scale.errors import InputError
+from ncca_scale.views.base import View
 from ncca_scale.views.checks import is_pickle, listed, pickle_refused
 from ncca_scale.views.formats.hdf5 import Hdf5Node
-from ncca_scale.views.formats.hierarchy import Node, tree_labels, tree_table
+from ncca_scale.views.formats.hierarchy import Node, tree_labels, tree_view
 from ncca_scale.views.locations import Location, is_folder, open_file
 from ncca_scale.views.staging import Context, Labels
-from ncca_scale.views.table import Table, reading
+from ncca_scale.views.table import reading
 
 _BINARY = (".zarr", ".zip", ".npy", ".npz", ".h5", ".hdf5", ".h5ad", ".mat", ".parquet", ".pq")
+_WORKBOOK = "is a spreadsheet workbook. Save the sheet as CSV."
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 _HDF5_OFFSETS = (0, 512, 1024, 2048)
 _MAGIC = {b"\x93NUMPY": "npy", b"PAR1": "parquet", b"MATLAB 5.0": "matlab", b"MATLAB 7.3": "matlab"}
 
 
-def open_path(path: storage.PathLike, context: Context) -> Table:
-    return _open(path, context, tree_table, "open_table")  # type: ignore[no-any-return]
+def open_path(path: storage.PathLike, context: Context) -> View:
+    return _open(path, context, tree_view, "read_view")  # type: ignore[no-any-return]
 
 
 def path_labels(path: storage.PathLike, context: Context) -> Labels:
@@ -61,7 +63,7 @@ def _identify(location: Location, name: str) -> str | Node:
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _identify_archive(url, name)
     if head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise _spreadsheet(name)
+        raise InputError(f"{name} {_WORKBOOK}")
     if url.lower().endswith(".mat") and b"\0" in head[:4]:
         return "matlab"  # Version 4 has no mark.
     if url.lower().endswith(_BINARY) and not is_pickle(head):
@@ -102,12 +104,8 @@ def _identify_archive(url: str, name: str) -> str | Node:
     if any(entry.endswith((".pkl", ".pickle")) for entry in entries):
         raise pickle_refused(name)
     if {"[Content_Types].xml", "mimetype"} & set(entries):
-        raise _spreadsheet(name)
+        raise InputError(f"{name} {_WORKBOOK}")
     raise InputError(
         f"{name} is a zip archive, but not one zarr store or a .npz. Unpack it and name a file "
         f"inside. It holds {listed(entries) or 'nothing'}."
     )
-
-
-def _spreadsheet(name: str) -> InputError:
-    return InputError(f"{name} is a spreadsheet workbook. Save the sheet as CSV.")

@@ -10,9 +10,10 @@ import numpy as np
 
 from ncca_scale import storage
 from ncca_scale.errors import require
+from ncca_scale.views.base import View
 from ncca_scale.views.checks import report_absent
 from ncca_scale.views.locations import open_file
-from ncca_scale.views.table import PIECE_BYTES, Table, band_rows
+from ncca_scale.views.table import PIECE_BYTES, band_rows
 
 
 @dataclass(frozen=True)
@@ -40,10 +41,10 @@ class Hdf5Node:
         with self.open() as dataset:
             return dataset[..., start:stop].T if self.transposed else dataset[start:stop]
 
-    def table(self, name: str, warn: Callable[[str], None]) -> Table:
+    def view(self, name: str, warn: Callable[[str], None]) -> View:
         order = slice(None, None, -1 if self.transposed else 1)
         with self.open() as dataset:
-            table = Table.of(name, (dataset.shape or ())[order], dataset.dtype, self.values)
+            table = View.of(name, (dataset.shape or ())[order], dataset.dtype, self.values)
             _survey(dataset, name, warn)
             chunks = dataset.chunks
         copies = 2 * PIECE_BYTES if self.transposed or not storage.is_local(self.url) else 0

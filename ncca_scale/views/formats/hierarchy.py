@@ -2,17 +2,19 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
 from ncca_scale.errors import InputError
+from ncca_scale.views.base import RowIds, View
 from ncca_scale.views.columns import given_names
-from ncca_scale.views.formats.compressed_sparse import Parts, sparse_table
+from ncca_scale.views.formats.compressed_sparse import Parts, sparse_view
 from ncca_scale.views.formats.members import check_no_member, choose, not_chosen
 from ncca_scale.views.staging import Context, Labels, as_ids
-from ncca_scale.views.table import Table, reading
+from ncca_scale.views.table import reading
 
 _MATRICES = ("X", "layers/", "obsm/", "raw/X")  # The parts of an AnnData with a row for each obs.
 _DEEPEST = 8
@@ -27,10 +29,10 @@ class Node(Protocol):
 
     def values(self, start: int = 0, stop: int | None = None) -> np.ndarray: ...
 
-    def table(self, name: str, warn: Callable[[str], None]) -> Table: ...
+    def view(self, name: str, warn: Callable[[str], None]) -> View: ...
 
 
-def tree_table(root: Node, member: str | None, context: Context) -> Table:
+def tree_view(root: Node, member: str | None, context: Context) -> View:
     owner, member = _find(root, member, context.name, labels=False)
     table = _matrix(owner.at(member), context)
     if not _is_anndata(owner) or not member.startswith(_MATRICES):
@@ -62,7 +64,7 @@ def _find(root: Node, member: str | None, name: str, labels: bool) -> tuple[Node
             raise not_chosen(name, member, _choices(top, "", labels))
         opened = top if member is None else top[member]
         if not _is_matrix(opened, member or ""):
-            if any("pandas_type" in item.attrs for item in (opened, *_groups(opened))):
+            if any("pandas_type" in item.attrs for _, item in [("", opened), *_members(opened)]):
                 raise InputError(f"{name} is a pandas HDFStore. Save the frame as Parquet.")
             prefix = f"{member}/" if member else ""
             default = f"{prefix}X" if _has_obs(opened) and "X" in opened and not labels else None
@@ -112,10 +114,6 @@ def _members(group: Any) -> list[tuple[str, Any]]:
     return [(key, item) for key, item in members if item is not None]  # None is a broken link.
 
 
-def _groups(group: Any) -> list[Any]:
-    return [item for _, item in _members(group) if not _is_leaf(item)]
-
-
 def _leaves(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, item in _members(group):
         if _is_matrix(item, prefix + key):
@@ -125,41 +123,35 @@ def _leaves(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
             yield from _leaves(item, f"{prefix}{key}/")
 
 
-def _matrix(node: Node, context: Context) -> Table:
+def _matrix(node: Node, context: Context) -> View:
     with node.open() as opened:
         encoding, attributes = _encoding(opened), dict(opened.attrs)
         is_array = not hasattr(opened, "keys")
     if is_array:
-        return node.table(context.name, context.warn)
+        return node.view(context.name, context.warn)
     if encoding == "dataframe":
         return _frame(node, list(attributes["column-order"]), context)
     if encoding not in ("csr_matrix", "csc_matrix"):
         raise InputError(f"{context.name} is not a matrix of numbers: it is stored as {encoding}.")
-    parts = (
-        node.at(key).table(context.name, context.warn) for key in ("data", "indices", "indptr")
-    )
-    return sparse_table(Parts(*parts), attributes["shape"], encoding == "csr_matrix", context)
+    parts = (node.at(key).view(context.name, context.warn) for key in ("data", "indices", "indptr"))
+    return sparse_view(Parts(*parts), attributes["shape"], encoding == "csr_matrix", context)
 
 
-def _frame(node: Node, names: list[str], context: Context) -> Table:
+def _frame(node: Node, names: list[str], context: Context) -> View:
     columns = [_matrix(node.at(name), context) for name in names]
-    return Table.of(
+    return View.of(
         context.name,
         (columns[0].n_rows, len(columns)),
         np.result_type(*(column.dtype for column in columns)),
-        _Columns(columns),
+        partial(_stacked_columns, columns),
         read_overhead=max(column.read_overhead for column in columns),
         columns=tuple(names),
         portable=columns[0].portable,
     )
 
 
-@dataclass(frozen=True)
-class _Columns:
-    columns: list[Table]
-
-    def __call__(self, start: int, stop: int) -> np.ndarray:
-        return np.column_stack([column.reader(start, stop) for column in self.columns])
+def _stacked_columns(columns: list[View], start: int, stop: int) -> np.ndarray:
+    return np.column_stack([column.reader(start, stop) for column in columns])
 
 
 def _column(node: Node, start: int = 0, stop: int | None = None) -> np.ndarray:
@@ -179,24 +171,17 @@ def _column(node: Node, start: int = 0, stop: int | None = None) -> np.ndarray:
     return values
 
 
-@dataclass(frozen=True)
-class _StoredIds:
-    node: Node
-    name: str
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        with reading(f"the names in {self.name}"):
-            return as_ids(_column(self.node, start, stop).tolist(), self.name)
+def _read_ids(node: Node, name: str, start: int, stop: int) -> np.ndarray:
+    with reading(f"the names in {name}"):
+        return as_ids(_column(node, start, stop).tolist(), name)
 
 
-def _index_of(frame: Node, name: str) -> _StoredIds:
+def _index_of(frame: Node, name: str, column: str | None = None) -> RowIds:
+    """Return a column of an AnnData's frame if it has it, and otherwise its index."""
     with frame.open() as opened:
-        return _StoredIds(frame.at(opened.attrs["_index"]), name)
+        key = column if column is not None and column in opened else opened.attrs["_index"]
+    return RowIds(partial(_read_ids, frame.at(key), name))
 
 
-def _obs_ids(owner: Node, context: Context) -> _StoredIds:
-    obs, wanted = owner.at("obs"), context.options.id_column
-    with obs.open() as opened:
-        if wanted is not None and wanted in opened:
-            return _StoredIds(obs.at(wanted), context.name)
-    return _index_of(obs, context.name)
+def _obs_ids(owner: Node, context: Context) -> RowIds:
+    return _index_of(owner.at("obs"), context.name, context.options.id_column)

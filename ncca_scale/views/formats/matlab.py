@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from ncca_scale.errors import InputError
-from ncca_scale.views.formats.compressed_sparse import Parts, sparse_table
+from ncca_scale.views.base import View
+from ncca_scale.views.formats.compressed_sparse import Parts, sparse_view
 from ncca_scale.views.formats.hdf5 import Hdf5Node
 from ncca_scale.views.formats.members import choose
 from ncca_scale.views.locations import Location, open_file
-from ncca_scale.views.objects.arrays import array_table, is_sparse
+from ncca_scale.views.objects.arrays import array_view, is_sparse
 from ncca_scale.views.staging import Context, Labels
-from ncca_scale.views.table import Table
 
 _NUMERIC = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -22,9 +22,9 @@ _DEEPEST = 4
 _MOST_CELLS = 100  # A longer cell array is a list of labels, not a list of views.
 
 
-def open_table(location: Location, context: Context) -> Table:
+def read_view(location: Location, context: Context) -> View:
     if not _is_hdf5(location.url):
-        return array_table(_load(location, context.name, _NUMERIC), context.name)
+        return array_view(_load(location, context.name, _NUMERIC), context.name)
     node, kind = _find(location, context.name, _NUMERIC)
     if kind not in _NUMERIC:
         raise InputError(
@@ -36,9 +36,9 @@ def open_table(location: Location, context: Context) -> Table:
         if "MATLAB_empty" in opened.attrs or (n_rows is not None and "data" not in opened):
             raise InputError(f"{context.name} is empty.")
     if n_rows is None:
-        return node.table(context.name, context.warn)
-    parts = Parts(*(node.at(key).table(context.name, context.warn) for key in ("data", "ir", "jc")))
-    return sparse_table(parts, (int(n_rows), parts.indptr.n_rows - 1), False, context)
+        return node.view(context.name, context.warn)
+    parts = Parts(*(node.at(key).view(context.name, context.warn) for key in ("data", "ir", "jc")))
+    return sparse_view(parts, (int(n_rows), parts.indptr.n_rows - 1), False, context)
 
 
 def open_labels(location: Location, context: Context) -> Labels:

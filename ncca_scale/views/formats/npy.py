@@ -8,11 +8,12 @@ import numpy as np
 
 from ncca_scale import storage
 from ncca_scale.errors import InputError
+from ncca_scale.views.base import View
 from ncca_scale.views.checks import pickle_refused
 from ncca_scale.views.formats.members import check_no_member
 from ncca_scale.views.locations import Location, open_file
 from ncca_scale.views.staging import Context, Labels
-from ncca_scale.views.table import PIECE_BYTES, Table
+from ncca_scale.views.table import PIECE_BYTES
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,9 @@ def load_array(file: IO[bytes], name: str) -> np.ndarray:
     return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def open_table(location: Location, context: Context) -> Table:
+def read_view(location: Location, context: Context) -> View:
     check_no_member(context.name, location.member)
-    return npy_table(location.url, context.name)
+    return npy_view(location.url, context.name)
 
 
 def open_labels(location: Location, context: Context) -> Labels:
@@ -55,7 +56,7 @@ def open_labels(location: Location, context: Context) -> Labels:
         return load_array(file, context.name), None
 
 
-def npy_table(url: str, name: str, offset: int = 0) -> Table:
+def npy_view(url: str, name: str, offset: int = 0) -> View:
     """Open the array that starts ``offset`` bytes into a file."""
     with open_file(url) as file:
         file.seek(offset)
@@ -68,7 +69,7 @@ def npy_table(url: str, name: str, offset: int = 0) -> Table:
             )
     overhead = 0 if storage.is_local(url) and not header.fortran else 2 * PIECE_BYTES
     reader = _NpyRows(url, start, header)
-    return Table.of(name, header.shape, header.dtype, reader, read_overhead=overhead)
+    return View.of(name, header.shape, header.dtype, reader, read_overhead=overhead)
 
 
 @dataclass(frozen=True)

@@ -5,38 +5,37 @@ import struct
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 
 from ncca_scale import storage
-from ncca_scale.views.formats.compressed_sparse import Parts, sparse_table
+from ncca_scale.views.base import View
+from ncca_scale.views.formats.compressed_sparse import Parts, sparse_view
 from ncca_scale.views.formats.members import check_no_member, choose
-from ncca_scale.views.formats.npy import load_array, npy_table, read_header
+from ncca_scale.views.formats.npy import load_array, npy_view, read_header
 from ncca_scale.views.locations import Location, open_file
-from ncca_scale.views.objects.arrays import array_table
+from ncca_scale.views.objects.arrays import array_view
 from ncca_scale.views.staging import Context, Labels
-from ncca_scale.views.table import PIECE_BYTES, Table
+from ncca_scale.views.table import PIECE_BYTES
 
 _ENTRY_HEADER = struct.Struct("<26xHH")  # It ends with the lengths of the two fields that follow.
 
 
-def open_table(location: Location, context: Context) -> Table:
+def read_view(location: Location, context: Context) -> View:
     with _open(location) as archive:
-
-        def member(key: str) -> Table:
-            return _member_table(archive, key, location.url, context)
-
+        member = partial(_member_view, archive, url=location.url, context=context)
         if not {"format.npy", "shape.npy", "data.npy"} <= set(archive.namelist()):
             return member(_choose(archive, location, context.name))
         check_no_member(context.name, location.member)
         layout, shape = (_load(archive, key, context.name) for key in ("format", "shape"))
         if layout.astype(str).item() in ("csr", "csc") and len(shape) == 2:
             parts = Parts(member("data"), member("indices"), member("indptr"))
-            return sparse_table(parts, shape.tolist(), layout.astype(str).item() == "csr", context)
+            return sparse_view(parts, shape.tolist(), layout.astype(str).item() == "csr", context)
     import scipy.sparse
 
     with open_file(location.url) as file:
-        return array_table(scipy.sparse.load_npz(file), context.name)
+        return array_view(scipy.sparse.load_npz(file), context.name)
 
 
 def open_labels(location: Location, context: Context) -> Labels:
@@ -64,7 +63,7 @@ def _load(archive: zipfile.ZipFile, key: str, name: str) -> np.ndarray:
         return load_array(file, name)
 
 
-def _member_table(archive: zipfile.ZipFile, key: str, url: str, context: Context) -> Table:
+def _member_view(archive: zipfile.ZipFile, key: str, url: str, context: Context) -> View:
     entry = archive.getinfo(f"{key}.npy")
     with archive.open(entry) as file:
         read_header(file, context.name)
@@ -73,7 +72,7 @@ def _member_table(archive: zipfile.ZipFile, key: str, url: str, context: Context
             unpacked = f"{context.folder()}/array.npy"
             with storage.create(unpacked) as copy:
                 shutil.copyfileobj(file, copy, PIECE_BYTES)
-            return npy_table(unpacked, context.name)
+            return npy_view(unpacked, context.name)
     start = entry.header_offset + _ENTRY_HEADER.size
     lengths = _ENTRY_HEADER.unpack(storage.read_bytes(url, entry.header_offset, start))
-    return npy_table(url, context.name, start + sum(lengths))
+    return npy_view(url, context.name, start + sum(lengths))

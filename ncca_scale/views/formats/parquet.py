@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 
 from ncca_scale import storage
 from ncca_scale.errors import InputError
+from ncca_scale.views.base import View
 from ncca_scale.views.checks import check_finite, listed, table_shape
 from ncca_scale.views.columns import SAMPLE_ROWS, Column, feature_roles, label_roles
 from ncca_scale.views.locations import Location, is_folder, open_file
@@ -31,10 +32,10 @@ from ncca_scale.views.staging import (
     Piece,
     as_ids,
     side_by_side,
-    staged_table,
+    staged_view,
     write_pieces,
 )
-from ncca_scale.views.table import PIECE_BYTES, Table, reading
+from ncca_scale.views.table import PIECE_BYTES, reading
 
 _TASK_BYTES = 2**26
 _DECODER_BYTES = 2**22  # What reading one column holds at most: its pages and its dictionary.
@@ -46,12 +47,13 @@ def parquet_files(url: str) -> list[str]:
     fs, path = storage.filesystem(url)
     names = [name[len(path) :].strip("/") for name in fs.find(path)]
     visible = [name for name in names if not re.search(r"(^|/)[._]", name)]
-    found = [name for name in visible if _is_parquet(f"{url}/{name}")]
+    found = [name for name in visible if name.endswith((".parquet", ".pq"))]
+    found += [n for n in {*visible} - {*found} if storage.read_bytes(f"{url}/{n}", 0, 4) == b"PAR1"]
     found.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
     return [f"{url}/{name}" for name in found]
 
 
-def open_table(location: Location, context: Context) -> Table:
+def read_view(location: Location, context: Context) -> View:
     files = _files(location, context)
     schema, columns, options = _head(files, context)
     roles = feature_roles(columns, options, location.member)
@@ -71,8 +73,8 @@ def open_table(location: Location, context: Context) -> Table:
     table_shape(context.name, (len(tasks), width))
     numbered = row_id is None and None not in ranges.values()
     copy = _Copy(context.folder(), [field.name for field in fields], row_id, numbered, width)
-    pieces = [piece for part in context.map(copy, list(enumerate(tasks))) for piece in part]
-    return staged_table(context.name, copy.folder, pieces, feature_names(fields), tabular=True)
+    parts, names = context.map(copy, list(enumerate(tasks))), feature_names(fields)
+    return staged_view(context.name, copy.folder, parts, columns=names, tabular=True)
 
 
 def open_labels(location: Location, context: Context) -> Labels:
@@ -80,19 +82,15 @@ def open_labels(location: Location, context: Context) -> Labels:
     schema, columns, options = _head(files, context)
     roles = label_roles(columns, options, location.member)
 
-    def read(position: int) -> list[Any]:
-        values = []
-        for url in files:
-            with _open(url) as file:
-                values += file.read([schema[position].name])[0].to_pylist()
-        return values
-
-    ids = None if roles.id is None else as_ids(read(roles.id), context.name)
-    return np.array(read(roles.values[0]), object), ids
-
-
-def _is_parquet(url: str) -> bool:
-    return url.endswith((".parquet", ".pq")) or storage.read_bytes(url, 0, 4) == b"PAR1"
+    wanted = [
+        schema[position].name for position in (*roles.values, roles.id) if position is not None
+    ]
+    parts = []
+    for url in files:
+        with _open(url) as file:
+            parts.append(file.read(wanted).to_pydict())
+    labels, *ids = ([value for part in parts for value in part[key]] for key in wanted)
+    return np.array(labels, object), as_ids(ids[0], context.name) if ids else None
 
 
 def _short(url: str, location: Location) -> str:

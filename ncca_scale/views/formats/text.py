@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
-from itertools import chain, groupby, islice
+from itertools import chain, islice
 
 import numpy as np
 
 from ncca_scale.errors import InputError
+from ncca_scale.views.base import View
 from ncca_scale.views.columns import Column, Kind, Roles, feature_roles, given_names, label_roles
+from ncca_scale.views.formats.text_cells import Cells
 from ncca_scale.views.formats.text_layout import HEADER_FIX, find_layout
 from ncca_scale.views.formats.text_lines import read_lines
 from ncca_scale.views.formats.text_records import Record, find_delimiter, read_records
@@ -22,7 +24,6 @@ from ncca_scale.views.numerals import (
 )
 from ncca_scale.views.spreadsheet import unprotect
 from ncca_scale.views.staging import Batch, Context, Labels, as_ids, stage
-from ncca_scale.views.table import Table
 
 _SAMPLE_LINES = (12, 300)
 _SAMPLE_CHARACTERS = 2**18
@@ -31,12 +32,12 @@ _BATCH_LINES = 2**16
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 
-def open_table(location: Location, context: Context) -> Table:
+def read_view(location: Location, context: Context) -> View:
     with _open(location, context) as text:
         roles = feature_roles(text.columns, context, location.member)
         names = [text.columns[column].name for column in roles.values]
         columns = given_names(names) if text.named else None
-        return stage(context, _Parser(text, roles).batches(), columns, tabular=True)
+        return stage(context, _Parser(text, roles).batches(), columns=columns, tabular=True)
 
 
 def open_labels(location: Location, context: Context) -> Labels:
@@ -187,39 +188,21 @@ class _Parser:
         return value
 
     def _plain_batch(self, lines: list[str]) -> tuple[np.ndarray, list[str]] | None:
-        """Parse with NumPy's reader, which is far faster; None if anything is out of the way."""
-        delimiter, decimal = self.text.delimiter, self.spelling.decimal
-        if decimal in (None, delimiter) or all(line.isspace() for line in lines):
+        """Parse with Arrow, which is far faster; None if anything is out of the way."""
+        delimiter, decimal, first = self.text.delimiter, self.spelling.decimal, self.text.rows[0]
+        width = first.filled if delimiter == " " else len(first.cells)
+        if (
+            not decimal
+            or width <= max(self.used)
+            or not (cells := Cells.of(lines, delimiter, width))
+        ):
             return None
-        if any(line.count('"') % 2 or (decimal == "," and "." in line) for line in lines):
+        rows = cells.numbers(self.features, decimal)
+        ids = [] if self.id is None else cells.texts([self.id])
+        unused = cells.texts([position for position in range(width) if position not in self.used])
+        if rows is None or any(unused) or not all(ids) or '"' in "".join(ids):
             return None
-        if decimal == ",":
-            lines = [line.replace(",", ".") for line in lines]
-        features, dtype = set(self.features), list[tuple[str, str, tuple[int, ...]]]()
-        width = len(self.text.rows[0].cells) if delimiter != " " else self.text.rows[0].filled
-        for numeric, group in groupby(range(width), features.__contains__):
-            run = list(group)
-            dtype += (
-                [(str(run[0]), "f8", (len(run),))]
-                if numeric
-                else [(str(position), "O", ()) for position in run]
-            )
-        if width <= max(self.used) or self.id in features or self.features != sorted(features):
-            return None
-        try:
-            table = np.loadtxt(
-                lines, dtype, None, delimiter.strip(" ") or None, quotechar='"', ndmin=1
-            )
-        except ValueError:
-            return None
-        rows = np.hstack([table[field] for field, kind, _ in dtype if kind == "f8"])
-        unused = (table[str(position)] for position in range(width) if position not in self.used)
-        if not np.isfinite(rows).all() or any("".join(cells).strip() for cells in unused):
-            return None
-        ids = [] if self.id is None else [cell.strip() for cell in table[str(self.id)]]
-        if not all(ids) or '"' in "".join(ids):
-            return None
-        return rows, [unprotect(text.replace(".", decimal or ".")) for text in ids]
+        return rows, list(map(unprotect, ids))
 
 
 def _take(lines: Iterator[str], most_lines: int, most_characters: float) -> list[str]:

@@ -4,18 +4,23 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import zarr
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+from fsspec.implementations.zip import ZipFileSystem
 from zarr.buffer.cpu import NDBuffer
+from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
 from ncca_scale import storage
 from ncca_scale.errors import StorageError
+from ncca_scale.views.base import View
 from ncca_scale.views.checks import pickle_refused, report_absent
-from ncca_scale.views.formats.zarr_zip import open_zipped
-from ncca_scale.views.table import PIECE_BYTES, Table, band_rows
+from ncca_scale.views.locations import open_file
+from ncca_scale.views.table import PIECE_BYTES, band_rows
 
 METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
@@ -42,8 +47,23 @@ class ZarrNode:
     def at(self, member: str) -> "ZarrNode":
         return replace(self, path=f"{self.path}/{member}".strip("/"))
 
-    def table(self, name: str, warn: Callable[[str], None]) -> Table:
-        return zarr_table(self, name, warn)
+    def view(self, name: str, warn: Callable[[str], None]) -> View:
+        with self.open() as array:
+            table = View.of(name, array.shape, array.dtype, self.values)
+            chunks, shards = array.chunks, array.shards
+        chunk_bytes = math.prod(chunks) * table.dtype.itemsize
+        band_bytes = chunks[0] * table.n_columns * table.dtype.itemsize
+        step = chunks[0] * max(1, PIECE_BYTES // band_bytes)
+        at_once = min(int(zarr.config.get("async.concurrency") or 10) * chunk_bytes, band_bytes)
+        # Each chunk in flight is held compressed and decoded; a shard's part is assembled as well.
+        overhead = 2 * max(at_once, chunk_bytes, PIECE_BYTES) + (2 * band_bytes if shards else 0)
+        return replace(
+            table,
+            reader=partial(_read_rows, _surveyed(self, name, warn), step),
+            chunk_rows=band_rows(min(chunks[0], table.n_rows), band_bytes // chunks[0]),
+            read_overhead=overhead,
+            portable=self.portable,
+        )
 
     def values(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Read an array of any kind, text included."""
@@ -59,12 +79,13 @@ class ZarrNode:
     @contextmanager
     def open(self) -> Iterator[Any]:
         """Read the metadata afresh, which fails in a process that cannot see the store."""
-        with open_zipped(self.store) if self.zipped else nullcontext(self._open_store()) as store:
+        with _open_zipped(self.store) if self.zipped else nullcontext(self._open_store()) as store:
             guarded = _CompleteStore(store) if self.complete else store
             path = zarr.storage.StorePath(guarded, self.path)
             try:
                 opened = zarr.open(path, mode="r", zarr_format=self.zarr_format)
-                pickled = isinstance(opened, zarr.Array) and _has_pickle_codec(opened)
+                codecs = (opened.filters, opened.compressors) if type(opened) is zarr.Array else ()
+                pickled = "pickle" in repr(codecs).lower()
             except ValueError as error:  # Zarr itself refuses some pickle filters.
                 if "'pickle'" not in str(error):
                     raise
@@ -82,8 +103,17 @@ class ZarrNode:
         return FsspecStore.from_url(self.store, {"use_listings_cache": False}, read_only=True)
 
 
-def _has_pickle_codec(array: Any) -> bool:
-    return "pickle" in repr((array.filters, array.compressors)).lower()
+@contextmanager
+def _open_zipped(url: str) -> Iterator[FsspecStore]:
+    """Zarr's own ZipStore opens only local paths."""
+    with open_file(url) as file:
+        yield _Zipped(AsyncFileSystemWrapper(ZipFileSystem(file), asynchronous=True), True, "")
+
+
+class _Zipped(FsspecStore):
+    async def list_dir(self, prefix: str) -> Any:  # FsspecStore expects names to begin with "/".
+        for name in self.fs.sync_fs.ls(prefix, detail=False):
+            yield name.rsplit("/", 1)[-1]
 
 
 class _ReadOnlyStore(WrapperStore):
@@ -105,24 +135,19 @@ class _CompleteStore(WrapperStore):
         return value
 
 
-def surveyed(node: ZarrNode, name: str, warn: Callable[[str], None]) -> ZarrNode:
+def _surveyed(node: ZarrNode, name: str, warn: Callable[[str], None]) -> ZarrNode:
     """Count an array's chunks. Report absent ones, or else insist on all of them from now on."""
     with node.open() as array:
-        grid = array.shards or array.chunks
-        expected = math.prod(
-            -(-size // max(1, c)) for size, c in zip(array.shape, grid, strict=True)
-        )
-        absent = expected - _count_chunks(array) if array.store.supports_listing else None
+        grid = zip(array.shape, array.shards or array.chunks, strict=True)
+        counts = [-(-size // max(1, chunk)) for size, chunk in grid]
+        expected = math.prod(counts)
+        absent = expected - _count_chunks(array, counts) if array.store.supports_listing else None
         if absent:
             report_absent(name, absent, expected, array.fill_value, warn)
         return replace(node, zarr_format=array.metadata.zarr_format, complete=absent == 0)
 
 
-def _count_chunks(array: Any) -> int:
-    from zarr.core.sync import sync
-
-    grid = array.shards or array.chunks
-    counts = [-(-size // max(1, c)) for size, c in zip(array.shape, grid, strict=True)]
+def _count_chunks(array: Any, counts: list[int]) -> int:
     prefix = f"{array.path}/" if array.path else ""
 
     async def count() -> int:
@@ -140,35 +165,11 @@ def _count_chunks(array: Any) -> int:
     return sync(count())
 
 
-def zarr_table(node: ZarrNode, name: str, warn: Callable[[str], None]) -> Table:
+def _read_rows(node: ZarrNode, step: int, start: int, stop: int) -> np.ndarray:
     with node.open() as array:
-        table = Table.of(name, array.shape, array.dtype, _ZarrRows(node, 1))
-        chunks, shards = array.chunks, array.shards
-    chunk_bytes = math.prod(chunks) * table.dtype.itemsize
-    band_bytes = chunks[0] * table.n_columns * table.dtype.itemsize
-    step = chunks[0] * max(1, PIECE_BYTES // band_bytes)
-    at_once = min(int(zarr.config.get("async.concurrency") or 10) * chunk_bytes, band_bytes)
-    # Each chunk in flight is held compressed and decoded; a shard's part is assembled as well.
-    overhead = 2 * max(at_once, chunk_bytes, PIECE_BYTES) + (2 * band_bytes if shards else 0)
-    return replace(
-        table,
-        reader=_ZarrRows(surveyed(node, name, warn), step),
-        chunk_rows=band_rows(min(chunks[0], table.n_rows), band_bytes // chunks[0]),
-        read_overhead=overhead,
-        portable=node.portable,
-    )
-
-
-@dataclass(frozen=True)
-class _ZarrRows:
-    node: ZarrNode
-    step: int
-
-    def __call__(self, start: int, stop: int) -> np.ndarray:
-        with self.node.open() as array:
-            rows = np.empty((stop - start, *array.shape[1:]), array.dtype.newbyteorder("="))
-            for first in range(start - start % self.step, stop, self.step):
-                low, high = max(first, start), min(first + self.step, stop)
-                out = NDBuffer.from_numpy_array(rows[low - start : high - start])
-                array.get_basic_selection(slice(low, high), out=out)
-        return rows
+        rows = np.empty((stop - start, *array.shape[1:]), array.dtype.newbyteorder("="))
+        for first in range(start - start % step, stop, step):
+            low, high = max(first, start), min(first + step, stop)
+            out = NDBuffer.from_numpy_array(rows[low - start : high - start])
+            array.get_basic_selection(slice(low, high), out=out)
+    return rows

@@ -1,7 +1,7 @@
 """Arrays that come with names for their rows and columns: xarray and AnnData."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from ncca_scale.errors import InputError
 from ncca_scale.views.checks import listed
@@ -18,8 +18,7 @@ class AnnDataPart:
     member: str = "X"
 
 
-@dataclass(frozen=True, eq=False)
-class Annotated:
+class Annotated(NamedTuple):
     matrix: Any
     ids: MemoryIds | None
     columns: tuple[str, ...] | None

@@ -1,17 +1,16 @@
 """Arrays and sparse matrices in this process's memory, wrapped without a copy."""
 
 import sys
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ncca_scale.errors import InputError
-from ncca_scale.views.base import Rows
+from ncca_scale.views.base import RowIds, Rows, View
 from ncca_scale.views.checks import NotNumberError, cell, real_dtype
 from ncca_scale.views.staging import as_ids
-from ncca_scale.views.table import Table, as_csr
+from ncca_scale.views.table import as_csr
 
 
 def is_instance(source: Any, module: str, *classes: str) -> bool:
@@ -26,23 +25,17 @@ def is_sparse(source: Any) -> bool:
     return is_instance(source, "scipy.sparse", "sparray", "spmatrix")
 
 
-@dataclass(frozen=True, eq=False)
-class MemoryIds:
-    values: Any
-    name: str = "the input"
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        return as_ids(self.values[start:stop], self.name)
+class MemoryIds(RowIds):
+    def __init__(self, values: Any, name: str = "the input") -> None:
+        super().__init__(partial(_ids, values, name))
 
 
-def array_table(source: Any, name: str, **details: Any) -> Table:
+def array_view(source: Any, name: str, **details: Any) -> View:
     """Wrap an array, anything that NumPy makes one of, or a SciPy sparse matrix."""
     if is_sparse(source):
-        return _sparse_table(source, name, **details)
+        return _sparse_view(source, name, **details)
     array = numbers(source, name)
-    return Table.of(
-        name, array.shape, array.dtype, partial(_rows, array), portable=False, **details
-    )
+    return View.of(name, array.shape, array.dtype, partial(_rows, array), portable=False, **details)
 
 
 def numbers(source: Any, name: str) -> np.ndarray:
@@ -87,15 +80,20 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
     return result.reshape(array.shape)
 
 
-def _sparse_table(matrix: Any, name: str, **details: Any) -> Table:
+def _sparse_view(matrix: Any, name: str, **details: Any) -> View:
     if matrix.ndim != 2:
         matrix = matrix.reshape((matrix.shape[0], -1))
     matrix = as_csr(matrix)
     density = matrix.nnz / max(1, matrix.shape[0] * matrix.shape[1])
     reader = partial(_sparse_rows, matrix)
-    return Table.of(
+    return View.of(
         name, matrix.shape, matrix.dtype, reader, density=density, portable=False, **details
     )
+
+
+def _ids(values: Any, name: str, start: int, stop: int) -> np.ndarray:
+    part = values[start:stop]
+    return as_ids(part.to_pylist() if hasattr(part, "to_pylist") else part, name)
 
 
 def _rows(array: np.ndarray, start: int, stop: int) -> np.ndarray:

@@ -9,7 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from ncca_scale.errors import InputError
-from ncca_scale.views.checks import check_finite
+from ncca_scale.views.base import View
+from ncca_scale.views.checks import check_finite, ragged_vector
 from ncca_scale.views.columns import (
     SAMPLE_ROWS,
     Column,
@@ -21,17 +22,16 @@ from ncca_scale.views.columns import (
 from ncca_scale.views.numerals import is_word
 from ncca_scale.views.objects.arrays import MemoryIds
 from ncca_scale.views.staging import Context, Labels, as_ids
-from ncca_scale.views.table import Table
 
 
-def arrow_table(table: pa.Table, context: Context) -> Table:
+def arrow_view(table: pa.Table, context: Context) -> View:
     if table.num_rows == 0:
         raise InputError(f"{context.name} is empty: it has no rows.")
     roles = feature_roles(*_described(table, context), None)
-    ids = pandas_range(table.schema, len(table)) if roles.id is None else _Values(table[roles.id])
+    ids = pandas_range(table.schema, len(table)) if roles.id is None else table[roles.id]
     features = table.select(roles.values)
     first = as_rows(features.slice(0, 1), context.name, 0, None)
-    return Table.of(
+    return View.of(
         context.name,
         (table.num_rows, first.shape[1]),
         first.dtype,
@@ -92,8 +92,7 @@ def _pandas_index(schema: pa.Schema) -> list[Any]:
 
 
 def _described(table: pa.Table, context: Context) -> tuple[list[Column], Context]:
-    columns = describe(table.schema, table.slice(0, SAMPLE_ROWS))
-    return with_pandas_index(table.schema, columns, context)
+    return with_pandas_index(table.schema, describe(table.schema, table[:SAMPLE_ROWS]), context)
 
 
 def kind_of(dtype: pa.DataType) -> Kind:
@@ -133,12 +132,8 @@ def as_rows(features: Any, name: str, start: int, width: int | None) -> np.ndarr
         if width is not None and kind_of(values.type.value_type) != "vector":
             usual = width // entries_in_row
         if (wrong := (lengths != usual) | (lengths == 0)).any():
-            raise InputError(
-                f"{name} has a vector of {lengths[wrong.argmax()]} numbers at row "
-                f"{start + wrong.argmax() // entries_in_row} of column "
-                f"{features.schema[0].name!r}, counting from 0. Every row needs one, of the "
-                "same length as the first."
-            )
+            row = start + int(wrong.argmax()) // entries_in_row
+            raise ragged_vector(name, lengths[wrong.argmax()], row, features.schema[0].name)
         values, entries_in_row = _plain(values.flatten()), entries_in_row * usual
     return _numbers(values).reshape(features.num_rows, -1)
 
@@ -161,11 +156,3 @@ def _rows(features: pa.Table, name: str, width: int, start: int, stop: int) -> n
     rows = as_rows(features.slice(start, stop - start), name, start, width)
     check_finite(name, rows, start, feature_names(features.schema))  # Before a cast hides a null.
     return rows
-
-
-class _Values:
-    def __init__(self, column: pa.ChunkedArray) -> None:
-        self._column = column
-
-    def __getitem__(self, rows: slice) -> list[Any]:
-        return list(self._column[rows].to_pylist())

@@ -1,18 +1,19 @@
 """Dask collections: computed once, where the cluster holds them, into the scratch folder."""
 
 import math
+from operator import methodcaller
 from typing import Any
 
 import dask
 
 from ncca_scale.errors import InputError
-from ncca_scale.views.base import Rows
+from ncca_scale.views.base import Rows, View
 from ncca_scale.views.checks import real_dtype, table_shape
 from ncca_scale.views.columns import SAMPLE_ROWS
 from ncca_scale.views.objects.arrays import is_sparse, numbers
 from ncca_scale.views.objects.frames import FrameLayout, names_its_rows
-from ncca_scale.views.staging import Context, Piece, batches_of, staged_table, write_pieces
-from ncca_scale.views.table import PIECE_BYTES, Table, as_csr
+from ncca_scale.views.staging import Context, Piece, batches_of, staged_view, write_pieces
+from ncca_scale.views.table import PIECE_BYTES, as_csr
 
 
 def array_width(array: Any, name: str) -> int:
@@ -32,7 +33,7 @@ def block_rows_of(block: Any, name: str, n_columns: int) -> Rows:
     return numbers(block, name).reshape(len(block), n_columns)
 
 
-def stage_array(array: Any, context: Context) -> Table:
+def stage_array(array: Any, context: Context) -> View:
     n_columns = array_width(array, context.name)
     chunks: dict[int, Any] = dict.fromkeys(range(1, array.ndim), -1)
     if array.npartitions > array.numblocks[0] and not math.isnan(array.shape[0]):
@@ -47,16 +48,13 @@ def stage_array(array: Any, context: Context) -> Table:
         for part, block in enumerate(array.rechunk(chunks).to_delayed().ravel())
     ]
     parts = dask.compute(*tasks, scheduler=context.scheduler)
-    return staged_table(context.name, folder, [piece for part in parts for piece in part], None)
+    return staged_view(context.name, folder, parts)
 
 
-def stage_frame(frame: Any, context: Context) -> Table:
+def stage_frame(frame: Any, context: Context) -> View:
     frame = frame.to_frame(0) if frame.ndim == 1 else frame
-    head = (
-        frame.partitions[0]
-        .map_partitions(_head, meta=frame._meta)
-        .compute(scheduler=context.scheduler)
-    )
+    first = frame.partitions[0].map_partitions(methodcaller("head", SAMPLE_ROWS), meta=frame._meta)
+    head = first.compute(scheduler=context.scheduler)
     # An unnamed integer index starts again in each partition, unless the divisions are known.
     index = frame._meta.index
     counts = index.name is None and index.dtype.kind in "iu" and not frame.known_divisions
@@ -67,22 +65,15 @@ def stage_frame(frame: Any, context: Context) -> Table:
         write(partition, folder, part, context.name, dask.delayed(layout, traverse=False))
         for part, partition in enumerate(frame.to_delayed())
     ]
-    pieces = [p for part in dask.compute(*tasks, scheduler=context.scheduler) for p in part]
-    return staged_table(context.name, folder, pieces, layout.names(head), tabular=True)
-
-
-def _head(frame: Any) -> Any:
-    return frame.head(SAMPLE_ROWS)
+    parts = dask.compute(*tasks, scheduler=context.scheduler)
+    return staged_view(context.name, folder, parts, columns=layout.names(head), tabular=True)
 
 
 def _write_partition(
     frame: Any, folder: str, part: int, name: str, layout: FrameLayout
 ) -> list[Piece]:
-    if len(frame) == 0:
-        return []
-    return write_pieces(
-        folder, part, batches_of(layout.table(frame, f"partition {part} of {name}"))
-    )
+    batches = batches_of(layout.view(frame, f"partition {part} of {name}")) if len(frame) else []
+    return write_pieces(folder, part, batches)
 
 
 def _write_array_block(block: Any, folder: str, part: int, name: str, width: int) -> list[Piece]:

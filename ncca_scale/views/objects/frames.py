@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ncca_scale.errors import InputError
-from ncca_scale.views.base import Rows
-from ncca_scale.views.checks import real_dtype, table_shape
+from ncca_scale.views.base import Rows, View
+from ncca_scale.views.checks import ragged_vector, real_dtype, table_shape
 from ncca_scale.views.columns import (
     SAMPLE_ROWS,
     Column,
@@ -18,16 +17,16 @@ from ncca_scale.views.columns import (
     label_roles,
 )
 from ncca_scale.views.numerals import is_word
-from ncca_scale.views.objects.arrays import MemoryIds, array_table
+from ncca_scale.views.objects.arrays import MemoryIds, array_view
 from ncca_scale.views.staging import Context, Labels, as_ids
-from ncca_scale.views.table import Table, as_csr
+from ncca_scale.views.table import as_csr
 
 
-def frame_table(frame: Any, context: Context) -> Table:
+def frame_view(frame: Any, context: Context) -> View:
     if frame.ndim == 1:
         frame = frame.to_frame(0)  # A series is one feature, whatever it is called.
     table_shape(context.name, frame.shape)
-    return FrameLayout.of(frame, context, names_its_rows(frame.index)).table(frame, context.name)
+    return FrameLayout.of(frame, context, names_its_rows(frame.index)).view(frame, context.name)
 
 
 def frame_labels(frame: Any, context: Context) -> Labels:
@@ -67,11 +66,11 @@ class FrameLayout:
             return frame.iloc[:, self.roles.id].array
         return frame.index if self.indexed else None
 
-    def table(self, frame: Any, name: str) -> Table:
+    def view(self, frame: Any, name: str) -> View:
         ids = self.ids(frame)
         whole = self.roles.values == list(range(frame.shape[1]))
         features = frame if whole else frame.iloc[:, self.roles.values]
-        return array_table(
+        return array_view(
             _vectors(features, name) if self.vectors else _values(features),
             name,
             columns=self.names(frame),
@@ -125,20 +124,12 @@ def _values(features: Any) -> Rows:
 
 
 def _sparse(features: Any) -> Rows:
-    import scipy.sparse
+    import pandas
 
-    data, indices = [], []
-    for _, column in features.items():
-        if getattr(column.dtype, "fill_value", None) == 0:
-            data.append(column.array.sp_values)
-            indices.append(column.array.sp_index.indices)
-        else:
-            values = column.to_numpy(np.float64, na_value=np.nan)
-            indices.append(np.flatnonzero(values))
-            data.append(values[indices[-1]])
-    indptr = np.cumsum([0, *map(len, data)])
-    parts = np.concatenate(data), np.concatenate(indices), indptr
-    return as_csr(scipy.sparse.csc_array(parts, shape=features.shape))
+    dense = [getattr(dtype, "fill_value", None) != 0 for dtype in features.dtypes]
+    casts = dict.fromkeys(np.flatnonzero(dense), pandas.SparseDtype(float, 0))
+    features = features.set_axis(range(len(dense)), axis=1)
+    return as_csr((features.astype(casts) if casts else features).sparse.to_coo())
 
 
 def _vectors(features: Any, name: str) -> np.ndarray:
@@ -146,9 +137,5 @@ def _vectors(features: Any, name: str) -> np.ndarray:
     lengths = [len(cell) if hasattr(cell, "__len__") else 0 for cell in cells]
     for row, length in enumerate(lengths):
         if length != lengths[0] or length == 0:
-            raise InputError(
-                f"{name} has a vector of {length} numbers at row {row} of column "
-                f"{features.columns[0]!r}, counting from 0. Every row needs one, of the same "
-                "length as the first."
-            )
+            raise ragged_vector(name, length, row, features.columns[0])
     return np.asarray(cells)

@@ -92,7 +92,7 @@ def _check_id_column(view: View, wanted: str, job: Job) -> None:
 
 def _report_hidden_ids(view: View, views: list[View], job: Job) -> None:
     """Report a column that is a feature, but holds what ids do."""
-    if not getattr(view, "tabular", False) or view.density is not None or view.n_columns < 2:
+    if not view.tabular or view.density is not None or view.n_columns < 2:
         return
     rows = view.read(0, min(_JUDGED_ROWS[1], max(piece_rows(view), _JUDGED_ROWS[0])))
     if len(rows) < _JUDGED_ROWS[0]:

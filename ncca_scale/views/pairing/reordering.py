@@ -1,6 +1,5 @@
 """A view's rows in another order, by an exchange through the workspace."""
 
-from collections.abc import Iterator
 from functools import partial
 from uuid import uuid4
 
@@ -9,15 +8,16 @@ import numpy as np
 from ncca_scale import storage
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.exchange import Exchange
 from ncca_scale.storage.partition import Partition, group_by
 from ncca_scale.views.base import View
-from ncca_scale.views.staging import Piece, pack, staged_table, unpack, write_pieces
-from ncca_scale.views.table import Table, piece_rows, stack
+from ncca_scale.views.staging import Piece, pack, staged_view, unpack, write_pieces
+from ncca_scale.views.table import piece_rows, stack
 
 _PIECES_IN_BLOCK = 4
 
 
-def reordered(view: View, rows: np.ndarray, job: Job) -> Table:
+def reordered(view: View, rows: np.ndarray, job: Job) -> View:
     """Return a copy of these distinct ``rows`` of the view, in this order."""
     step = piece_rows(view) * (_PIECES_IN_BLOCK if view.chunk_rows < piece_rows(view) else 1)
     sources, targets = Partition.of_size(view.n_rows, step), Partition.of_size(len(rows), step)
@@ -26,40 +26,32 @@ def reordered(view: View, rows: np.ndarray, job: Job) -> Table:
     folder = job.folder(f"views/matched-{uuid4().hex}")
     for block, (start, stop) in enumerate(sources):
         write_block(f"{folder}/order-{block}", {"destination": destination[start:stop]})
-    job.map(partial(_send, view, folder, sources, targets), sources.blocks)
+    exchange = Exchange(storage.make_folder(f"{folder}/sent"), len(sources))
+    job.map(partial(_send, view, folder, exchange, sources, step), sources.blocks)
     senders = [(block, np.unique(rows[a:b] // step)) for block, (a, b) in enumerate(targets)]
-    parts = job.map(partial(_receive, folder, view.n_columns), senders)
-    for block in sources.blocks:
-        storage.remove(f"{folder}/sent-{block}")
-    return staged_table(view.name, folder, [p for part in parts for p in part], view.columns)
+    parts = job.map(partial(_receive, view, folder, exchange), senders)
+    exchange.remove()
+    return staged_view(view.name, folder, parts, columns=view.columns)
 
 
-def _send(view: View, folder: str, sources: Partition, targets: Partition, block: int) -> None:
+def _send(view: View, folder: str, out: Exchange, blocks: Partition, step: int, block: int) -> None:
     destination = Block(f"{folder}/order-{block}")["destination"]
     kept = np.flatnonzero(destination >= 0)
-    rows = view.read(*sources.span(block))
-    ids = view.ids.read(*sources.span(block)) if view.ids else None
+    rows = view.read(*blocks.span(block))
+    ids = view.ids.read(*blocks.span(block)) if view.ids else None
 
-    def arrays() -> Iterator[tuple[str, np.ndarray]]:
-        for target, positions in group_by(targets.block_of(destination[kept])):
-            yield from pack(rows[kept[positions]], f"{target}/").items()
-            yield f"{target}/destination", destination[kept[positions]]
-            if ids is not None:
-                yield f"{target}/ids", ids[kept[positions]]
+    def parcel(own: np.ndarray) -> dict[str, np.ndarray]:
+        return pack(rows[own], None if ids is None else ids[own]) | {"to": destination[own]}
 
-    write_block(f"{folder}/sent-{block}", arrays())
+    out.send(block, ((to, parcel(kept[at])) for to, at in group_by(destination[kept] // step)))
 
 
-def _receive(folder: str, n_columns: int, task: tuple[int, np.ndarray]) -> list[Piece]:
+def _receive(view: View, folder: str, sent: Exchange, task: tuple[int, np.ndarray]) -> list[Piece]:
     target, senders = task
-    rows, ids, destinations = [], [], []
-    for sender in senders:
-        block = Block(f"{folder}/sent-{sender}")
-        # Copied, since each mapped array holds a file descriptor.
-        rows.append(unpack(block, n_columns, f"{target}/").copy())
-        destinations.append(block[f"{target}/destination"].copy())
-        if f"{target}/ids" in block:
-            ids.append(block[f"{target}/ids"].copy())
-    order = np.argsort(np.concatenate(destinations))
-    batch = stack(rows)[order], np.concatenate(ids)[order] if ids else None
-    return write_pieces(folder, target, [batch])
+    parcels = [sent.parcel(sender, target) for sender in senders]
+    # Copied, since each mapped array holds a file descriptor.
+    order = np.argsort(np.concatenate([parcel["to"].copy() for parcel in parcels]))
+    ids = np.concatenate([parcel["ids"].copy() for parcel in parcels])[order] if view.ids else None
+    width = None if view.density is None else view.n_columns
+    rows = stack((unpack(parcel, width).copy() for parcel in parcels), len(order))
+    return write_pieces(folder, target, [(rows[order], ids)])

@@ -1,1 +1,0 @@
-from ncca_scale.views.objects.annotated import AnnDataPart  # noqa: F401
