@@ -1,26 +1,6 @@
 """Measures of an embedding's quality, and the HTML report."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+import lazy_loader
 
-if TYPE_CHECKING:
-    from ncca_scale.evaluation.metrics import (
-        clustering_accuracy,
-        retrieval,
-        svm_error,
-        total_correlation,
-    )
-    from ncca_scale.evaluation.report import write_report
-
-__all__ = ["clustering_accuracy", "retrieval", "svm_error", "total_correlation", "write_report"]
-
-
-def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "report" if name == "write_report" else "metrics"
-    return getattr(import_module(f"{__name__}.{module}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+# Imported on first use, so that a measure does not load the report's libraries.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,11 @@
+from ._version import __version__ as __version__
+from .errors import NCCAError as NCCAError
+from .errors import NCCAWarning as NCCAWarning
+from .estimators.linear import CCA as CCA
+from .estimators.linear import PLCCA as PLCCA
+from .estimators.ncca import NCCA as NCCA
+from .estimators.tuned import NCCACV as NCCACV
+from .jobs.submit import submit as submit
+from .outputs import write_obsm as write_obsm
+from .registry import load as load
+from .views import ReadOptions as ReadOptions
