@@ -5,6 +5,7 @@ from typing import Any
 
 from ncca_scale.cli import options
 from ncca_scale.cli.printing import print_fields
+from ncca_scale.runtime.cluster.connect import open_cluster
 
 
 def add_parser(subparsers: Any) -> None:
@@ -29,7 +30,7 @@ def run(args: argparse.Namespace) -> None:
 
     check_inputs({"The source": args.source})
     check_free(args.out, args.overwrite)
-    with options.cluster_from(args):
+    with open_cluster(options.cluster_options(args)):
         write_noisy_mnist(
             args.source,
             args.out,

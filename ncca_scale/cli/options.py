@@ -2,11 +2,12 @@
 
 import argparse
 from collections.abc import Callable
-from contextlib import AbstractContextManager
-from dataclasses import fields
-from typing import Any
+from dataclasses import MISSING, fields
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
-from ncca_scale.runtime.cluster.connect import ClusterOptions, open_cluster
+from ncca_scale.runtime.cluster.connect import ClusterOptions
+
+T = TypeVar("T")
 
 
 def add_command(
@@ -17,46 +18,37 @@ def add_command(
     return parser
 
 
+def add_fields(parser: Any, kind: Any) -> None:
+    """Add a flag for each of a dataclass's fields, which are declared with `option`."""
+    for field in fields(kind):
+        how = {"dest": field.name, "help": field.metadata["help"]}
+        how |= {"required": True} if field.default is MISSING else {"default": field.default}
+        if field.type is bool:
+            how["action"] = "store_true"
+        elif get_origin(field.type) is Literal:
+            how["choices"] = get_args(field.type)
+        else:
+            first = (*get_args(field.type), field.type)[0]
+            how["type"] = first if first in (int, float) else str
+            how["metavar"] = field.metadata["metavar"]
+        parser.add_argument(f"--{field.metadata['flag'] or field.name}".replace("_", "-"), **how)
+
+
+def from_fields(args: argparse.Namespace, kind: type[T]) -> T:
+    return kind(**{field.name: getattr(args, field.name) for field in fields(kind)})  # type: ignore[arg-type]
+
+
 def add_cluster_options(parser: argparse.ArgumentParser, work_dir: str | None = None) -> None:
-    """Add the flags that `cluster_from` reads and, given words for its default, ``--work-dir``."""
-    add = parser.add_argument_group(
-        "cluster (a local one is started unless you name one)"
-    ).add_argument
-    add(
-        "--workers",
-        type=int,
-        metavar="N",
-        help="processes to start (default: one a core; 0: compute in this process); "
-        "with a scheduler, how many to wait for",
-    )
-    add("--threads", type=int, metavar="N", help="tasks at a time in each worker (default: 1)")
-    add("--memory-limit", metavar="SIZE", help="for each worker, such as 1GiB")
-    add("--dashboard", type=int, metavar="PORT", help="serve dask's dashboard on 127.0.0.1")
-    add("--scheduler", metavar="ADDRESS", help="join this dask scheduler")
-    add("--scheduler-file", metavar="FILE", help="join the scheduler that wrote this file")
-    add("--tls-ca-file", metavar="FILE", help="the authority that signed the cluster's keys")
-    add("--tls-cert", metavar="FILE", help="this client's certificate")
-    add("--tls-key", metavar="FILE", help="its private key, if that is in another file")
-    add(
-        "--cluster-timeout",
-        dest="timeout",
-        type=float,
-        metavar="SECONDS",
-        help="how long to wait for the scheduler or for workers (default: 120)",
-    )
+    """Add the flags that `cluster_options` reads and, given words for its default, --work-dir."""
+    group = parser.add_argument_group("cluster (a local one is started unless you name one)")
+    add_fields(group, ClusterOptions)
     if work_dir is not None:
-        add("--work-dir", metavar="DIR", help=f"scratch that all workers see (default: {work_dir})")
+        words = f"scratch that all workers see (default: {work_dir})"
+        group.add_argument("--work-dir", metavar="DIR", help=words)
 
 
 def cluster_options(args: argparse.Namespace) -> ClusterOptions:
-    return ClusterOptions(**{f.name: getattr(args, f.name) for f in fields(ClusterOptions)})
-
-
-def cluster_from(
-    args: argparse.Namespace, meanwhile: Callable[[], object] | None = None
-) -> AbstractContextManager[Any]:
-    """Start or join the cluster that the flags describe. See `open_cluster`."""
-    return open_cluster(cluster_options(args), meanwhile)
+    return from_fields(args, ClusterOptions)
 
 
 def add_overwrite(parser: argparse.ArgumentParser) -> None:

@@ -20,11 +20,8 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ncca_scale.evaluation import write_report
-    from ncca_scale.jobs.steps import JobSettings
-    from ncca_scale.storage import redact
+    from ncca_scale.jobs.steps import JobSettings, Report
 
     # The page needs only a sample of rows, which takes less time than starting workers.
-    model = JobSettings(args.model, args.work_dir, reading.read_options(args)).load()
-    write_report(model, args.out, args.x, args.y, args.labels, args.overwrite)
-    print_fields({"report": redact(args.out)})
+    shared = JobSettings(args.model, args.work_dir, reading.read_options(args), args.overwrite)
+    print_fields(Report(args.out, args.x, args.y, args.labels).run(shared))

@@ -13,12 +13,8 @@ def add_parser(subparsers: Any) -> None:
     parser = options.add_command(subparsers, "run", "run the steps that a job file declares", run)
     parser.add_argument("job", metavar="JOB.toml", help="its paths are relative to its folder")
     parser.add_argument("--dry-run", action="store_true", help="check and list the steps only")
-    parser.add_argument(
-        "--only",
-        action="append",
-        choices=("fit", "score", "embed", "report"),
-        help="leave out the other steps; may be repeated",
-    )
+    only = "such as fit or embed: leave out the other steps; may be repeated"
+    parser.add_argument("--only", action="append", metavar="STEP", help=only)
     options.add_overwrite(parser)
     options.add_json(parser)
 

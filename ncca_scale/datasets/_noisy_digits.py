@@ -12,6 +12,7 @@ from ncca_scale import storage
 from ncca_scale.datasets._idx import read_digits
 from ncca_scale.errors import InputError
 from ncca_scale.runtime.job import open_job
+from ncca_scale.storage.arrays import create_array, write_rows, zarr_store
 from ncca_scale.storage.partition import Partition, group_by
 from ncca_scale.storage.publish import publishing
 
@@ -80,7 +81,7 @@ def write_noisy_mnist(
         ]
         with job.stage("dataset"):
             tasks = list(_lay_out(store, splits, images[0].size, dtype))
-            job.map(partial(_write_chunk, source, store, random_state, job.workspace), tasks)
+            job.map(partial(_write_chunk, source, store, dtype, random_state, job.workspace), tasks)
 
 
 def _is_dataset(url: str) -> bool:
@@ -90,24 +91,19 @@ def _is_dataset(url: str) -> bool:
 def _lay_out(
     store: str, splits: list[_Split], pixels: int, dtype: str
 ) -> Iterator[tuple[int, _Split, int, int]]:
-    root = zarr.open_group(store, mode="a", attributes={"written_by": _MARK})
+    zarr.open_group(zarr_store(store), mode="a", attributes={"written_by": _MARK})
+    lz4 = zarr.codecs.BloscCodec(cname="lz4", shuffle="noshuffle")
+    create = partial(create_array, store, chunk_rows=_CHUNK_ROWS)
     for number, split in enumerate(splits):
-        group = root.create_group(split.name)
         for view in "xy":
-            group.create_array(
-                view,
-                shape=(split.pairs, pixels),
-                chunks=(_CHUNK_ROWS, pixels),
-                dtype=dtype,
-                compressors=zarr.codecs.BloscCodec(cname="lz4", shuffle="noshuffle"),
-            )
-        group.create_array("labels", shape=(split.pairs,), chunks=(_CHUNK_ROWS,), dtype="uint8")
+            create(f"{split.name}/{view}", (split.pairs, pixels), dtype=dtype, compressors=lz4)
+        create(f"{split.name}/labels", (split.pairs,), dtype="uint8")
         for start, stop in Partition.of_size(split.pairs, _CHUNK_ROWS):
             yield number, split, start, stop
 
 
 def _write_chunk(
-    source: str, store: str, seed: int, job: str, task: tuple[int, _Split, int, int]
+    source: str, store: str, dtype: str, seed: int, job: str, task: tuple[int, _Split, int, int]
 ) -> None:
     number, split, start, stop = task
     images, labels = (
@@ -116,10 +112,9 @@ def _write_chunk(
     rng = np.random.default_rng([seed, number, start])
     drawn = _draw(images, labels, np.arange(start, stop), rng)
     for name, values in zip(("x", "y", "labels"), drawn, strict=True):
-        array = zarr.open_array(f"{store}/{split.name}/{name}", mode="r+")
-        scale = name != "labels" and array.dtype == np.uint8
-        with storage.explained(store):
-            array[start:stop] = np.rint(255 * values) if scale else values
+        if name != "labels" and dtype == "uint8":
+            values = np.rint(255 * values)
+        write_rows(f"{store}/{split.name}/{name}", start, values)
 
 
 def _draw(

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from ncca_scale.errors import InputError
-from ncca_scale.estimators.registry import METHODS, estimator_class
 from ncca_scale.jobs.checks import suggestion
+from ncca_scale.registry import METHODS, estimator_class
 
 # These have flags and keys of their own.
 _NOT_SETTINGS = {"work_dir", "read_options", "verbose"}

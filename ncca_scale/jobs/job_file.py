@@ -9,43 +9,11 @@ from typing import Any
 from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.jobs.checks import check_inputs
-from ncca_scale.jobs.steps import Fit, Inbox, JobSettings, Report, Score, Step, Transform
-from ncca_scale.jobs.tables import (
-    COUNT,
-    NUMBER,
-    PATH,
-    SIZE,
-    SWITCH,
-    TABLE,
-    TABLES,
-    TEXT,
-    Checker,
-    one_of,
-)
+from ncca_scale.jobs.schema import Document, keys_of
+from ncca_scale.jobs.steps import STEPS, JobSettings, Step
 from ncca_scale.runtime.cluster.connect import ClusterOptions, open_cluster
 from ncca_scale.runtime.progress import logger
 from ncca_scale.views import ReadOptions, read_text
-
-_TOP = {
-    **{"model": PATH, "work_dir": PATH, "overwrite": SWITCH, "embed": TABLES},
-    **dict.fromkeys(("inputs", "method", "cluster", "fit", "score", "report"), TABLE),
-}
-_VIEWS = dict.fromkeys(("x", "y", "unpaired_x", "unpaired_y"), PATH)
-_READING = dict.fromkeys(("id_column", "encoding", "delimiter", "decimal"), TEXT) | {
-    "header": SWITCH
-}
-_CLUSTER = {
-    **dict.fromkeys(("workers", "threads", "dashboard"), COUNT),
-    **dict.fromkeys(("scheduler_file", "tls_ca_file", "tls_cert", "tls_key"), PATH),
-    **{"memory_limit": SIZE, "scheduler": TEXT, "timeout": NUMBER},
-}
-_TRANSFORM = {"input": PATH, "out": PATH, "view": one_of("x", "y")}
-_INBOX = {
-    **{"inbox": PATH, "outbox": PATH, "view": one_of("x", "y"), "max_drift": NUMBER},
-    **{"pattern": TEXT, "member": TEXT, "settle": NUMBER},
-    "output_format": one_of("zarr", "npy", "parquet", "csv", "tsv"),
-}
-_REPORT = dict.fromkeys(("out", "x", "y", "labels"), PATH)
 
 
 @dataclass(frozen=True)
@@ -64,7 +32,7 @@ class JobFile:
 
     def check(self) -> None:
         """Raise if any step lacks an input or has an output in its way. Write nothing."""
-        if self.steps[0][0] != "fit":
+        if not self.steps[0][1].writes_model:
             self.shared.load()
         for _, step in self.steps:
             step.check(self.shared)
@@ -83,87 +51,41 @@ def read_job(path: str) -> JobFile:
     """Return the job that a file declares, or raise one error that lists all its problems."""
     check_inputs({"The job file": path})
     try:
-        document = tomllib.loads(read_text(path))
+        tables = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{storage.redact(path)} is not valid TOML: {error}.") from error
 
-    checker = Checker(os.path.dirname(storage.locate(path)))
-    top = checker.read("The top level", document, _TOP, ["model"])
-    views = ["x", "y"] if "fit" in top else []
-    inputs = checker.read("[inputs]", top.get("inputs", {}), _VIEWS | _READING, views)
-    reading = {key: inputs.pop(key) for key in _READING if key in inputs}
-    cluster = _cluster(checker, top.get("cluster", {}))
-    fit = _fit(checker, top, inputs)
-    later = list(_later_steps(checker, top))
-    if not (fit or later or checker.problems):
-        checker.problems.append("There is no step. Add [fit], [score], [[embed]] or [report].")
-    written = [top.get("model"), *(v.get("out", v.get("outbox")) for _, _, v in later)]
+    document = Document(os.path.dirname(storage.locate(path)), tables)
+    known = [*STEPS, "inputs", "method", "cluster"]
+    top = {key: tables.pop(key) for key in list(tables) if key not in known}
+    shared = document.read(JobSettings, "The top level", top, near=known)
+    cluster = document.read(ClusterOptions, "[cluster]", document.take("cluster"))
+    tables["inputs"] = inputs = document.take("inputs")
+    given = {key: inputs.pop(key) for key in keys_of(ReadOptions) if key in inputs}
+    reading = document.read(ReadOptions, "[inputs]", given) if given else None
+    steps, problems = list(_steps(document)), document.problems
+    if left := [*document.take("inputs"), *document.take("method")]:
+        problems.append(f"In [inputs] and [method], the keys {', '.join(left)} need a [fit] table.")
+    if not (steps or problems):
+        problems.append(f"There is no step. Add one of: {', '.join(f'[{n}]' for n in STEPS)}.")
+    written = [getattr(step, key, None) for _, step in steps for key in ("out", "outbox")]
+    written.append(shared and shared.model)
     for twice in {path for path in written if path and written.count(path) > 1}:
-        checker.problems.append(f"Two outputs have the path {twice}. Give each its own.")
-    if checker.problems:
-        listed = "".join(f"\n  - {problem}" for problem in checker.problems)
+        problems.append(f"Two outputs have the path {twice}. Give each its own.")
+    if problems or shared is None or cluster is None:
+        listed = "".join(f"\n  - {problem}" for problem in problems)
         raise InputError(storage.redact(f"{path} cannot be run:{listed}"))
-
-    options = ReadOptions(**reading) if reading else None
-    shared = JobSettings(top["model"], top.get("work_dir"), options, top.get("overwrite", False))
-    steps: list[tuple[str, Step]] = [("fit", fit)] if fit else []
-    return JobFile(shared, cluster, steps + [(name, kind(**keys)) for name, kind, keys in later])
+    return JobFile(replace(shared, read_options=reading), cluster, steps)
 
 
-def _cluster(checker: Checker, table: dict[str, Any]) -> ClusterOptions:
-    try:
-        return ClusterOptions(**checker.read("[cluster]", table, _CLUSTER))
-    except InputError as error:
-        checker.problems.append(f"[cluster]: {error}")
-        return ClusterOptions()
-
-
-def _fit(checker: Checker, top: dict[str, Any], inputs: dict[str, str]) -> Fit | None:
-    if "fit" not in top:
-        if inputs or "method" in top:
-            checker.problems.append("[method] and the views in [inputs] need a [fit] table.")
-        return None
-    settings = {key: _setting(value) for key, value in top.get("method", {}).items()}
-    keys: dict[str, Any] = {"x": "", "y": "", **inputs}  # Absent views are reported already.
-    keys |= checker.read("[fit]", top["fit"], {"align_to": PATH})
-    fit = Fit(method=str(settings.pop("name", "ncca")), **keys)
-    if together := _refusal(fit, settings):
-        # One at a time too, so that each wrong setting is named.
-        each = [_refusal(fit, {key: value}) for key, value in settings.items()]
-        checker.problems += filter(None, dict.fromkeys([*each, together]))
-    return replace(fit, settings=settings)
-
-
-def _refusal(fit: Fit, settings: dict[str, Any]) -> str | None:
-    try:
-        replace(fit, settings=settings).estimator()
-    except InputError as error:
-        return f"[method]: {error}"
-    return None
-
-
-def _setting(value: Any) -> Any:
-    """TOML has neither tuples nor None."""
-    if isinstance(value, list):
-        return tuple(map(_setting, value))
-    return None if value == "none" else value
-
-
-def _later_steps(
-    checker: Checker, top: dict[str, Any]
-) -> Iterator[tuple[str, Any, dict[str, Any]]]:
-    if "score" in top:
-        yield "score", Score, checker.read("[score]", top["score"], {"x": PATH, "y": PATH}, "xy")
-    embeds = top.get("embed", [])
-    for number, table in enumerate(embeds if isinstance(embeds, list) else [embeds], 1):
-        where = f"[[embed]] number {number}"
-        if table.keys() & {"inbox", "outbox"}:
-            keys = checker.read(where, table, _INBOX, ["inbox", "outbox"])
-            if not (keys.get("max_drift", 1) > 0 and keys.get("settle", 0) >= 0):
-                checker.problems.append(f"{where}: max_drift must be above 0, settle 0 or more.")
-            yield "embed", Inbox, keys
-        else:
-            yield "embed", Transform, checker.read(where, table, _TRANSFORM, ["input", "out"])
-    if "report" in top:
-        views = ["x", "y"] if top["report"].keys() & {"x", "y"} else []
-        yield "report", Report, checker.read("[report]", top["report"], _REPORT, ["out", *views])
+def _steps(document: Document) -> Iterator[tuple[str, Step]]:
+    for name, kinds in STEPS.items():
+        several = isinstance(found := document.tables.pop(name, []), list)
+        for number, table in enumerate(found if several else [found], 1):
+            where = f"[[{name}]] number {number}" if several else f"[{name}]"
+            if not isinstance(table, dict):
+                document.problems.append(f"{name} must be a table, or several.")
+                continue
+            kind = max(kinds, key=lambda kind: len(table.keys() & keys_of(kind)))
+            if step := kind.declared(document, where, table):
+                yield name, step

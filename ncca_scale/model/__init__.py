@@ -1,7 +1,7 @@
 """Private: a fitted model as plain arrays and JSON, in memory or in a store."""
 
 from ncca_scale.model.arrays import Arrays, MemoryArrays
-from ncca_scale.model.store import (
+from ncca_scale.model.folder import (
     FORMAT_VERSION,
     Model,
     check_destination,

@@ -1,14 +1,12 @@
 """Pages of stored models that this process has read."""
 
-import sys
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 
-from ncca_scale.runtime.memory import process_limit
+from ncca_scale.runtime.memory import current_worker, process_limit
 
 _SHARE = 0.3
 # A worker's memory is planned for its next job, which may not be a transform.
@@ -41,7 +39,7 @@ class PageCache:
                     self._groups.pop(other, None)
             if self._size() <= room:
                 self._groups.setdefault(group, {})[key] = found
-            if not self._watched and _in_worker():
+            if not self._watched and current_worker():
                 self._watched = True
                 threading.Thread(target=self._clear_when_idle, daemon=True).start()
         return found
@@ -60,12 +58,6 @@ class PageCache:
             time.sleep(1)
         with self._lock:
             self._groups, self._watched = {}, False
-
-
-def _in_worker() -> bool:
-    with suppress(KeyError, ValueError):
-        return bool(sys.modules["distributed"].get_worker())
-    return False
 
 
 PAGES = PageCache()

@@ -1,10 +1,9 @@
 """An embedding that has yet to be computed, and its blocks once they are."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import IO, Any
+from typing import Any
 from uuid import uuid4
 
 import numpy as np
@@ -53,16 +52,6 @@ class Embedding:
 
 def column_names(width: int) -> list[str]:
     return [f"ncca_{component}" for component in range(width)]
-
-
-@contextmanager
-def confirmed_file(url: str, confirm: Callable[[], None]) -> Iterator[IO[bytes]]:
-    """Write a file whole or not at all, if ``confirm`` still finds its place free."""
-    confirm()
-    with storage.create(url) as file:
-        yield file
-        if storage.is_local(url):  # Some other filesystems list a file while it is written.
-            confirm()
 
 
 class Computed:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ncca_scale import storage
 from ncca_scale.errors import InputError, OutputExistsError
-from ncca_scale.outputs import npy, tables, zarr_array
+from ncca_scale.outputs import npy, tabular, zarr_array
 from ncca_scale.outputs.blocks import Embedding
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.publish import check_replaceable
@@ -24,9 +24,9 @@ class Format:
 _FORMATS = {
     ".zarr": Format(zarr_array.write, zarr_array.is_ours),
     ".npy": Format(npy.write, npy.is_ours),
-    ".parquet": Format(tables.write_parquet, tables.is_our_parquet),
-    ".csv": Format(tables.write_text, tables.is_our_text),
-    ".tsv": Format(tables.write_text, tables.is_our_text),
+    ".parquet": Format(tabular.write_parquet, tabular.is_our_parquet),
+    ".csv": Format(tabular.write_text, tabular.is_our_text),
+    ".tsv": Format(tabular.write_text, tabular.is_our_text),
 }
 
 
@@ -49,22 +49,17 @@ def check_output(
     for target in [url, npy.ids_url(url)] if kind.write is npy.write else [url]:
         for source in inputs:
             _check_apart(target, Location.parse(source))
-        if kind.write is zarr_array.write and zarr_array.is_unfinished(target):
-            continue
         if os.path.isdir(target) and kind.write is not zarr_array.write:
             raise OutputExistsError(f"{target} is a folder. Choose another path.")
         check_replaceable(target, overwrite, kind.is_ours)
 
 
 def _check_apart(url: str, source: Location) -> None:
-    out, read = _resolved(url), _resolved("/".join(filter(None, (source.url, source.member))))
+    out = storage.resolved(url)
+    read = storage.resolved("/".join(filter(None, (source.url, source.member))))
     if out.startswith(read) or read.startswith(out):
         relation = "is" if out == read else "is inside" if out.startswith(read) else "holds"
         raise OutputExistsError(
             f"The output {storage.redact(url)} {relation} the input {source.label}, and inputs "
             "are never changed. Choose another path."
         )
-
-
-def _resolved(url: str) -> str:
-    return (os.path.realpath(url) if storage.is_local(url) else url).rstrip("/") + "/"

@@ -36,7 +36,7 @@ def write(url: str, embedding: Embedding, job: Job, confirm: Callable[[], None])
             file = files.enter_context(storage.create(ids_url(url)))
             dtype = f"<U{computed.longest_id}"
             _write_array(file, dtype, shape[:1], (ids for _, ids in computed), {})
-        if storage.is_local(url):  # Some other filesystems list a file while it is written.
+        if storage.is_local(url):  # As in `create`, but once for both files.
             confirm()
         if not embedding.has_ids:
             storage.remove(ids_url(url))

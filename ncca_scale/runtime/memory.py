@@ -21,13 +21,16 @@ def machine_memory() -> int:
     return limit
 
 
+def current_worker() -> Any:
+    """Return the dask worker whose task this thread runs, or None, without importing dask."""
+    with suppress(KeyError, ValueError):
+        return sys.modules["distributed"].get_worker()
+
+
 def process_limit() -> int:
     """Return this process's limit: the dask worker's own, if it is one."""
-    if "distributed" in sys.modules:
-        with suppress(ValueError):
-            limit = sys.modules["distributed"].get_worker().memory_manager.memory_limit
-            return int(limit or machine_memory())
-    return machine_memory()
+    worker = current_worker()
+    return int((worker and worker.memory_manager.memory_limit) or machine_memory())
 
 
 def with_peak(function: Callable[[Any], Any], item: Any) -> tuple[Any, int]:

@@ -5,9 +5,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from ncca_scale import storage
+from ncca_scale.storage.locks import locked
 
 _FORMAT = "ncca-scale workspace"
 
@@ -45,11 +44,4 @@ def _is_disposable(url: str, resumable_too: bool) -> bool:
 
 
 def _lock(url: str, held: ExitStack) -> bool:
-    """The system drops the lock when the process dies."""
-    if storage.is_local(url):
-        with storage.explained(url):
-            try:
-                held.enter_context(FileLock(f"{url}/lock", timeout=0))
-            except Timeout:
-                return False
-    return True
+    return not storage.is_local(url) or held.enter_context(locked(f"{url}/lock"))

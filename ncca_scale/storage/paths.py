@@ -1,16 +1,17 @@
-"""Paths and fsspec URLs behind one set of functions.
+"""Paths and fsspec URLs behind one set of functions. A path is literal, never a pattern.
 
 Credentials come from each process's environment or fsspec configuration. They are never an
 argument, so they cannot reach a task, a log or a model.
 """
 
 import errno
+import glob
 import json
 import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from typing import IO, Any
 
@@ -39,6 +40,11 @@ def locate(path: PathLike) -> str:
 
 def is_local(url: str) -> bool:
     return "://" not in url
+
+
+def resolved(url: str) -> str:
+    """Return a form in which a path starts with another if, and only if, it is inside that one."""
+    return (os.path.realpath(url) if is_local(url) else url).rstrip("/") + "/"
 
 
 def redact(text: str) -> str:
@@ -79,6 +85,13 @@ def children(url: str) -> list[str]:
         return []
 
 
+def files(url: str) -> dict[str, dict[str, Any]]:
+    """Return the details of each file under ``url``, by what its URL adds: "" for a lone file."""
+    fs, path = filesystem(url)
+    with _reaching(url):
+        return {name[len(path) :]: info for name, info in fs.find(path, detail=True).items()}
+
+
 def make_folder(url: str) -> str:
     if is_local(url):
         with explained(url):
@@ -90,13 +103,42 @@ def remove(url: str) -> None:
     """Delete a file or a folder, if it is there. Callers pass only what they wrote."""
     with suppress(FileNotFoundError):
         if not is_local(url):
-            fs, path = filesystem(url)
-            with _reaching(url):
-                fs.rm(path, recursive=True)
+            remove_files(url, files(url))
         elif os.path.isdir(url) and not os.path.islink(url):
             shutil.rmtree(url, ignore_errors=True)
         else:
             os.unlink(url)
+
+
+def remove_files(url: str, names: Collection[str]) -> None:
+    """Delete some of `files`. In bulk, fsspec would expand patterns and drop a closing slash."""
+    fs, path = filesystem(url)
+    singly = {name for name in names if glob.has_magic(path + name) or name.endswith("/")}
+    with _reaching(url):
+        if in_bulk := [path + name for name in names if name not in singly]:
+            fs.rm(in_bulk)
+        for name in singly:
+            fs.rm_file(path + name)
+
+
+def sync(url: str) -> None:
+    """Put a local file or folder on the disk, so that after a power cut nothing is ahead of it."""
+    if is_local(url) and os.name == "posix":
+        inside = (f"{top}/{name}" for top, below, names in os.walk(url) for name in below + names)
+        for path in (*inside, url, os.path.dirname(url)):
+            with explained(url):
+                _fsync(path)
+
+
+def _fsync(path: str) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # Some network disks cannot sync a folder.
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def discard(url: str) -> None:
@@ -138,11 +180,14 @@ def explained(url: str) -> Iterator[None]:
 
 
 @contextmanager
-def create(url: str) -> Iterator[IO[bytes]]:
-    """Write a file that appears whole or not at all.
+def create(
+    url: str, confirm: Callable[[], object] = lambda: None, durable: bool = False
+) -> Iterator[IO[bytes]]:
+    """Write a file that appears whole or not at all, unless ``confirm`` raises.
 
     The folder must exist: a task that outlives its job cannot bring the workspace back.
     """
+    confirm()
     with explained(url):
         if is_local(url):
             folder, name = os.path.split(url)
@@ -150,7 +195,12 @@ def create(url: str) -> Iterator[IO[bytes]]:
             try:
                 with open(partial, "wb") as file:
                     yield file
+                if durable:
+                    sync(partial)
+                confirm()  # Here only: some other filesystems list a file while it is written.
                 os.replace(partial, url)
+                if durable:
+                    sync(url)
             except BaseException:
                 remove(partial)
                 raise
@@ -177,8 +227,8 @@ def read_bytes(url: str, start: int | None = None, stop: int | None = None) -> b
         return bytes(fs.cat_file(path, start=start, end=stop))
 
 
-def write_json(url: str, content: Any) -> None:
-    with create(url) as file:
+def write_json(url: str, content: Any, durable: bool = False) -> None:
+    with create(url, durable=durable) as file:
         file.write(json.dumps(content, indent=1, default=_plain).encode())
 
 

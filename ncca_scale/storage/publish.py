@@ -1,4 +1,4 @@
-"""Folders that appear whole, and replace nothing but this program's own."""
+"""Folders that appear whole, which `create` cannot do, and replace only this program's own."""
 
 import os
 import uuid
@@ -6,8 +6,11 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 from ncca_scale import storage
-from ncca_scale.errors import OutputExistsError
+from ncca_scale.errors import OutputExistsError, StorageError
 from ncca_scale.storage.claims import abandoned, claim
+
+UNFINISHED = ".ncca-scale-unfinished"
+"""On an object store, how the folder inside an output begins that holds its next version."""
 
 
 def check_replaceable(url: str, overwrite: bool, is_ours: Callable[[str], bool]) -> bool:
@@ -15,15 +18,20 @@ def check_replaceable(url: str, overwrite: bool, is_ours: Callable[[str], bool])
     empty_folder = os.path.isdir(url) and not os.listdir(url)
     if empty_folder or not storage.exists(url):
         return False
+    try:
+        ours = is_ours(url)
+    except StorageError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        marked = any(name.startswith(UNFINISHED) for name in storage.children(url))
+        if marked and isinstance(error, FileNotFoundError):
+            return False  # What a killed run left.
+        ours = False
     shown = storage.redact(url)
     if not overwrite:
         raise OutputExistsError(
             f"{shown} exists. Choose another path, or pass --overwrite (overwrite=True)."
         )
-    try:
-        ours = is_ours(url)
-    except (OSError, ValueError, KeyError, TypeError):
-        ours = False
     if not ours:
         raise OutputExistsError(
             f"{shown} is not an output of this kind written by ncca-scale, so it is never "
@@ -33,66 +41,60 @@ def check_replaceable(url: str, overwrite: bool, is_ours: Callable[[str], bool])
 
 
 @contextmanager
-def hidden_sibling(url: str) -> Iterator[str]:
-    """Yield a new folder beside ``url``, on the same disk or store; remove what is left of it."""
+def publishing(url: str, overwrite: bool, is_ours: Callable[[str], bool]) -> Iterator[str]:
+    """Yield a hidden folder to fill, which becomes ``url`` on success."""
     parent, name = os.path.split(url)
-    sibling = f"{parent}/.{name}.{uuid.uuid4().hex[:8]}.partial"
+    local, token = storage.is_local(url), uuid.uuid4().hex[:8]
+    for left in abandoned(parent, f".{name}.") if local else ():
+        if left.rsplit(".", 2)[0] == f"{parent}/.{name}":
+            _clear(left, url)
+    check_replaceable(url, overwrite, is_ours)
+    hidden = f"{parent}/.{name}.{token}.partial" if local else f"{url}/{UNFINISHED}.{token}"
     with ExitStack() as held:
         try:
-            claim(sibling, held)
-            yield sibling
-        finally:
-            _clear(sibling, url)
-
-
-@contextmanager
-def publishing(url: str, overwrite: bool, is_ours: Callable[[str], bool]) -> Iterator[str]:
-    """Yield a folder to fill, which becomes ``url`` on success.
-
-    An object store has no rename. There a first output is written in place, and a replacement is
-    copied over once it is complete; so the file that makes it readable has to be at its top level.
-    """
-    parent, name = os.path.split(url)
-    if storage.is_local(url):
-        for left in abandoned(parent, f".{name}."):
-            if left.rsplit(".", 2)[0] == f"{parent}/.{name}":
-                _clear(left, url)
-    if not check_replaceable(url, overwrite, is_ours) and not storage.is_local(url):
-        try:
-            yield url
+            claim(hidden, held)
+            yield storage.make_folder(f"{hidden}/new")
+            # Again, because something else may have appeared there during the work.
+            replaces = check_replaceable(url, overwrite, is_ours)
+            if not storage.exists(f"{hidden}/workspace.json"):
+                raise StorageError(f"Another job wrote {storage.redact(url)} meanwhile.")
+            if local:
+                with storage.explained(url):
+                    if replaces:
+                        storage.sync(f"{hidden}/new")
+                        os.rename(url, f"{hidden}/old")
+                    move(f"{hidden}/new", url)
         except BaseException:
-            storage.discard(url)
+            _clear(hidden, url)
             raise
-        return
-    with hidden_sibling(url) as sibling:
-        yield storage.make_folder(f"{sibling}/new")
-        # Again, because something else may have appeared there during the work.
-        replaces = check_replaceable(url, overwrite, is_ours)
-        with storage.explained(url):
-            if not storage.is_local(url):
-                _copy_over(f"{sibling}/new", url)
-                return
-            if replaces:
-                os.rename(url, f"{sibling}/old")
-            os.rename(f"{sibling}/new", url)
+        if not local:  # If this fails, the hidden folder stays, to tell the next run whose it is.
+            move(f"{hidden}/new", url)
+        storage.discard(hidden)
 
 
-def _clear(sibling: str, url: str) -> None:
-    """Remove a sibling, first putting back the earlier output if it stopped between two renames."""
-    if storage.is_local(url) and os.path.lexists(f"{sibling}/old") and not os.path.lexists(url):
-        os.rename(f"{sibling}/old", url)
-    storage.discard(sibling)
+def move(source: str, url: str) -> None:
+    """Put a file or a folder at ``url``, so that a reader never opens a part or a mixture.
+
+    An object store has no rename, so there it is copied, its JSON metadata last. An earlier version
+    stays readable until then, unless the two have other names in common.
+    """
+    with storage.explained(url):
+        if storage.is_local(url):
+            os.rename(source, url)
+            return
+        new = storage.files(source).keys()
+        old = {name for name in storage.files(url) if not (url + name).startswith(f"{source}/")}
+        metadata = sorted((name for name in new if name.endswith(".json")), key=len, reverse=True)
+        if old & (new - set(metadata)):
+            storage.remove_files(url, [name for name in old if name.endswith(".json")])
+        (fs, origin), target = storage.filesystem(source), storage.filesystem(url)[1]
+        for names in (sorted(new - set(metadata)), *([name] for name in metadata)):
+            fs.copy([origin + name for name in names], [target + name for name in names])
+        storage.remove_files(url, old - new)
 
 
-def _copy_over(source: str, url: str) -> None:
-    """Top-level files go first and come last, so that a reader never opens a mixture."""
-    fs, new = storage.filesystem(source)
-    target = storage.filesystem(url)[1]
-    before, after = ([path[len(root) :] for path in fs.find(root)] for root in (target, new))
-    for name in before:
-        if name.count("/") == 1:
-            fs.rm_file(target + name)
-    storage.remove(url)
-    for top in (False, True):
-        if names := [name for name in after if (name.count("/") == 1) == top]:
-            fs.copy([new + name for name in names], [target + name for name in names])
+def _clear(hidden: str, url: str) -> None:
+    """Remove a hidden folder. If it stopped between two renames, put the earlier output back."""
+    if storage.is_local(url) and os.path.lexists(f"{hidden}/old") and not os.path.lexists(url):
+        os.rename(f"{hidden}/old", url)
+    storage.discard(hidden)

@@ -59,7 +59,7 @@ def test_bad_data(pair, model, tmp_path):
 
 
 def test_cheap_checks_come_before_the_cluster(pair, model, tmp_path, monkeypatch):
-    monkeypatch.setattr(steps, "open_cluster", None)
+    monkeypatch.setattr(steps.base, "open_cluster", None)
     missing = tmp_path / "missing"
     cli("fit", pair[0], missing, "--out", tmp_path / "m").refused(2, "View y", "does not exist")
     cli("fit", *pair, "--out", model).refused(2, "--overwrite")

@@ -78,6 +78,12 @@ def test_a_dry_run_writes_nothing_however_the_file_was_saved(run, tmp_path, enco
         ('out = "e.npy"', 'out = "e.txt"', ".parquet"),
         ('out = "e.npy"', 'out = "modèle"', "Two outputs"),
         ('input = "x.zarr"', 'input = "absent.zarr"', "absent.zarr) does not exist"),
+        ('out = "e.npy"', 'out = ""', "out must be text in quotes"),
+        ('out = "e.npy"', "out = 2024-01-02", "out must be text in quotes"),
+        ('"e.npy"', '"e.npy"\n[[embed]]\ninbox = "i"\noutbox = "o"\nsettle = -1', "2: settle must"),
+        ("[inputs]", "[inputs]\nid_colum = 'a'", "Did you mean id_column?"),
+        ("[inputs]", "[inputs]\ndecimal = ';'", "[inputs]: decimal must be"),
+        ('model = "modèle"', 'model = "m"\nreport = 3', "report must be a table"),
         ("[fit]", "", "need a [fit] table"),
         ("[fit]", "[fit", "line 12"),
         (JOB, 'model = "m"', "There is no step"),
@@ -91,3 +97,11 @@ def test_a_mistake_anywhere_stops_the_job_before_its_first_step(run, tmp_path, o
 def test_all_mistakes_are_listed_at_once(run):
     text = JOB.replace("workers", "wrokers").replace("pca", "pac").replace("out =", "otu =")
     run(text).refused(2, "wrokers", "pac", "otu")
+
+
+def test_an_inbox_takes_every_option_of_the_command(run, tmp_path):
+    switches = dict.fromkeys(("allow_fill", "redo_changed", "accept_model", "ignore_known"), True)
+    keys = "".join(f"{key} = true\n" for key in switches)
+    text = f'{JOB}[[embed]]\ninbox = "x.zarr"\noutbox = "out"\n{keys}'
+    declared = json.loads(run(text, "--dry-run", "--json").ok().out)[-1]
+    assert declared.items() >= {**switches, "outbox": str(tmp_path / "out")}.items()

@@ -2,6 +2,7 @@
 
 import gc
 import json
+import os
 import pickle
 import shutil
 
@@ -12,7 +13,7 @@ import zarr
 
 from ncca_scale import CCA, NCCA, PLCCA, load
 from ncca_scale.errors import MissingInputError, ModelError, OutputExistsError
-from ncca_scale.model import cache, store, stored
+from ncca_scale.model import cache, folder, zarr_arrays
 from tests.dense import curved_pairs, in_blocks
 
 X, Y = curved_pairs(300)
@@ -33,7 +34,7 @@ def path(original, tmp_path):
 @pytest.fixture
 def large(monkeypatch):
     """Treat every model as too large for memory."""
-    monkeypatch.setattr(store, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(folder, "IN_MEMORY_BYTES", 0)
 
 
 @pytest.mark.parametrize(
@@ -56,7 +57,7 @@ def test_the_arrays_are_plain_zarr(path):
 
 def test_a_model_larger_than_memory_is_read_page_by_page(original, monkeypatch):
     model = load(original).set_params(extension="local-linear")
-    monkeypatch.setattr(store, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(folder, "IN_MEMORY_BYTES", 0)
     monkeypatch.setattr(cache, "process_limit", lambda: 10_000)
     paged = load(original).set_params(extension="local-linear")
     np.testing.assert_array_equal(paged.transform(X), model.transform(X))
@@ -136,8 +137,22 @@ def test_overwriting_needs_consent_and_spares_other_files(path, large):
 
 def test_a_failed_overwrite_keeps_the_old_model(path, monkeypatch):
     before = sorted(path.rglob("*"))
-    monkeypatch.setattr(stored, "read_range", lambda *args: 1 / 0)
+    monkeypatch.setattr(zarr_arrays, "read_range", lambda *args: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         CCA().fit(X, Y, out=path, overwrite=True)
     assert sorted(path.rglob("*")) == before
     assert isinstance(load(path), NCCA)
+
+
+def test_a_new_model_is_on_the_disk_before_the_old_one_goes(path, monkeypatch):
+    [old], synced, fsync = path.glob("data-*"), set(), os.fsync
+
+    def note(descriptor):
+        assert old.exists()
+        synced.add(os.fstat(descriptor).st_ino)
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", note)
+    CCA().fit(X, Y, out=path, overwrite=True)
+    assert not old.exists()
+    assert {each.stat().st_ino for each in [path, *path.rglob("*")]} <= synced

@@ -8,7 +8,9 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 import zarr
+from fsspec.implementations.memory import MemoryFileSystem
 
+from ncca_scale import storage
 from ncca_scale.errors import InputError, OutputExistsError
 from ncca_scale.outputs import check_output, write_embedding
 from ncca_scale.views import MemoryIds, memory_view
@@ -52,7 +54,7 @@ def read(out):
     if out.endswith(".parquet"):
         columns = pq.read_table(path, filesystem=fs).to_pydict()
     else:
-        lines = fs.cat(path).decode("utf-8-sig").splitlines()
+        lines = fs.cat_file(path).decode("utf-8-sig").splitlines()
         table = csv.reader(lines, delimiter="," if out.endswith(".csv") else "\t")
         columns = {name: list(cells) for name, *cells in zip(*table, strict=True)}
     return np.array([columns["ncca_0"], columns["ncca_1"]], np.float32).T, columns.get("id")
@@ -65,7 +67,7 @@ def folder(request, tmp_path):
 
 def files(folder):
     fs, path = fsspec.url_to_fs(folder)
-    return {name: fs.cat(name) for name in fs.find(path)}
+    return {name: fs.cat_file(name) for name in fs.find(path)}
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
@@ -92,6 +94,35 @@ def test_an_output_is_replaced_only_on_request_and_only_by_a_whole_one(folder, s
     np.testing.assert_array_equal(values, TRUTH[3:11])
     assert ids is None
     assert len(files(folder)) == (3 if suffix == ".zarr" else 1)
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".zarr"])
+@pytest.mark.parametrize("name", ["run[1]", "run?", "r*"])
+def test_a_name_is_never_a_pattern(folder, name, suffix, job):
+    write(f"{folder}/run1{suffix}", job, ids=IDS)
+    bystanders = files(folder)
+    for ids in (IDS, None):
+        write(f"{folder}/{name}{suffix}", job, ids=ids, overwrite=True)
+        values, found = read(f"{folder}/{name}{suffix}")
+        np.testing.assert_array_equal(values, TRUTH)
+        assert found == ids
+    storage.remove(f"{folder}/{name}{suffix}")
+    assert files(folder) == bystanders
+
+
+def test_an_array_on_an_object_store_stays_whole_while_it_is_replaced(job, monkeypatch):
+    out, copy = f"memory://{uuid.uuid4().hex}/e.zarr", MemoryFileSystem.cp_file
+    write(out, job)
+    seen = []
+
+    def watched(*arguments):
+        seen.append(read(out)[0])
+        copy(*arguments)
+
+    monkeypatch.setattr(MemoryFileSystem, "cp_file", watched)
+    write(out, job, overwrite=True, rows=(3, 20))
+    np.testing.assert_array_equal(seen, [TRUTH] * 5)
+    np.testing.assert_array_equal(read(out)[0], TRUTH[3:20])
 
 
 def test_foreign_files_are_never_replaced(tmp_path, job):

@@ -14,9 +14,10 @@ from ncca_scale.errors import (
     StorageError,
 )
 from ncca_scale.jobs.batch.ledger import Entry, now
+from ncca_scale.jobs.batch.options import InboxOptions
 from ncca_scale.jobs.batch.outbox import Outbox
 from ncca_scale.jobs.batch.summary import Outcome
-from ncca_scale.jobs.batch.survey import Batch, Rules
+from ncca_scale.jobs.batch.survey import NewBatch
 from ncca_scale.runtime.job import open_job
 from ncca_scale.runtime.progress import logger
 from ncca_scale.views import ReadOptions, open_view
@@ -28,14 +29,13 @@ _PASSING = (StorageError, PlanError, MissingExtraError, MissingInputError, Outpu
 @dataclass(frozen=True)
 class Embedder:
     model: Any
-    view: str
     outbox: Outbox
-    rules: Rules
-    output_format: str
+    options: InboxOptions
+    attempt: str
     read_options: ReadOptions | None
     work_dir: storage.PathLike
 
-    def embed(self, batch: Batch) -> Outcome:
+    def embed(self, batch: NewBatch) -> Outcome:
         """Publish the batch, or say why not. A fault of the model or the cluster is raised."""
         name = batch.input.name
         moving = Outcome("waiting", name, batch.span, reason="it is still being written.")
@@ -55,7 +55,7 @@ class Embedder:
         storage.remove(folder)
         if not unchanged:
             return moving
-        entry.output, entry.attempt = None, self.rules.attempt
+        entry.output, entry.attempt = None, self.attempt
         if failure is None:
             entry.state = "drifted"
             outcome = Outcome("drifted", name, entry.rows, None, entry.drift, entry.error)
@@ -67,24 +67,24 @@ class Embedder:
             self.outbox.save()
         return outcome
 
-    def _stage(self, batch: Batch, entry: Entry, folder: str) -> None:
+    def _stage(self, batch: NewBatch, entry: Entry, folder: str) -> None:
         """Fill in ``entry``, and write the output in ``folder`` unless the batch has drifted."""
-        options = self.read_options or self.model._read_options
+        view, reading = self.options.view, self.read_options or self.model._read_options
         with open_job(self.work_dir) as job:
-            rows = open_view(batch.input.source, f"view {self.view}", job, options)
+            rows = open_view(batch.input.source, f"view {view}", job, reading)
             start, stop = entry.rows = batch.span or [0, rows.n_rows]
             with job.stage("drift"):
-                drift = float(self.model._drift(rows, self.view, job, rows=(start, stop)))
+                drift = float(self.model._drift(rows, view, job, rows=(start, stop)))
             entry.drift = min(drift, sys.float_info.max)  # JSON has no infinity.
-            entry.error = self.rules.drift_reason(entry.drift)
+            entry.error = self.options.drift_reason(entry.drift)
             if entry.error is None:
                 stem = f"{entry.input}.{start:010d}-{stop:010d}" if batch.span else entry.input
-                entry.output = self.outbox.free_name(stem, f".{self.output_format}")
+                entry.output = self.outbox.free_name(stem, f".{self.options.output_format}")
                 origin = {"input": entry.input, "rows": entry.rows, "drift": entry.drift}
                 out = f"{folder}/{entry.output.rsplit('/', 1)[-1]}"
                 self.model._write(
                     rows,
-                    self.view,
+                    view,
                     out,
                     job,
                     overwrite=False,

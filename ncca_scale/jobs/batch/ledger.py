@@ -1,7 +1,6 @@
 """The outbox's record of every batch. A batch is published if, and only if, it is listed so."""
 
 import json
-import os
 from dataclasses import dataclass, field, fields
 from datetime import UTC, datetime
 from typing import Any, Literal
@@ -68,11 +67,8 @@ class Ledger:
         if self._on_s3:
             self._replace_on_s3(content)
             return
-        with storage.create(self.url) as file:
+        with storage.create(self.url, durable=True) as file:
             file.write(content)
-            if storage.is_local(self.url):
-                file.flush()
-                os.fsync(file.fileno())
 
     @property
     def _on_s3(self) -> bool:

@@ -63,9 +63,8 @@ def _local(url: str, below: str = "") -> Iterator[tuple[str, File]]:
 
 
 def _remote(url: str) -> Iterator[tuple[str, File]]:
-    fs, path = storage.filesystem(url)
-    for key, info in fs.find(path, detail=True).items():
-        name = key.removeprefix(path.rstrip("/")).lstrip("/")
+    for key, info in storage.files(url).items():
+        name = key.lstrip("/")
         if key.endswith("/") or any(map(is_ignored, name.split("/"))):
             continue
         checksum = next((str(info[k]) for k in _CHECKSUM_KEYS if info.get(k)), None)

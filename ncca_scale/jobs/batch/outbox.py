@@ -1,4 +1,4 @@
-"""Publishing in steps that the next run can finish, wherever this one is killed.
+"""Publishing exactly once, which a `move` alone cannot do: the next run finishes these steps.
 
 1. write the output in a hidden folder      killed: the next run deletes it and starts again
 2. list it in the ledger as "publishing"    killed: the next run goes on from step 3
@@ -11,10 +11,13 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+import dask.config
+
 from ncca_scale import storage
 from ncca_scale.errors import OutputExistsError
 from ncca_scale.jobs.batch.ledger import NAME, Entry, Ledger
-from ncca_scale.jobs.batch.locks import holding
+from ncca_scale.storage.locks import holding
+from ncca_scale.storage.publish import move
 
 _HIDDEN = ".ncca-scale"
 
@@ -60,8 +63,7 @@ class Outbox:
 
     def publish(self, entry: Entry, folder: str) -> None:
         """Commit the output that is complete in ``folder``, and move it into place."""
-        with storage.explained(folder):
-            _flush(folder)
+        storage.sync(folder)
         entry.state, entry.staging = "publishing", folder.rsplit("/", 1)[-1]
         self.ledger.entries.append(entry)
         self.save()
@@ -90,11 +92,11 @@ class Outbox:
 
     def _finish(self, entry: Entry) -> None:
         folder, target = f"{self._staging}/{entry.staging}", f"{self.url}/{entry.output}"
-        with storage.explained(target):
-            if storage.is_local(folder):
-                _rename(folder, target)
-            elif not _is_whole(target):
-                _copy(folder, target)
+        parent, main = os.path.split(target)
+        # An emptied folder proves that the move happened, even if a consumer took the output.
+        if storage.is_local(folder) or not _is_whole(target):
+            for name in sorted(storage.children(folder), key=lambda name: name == main):
+                move(f"{folder}/{name}", f"{storage.make_folder(parent)}/{name}")
         entry.state, entry.staging = "published", None
         self.save()
         storage.remove(folder)
@@ -103,36 +105,10 @@ class Outbox:
 @contextmanager
 def open_outbox(url: str) -> Iterator[Outbox | None]:
     """Yield the outbox, held against other runs; or None if one of them has it."""
-    with holding(f"{url}/{_HIDDEN}") as confirm:
+    seconds = float(dask.config.get("ncca-scale.lease-seconds", 30))
+    with holding(f"{url}/{_HIDDEN}", seconds) as confirm:
         yield None if confirm is None else Outbox(url, confirm)
 
 
 def _is_whole(output: str) -> bool:
     return storage.exists(f"{output}/zarr.json" if output.endswith(".zarr") else output)
-
-
-def _rename(folder: str, target: str) -> None:
-    """An emptied folder proves that the move happened, even if a consumer took the output."""
-    parent, main = os.path.split(target)
-    storage.make_folder(parent)
-    for name in sorted(storage.children(folder), key=lambda name: name == main):
-        os.rename(f"{folder}/{name}", f"{parent}/{name}")
-
-
-def _copy(folder: str, target: str) -> None:
-    """Copy inside the store, ending with the one object that makes the output readable."""
-    fs, source = storage.filesystem(folder)
-    parent, _, main = storage.filesystem(target)[1].rpartition("/")
-    last = f"{main}/zarr.json" if main.endswith(".zarr") else main
-    names = [key.removeprefix(f"{source}/") for key in fs.find(source)]
-    for name in [*(name for name in names if name != last), last]:
-        fs.cp_file(f"{source}/{name}", f"{parent}/{name}")
-
-
-def _flush(folder: str) -> None:
-    """Put the output on the disk first: after a power cut the ledger must not be ahead of it."""
-    if storage.is_local(folder):
-        for top, _, names in os.walk(folder):
-            for name in names:
-                with open(f"{top}/{name}", "rb+") as file:
-                    os.fsync(file.fileno())

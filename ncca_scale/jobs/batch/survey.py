@@ -14,6 +14,7 @@ from ncca_scale.errors import InputError, NCCAError
 from ncca_scale.jobs.batch.inputs import Input, Span
 from ncca_scale.jobs.batch.ledger import Entry, Ledger
 from ncca_scale.jobs.batch.listing import stamp_of
+from ncca_scale.jobs.batch.options import InboxOptions
 from ncca_scale.jobs.batch.summary import Outcome, Status, Summary
 from ncca_scale.jobs.batch.unfinished import open_for_writing
 from ncca_scale.views.table import reading
@@ -23,26 +24,7 @@ _STALLED_SECONDS = 3600.0
 
 
 @dataclass(frozen=True)
-class Rules:
-    """``attempt`` is a digest of everything but the input that decides whether a batch is bad."""
-
-    attempt: str
-    max_drift: float | None
-    settle: float
-    allow_fill: bool
-    redo_changed: bool
-
-    def drift_reason(self, drift: float) -> str | None:
-        if self.max_drift is None or drift <= self.max_drift:
-            return None
-        return (
-            f"its drift is {drift:.3g}, above the limit of {self.max_drift:g}. Check the data; "
-            "then refit, or raise --max-drift to publish it."
-        )
-
-
-@dataclass(frozen=True)
-class Batch:
+class NewBatch:
     """New rows, and what they were when first seen. They have settled at the time ``ready``."""
 
     input: Input
@@ -63,18 +45,22 @@ class Batch:
             return False
 
 
+@dataclass
 class Survey:
     """Reports what needs no embedding, and updates the ledger in memory to match the inbox."""
 
-    def __init__(self, ledger: Ledger, rules: Rules, summary: Summary) -> None:
-        self.ledger, self.rules, self.summary = ledger, rules, summary
-        self.ledger_changed = False
+    ledger: Ledger
+    options: InboxOptions
+    attempt: str
+    """A digest of everything but the input that decides whether a batch is bad."""
+    summary: Summary
+    ledger_changed: bool = False
 
-    def new_batches(self, inputs: list[Input]) -> list[Batch]:
+    def new_batches(self, inputs: list[Input]) -> list[NewBatch]:
         recorded: dict[str, list[Entry]] = defaultdict(list)
         for entry in self.ledger.entries:
             recorded[entry.input].append(entry)
-        batches: list[Batch] = []
+        batches: list[NewBatch] = []
         for source in inputs:
             with self._reported(source, None):
                 for span in self._open_spans(source, recorded[source.name]):
@@ -104,7 +90,7 @@ class Survey:
         if entry.state == "published":
             if same:
                 return True
-            if self.rules.redo_changed:
+            if self.options.redo_changed:
                 entry.state, entry.changed_stamp, self.ledger_changed = "superseded", None, True
                 return False
             reason = (
@@ -116,8 +102,8 @@ class Survey:
                 Outcome("changed", entry.input, entry.rows, reason=reason, known=known)
             )
             return True
-        why = entry.error if entry.drift is None else self.rules.drift_reason(entry.drift)
-        if same and why and entry.attempt == self.rules.attempt:
+        why = entry.error if entry.drift is None else self.options.drift_reason(entry.drift)
+        if same and why and entry.attempt == self.attempt:
             status: Status = "bad" if entry.drift is None else "drifted"
             self.summary.add(Outcome(status, entry.input, entry.rows, None, entry.drift, why, True))
             return True
@@ -137,22 +123,22 @@ class Survey:
             (entry.stamp, entry.changed_stamp), self.ledger_changed = marks, True
         return same
 
-    def _if_ready(self, source: Input, span: Span) -> Iterator[Batch]:
+    def _if_ready(self, source: Input, span: Span) -> Iterator[NewBatch]:
         files = source.files_of(span)
         changed = max(file.changed for file in (files or source.files).values())
-        pause = self.rules.settle - max(0.0, time.time() - changed)
+        pause = self.options.settle - max(0.0, time.time() - changed)
         if pause > _LONGEST_PAUSE:
-            reason = f"it changed within the last {self.rules.settle:g} s (--settle)"
+            reason = f"it changed within the last {self.options.settle:g} s (--settle)"
         elif span is None and self._has_writer(source):
             reason = "a process has it open for writing"
-        elif reason := source.unfinished(span, self.rules.allow_fill) or "":
+        elif reason := source.unfinished(span, self.options.allow_fill) or "":
             if time.time() - max(file.changed for file in source.files.values()) > _STALLED_SECONDS:
                 raise InputError(
                     f"{reason}, and nothing has been written to it for over an hour. "
                     "Write it again, or remove it."
                 )
         else:
-            yield Batch(source, span, stamp_of(files), source.digest(span), time.time() + pause)
+            yield NewBatch(source, span, stamp_of(files), source.digest(span), time.time() + pause)
             return
         self.summary.add(Outcome("waiting", source.name, span, reason=f"{reason}."))
 

@@ -1,5 +1,7 @@
 """Starting a cluster on this machine, or joining one, for the length of a command."""
 
+# ruff: noqa: RUF009 (`option` returns a field)
+
 import json
 import logging
 import math
@@ -11,6 +13,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from ncca_scale.errors import ClusterError, InputError
+from ncca_scale.runtime.options import PathText, option
 from ncca_scale.runtime.progress import logger
 
 if TYPE_CHECKING:
@@ -25,16 +28,23 @@ _CLOSE_SECONDS = 2
 class ClusterOptions:
     """A local cluster's size, or the scheduler to join. ``workers=0`` means no cluster at all."""
 
-    workers: int | None = None
-    threads: int | None = None
-    memory_limit: str | int | None = None
-    dashboard: int | None = None
-    scheduler: str | None = None
-    scheduler_file: str | None = None
-    tls_ca_file: str | None = None
-    tls_cert: str | None = None
-    tls_key: str | None = None
-    timeout: float | None = None
+    workers: int | None = option(
+        None,
+        "N",
+        "processes to start (default: one a core; 0: compute in this process); "
+        "with a scheduler, how many to wait for",
+    )
+    threads: int | None = option(None, "N", "tasks at a time in each worker (default: 1)")
+    memory_limit: str | int | None = option(None, "SIZE", "for each worker, such as 1GiB")
+    dashboard: int | None = option(None, "PORT", "serve dask's dashboard on 127.0.0.1")
+    scheduler: str | None = option(None, "ADDRESS", "join this dask scheduler")
+    scheduler_file: PathText | None = option(None, "FILE", "join the scheduler that wrote this")
+    tls_ca_file: PathText | None = option(None, "FILE", "the authority behind the cluster's keys")
+    tls_cert: PathText | None = option(None, "FILE", "this client's certificate")
+    tls_key: PathText | None = option(None, "FILE", "its private key, if that is in another file")
+    timeout: float | None = option(
+        None, "SECONDS", "to wait for the scheduler or workers (default: 120)", "cluster-timeout"
+    )
 
     def __post_init__(self) -> None:
         if (self.workers or 0) < 0 or (self.threads is not None and self.threads < 1):

@@ -16,12 +16,11 @@ import dask
 import distributed
 from distributed.comm import CommClosedError
 from distributed.protocol.pickle import dumps
-from distributed.worker import thread_state
 
 from ncca_scale import storage
 from ncca_scale._version import __version__
 from ncca_scale.errors import ClusterError, NCCAError
-from ncca_scale.runtime.memory import machine_memory
+from ncca_scale.runtime.memory import current_worker, machine_memory
 from ncca_scale.runtime.progress import logger
 from ncca_scale.runtime.resources import Resources
 
@@ -205,8 +204,7 @@ def await_workers(
 @contextmanager
 def cluster_runner(client: distributed.Client) -> Iterator[ClusterRunner]:
     """Yield a runner. A job that is itself a task gives up its slot, so it cannot deadlock."""
-    is_task = hasattr(thread_state, "execution_state")
-    with distributed.worker_client() if is_task else nullcontext(client) as own:
+    with distributed.worker_client() if current_worker() else nullcontext(client) as own:
         # After sending one round's releases, the client would hold the next round back for 10 ms.
         stream = own.scheduler_comm
         if stream is None:

@@ -2,13 +2,15 @@ import json
 import os
 import signal
 import sys
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import zarr
 
-from ncca_scale.jobs.batch import embed_inbox
+from ncca_scale.jobs.batch.options import InboxOptions
+from ncca_scale.jobs.batch.run import embed_inbox
 
 
 def pairs(n_rows, seed):
@@ -42,8 +44,9 @@ class Site:
     inbox: Path
     outbox: Path
 
-    def run(self, **options):
-        return embed_inbox(self.model, self.inbox, self.outbox, **{"settle": 0, **options})
+    def run(self, read_options=None, cluster=nullcontext, **options):
+        options = InboxOptions(self.inbox, self.outbox, **{"settle": 0, **options})
+        return embed_inbox(self.model, options, read_options, cluster=cluster)
 
     def put(self, name, values):
         (self.inbox / name).parent.mkdir(exist_ok=True)
@@ -97,7 +100,8 @@ def run_until_copy(site, environment, last):
     copy, copies = S3FileSystem._cp_file, []
 
     async def counted(*arguments, **keywords):
-        copies.append(arguments)
+        if "/.ncca-scale/" not in arguments[2]:
+            copies.append(arguments)
         if len(copies) == last:
             os.kill(os.getpid(), signal.SIGKILL)
         await copy(*arguments, **keywords)

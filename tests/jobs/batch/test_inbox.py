@@ -15,7 +15,8 @@ from numpy.testing import assert_allclose
 from ncca_scale import NCCA, ReadOptions
 from ncca_scale.cli import main
 from ncca_scale.errors import InputError
-from ncca_scale.jobs.batch import BatchError, DriftError, embedder, survey
+from ncca_scale.jobs.batch import embedder, survey
+from ncca_scale.jobs.batch.summary import BatchError, DriftError
 from tests.jobs.batch.support import growing, no_cluster, pairs, rows, statuses
 
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from ncca_scale import storage
 from ncca_scale.errors import StorageError
 from ncca_scale.jobs.batch.ledger import Ledger
-from ncca_scale.jobs.batch.locks import Lease
+from ncca_scale.storage.locks import Lease
 from tests.jobs.batch import support
 from tests.jobs.batch.support import Site, growing, no_cluster, rows, statuses
 

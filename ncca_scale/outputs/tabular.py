@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ncca_scale.outputs.blocks import MARK, Computed, Embedding, column_names, confirmed_file
+from ncca_scale import storage
+from ncca_scale.outputs.blocks import MARK, Computed, Embedding, column_names
 from ncca_scale.runtime.job import Job
 from ncca_scale.views.locations import open_file
 from ncca_scale.views.spreadsheet import protect
@@ -22,7 +23,7 @@ def write_parquet(url: str, embedding: Embedding, job: Job, confirm: Callable[[]
     schema = _schema(embedding).with_metadata({_KEY: json.dumps(embedding.attributes)})
     with (
         closing(Computed(embedding, job)) as computed,
-        confirmed_file(url, confirm) as file,
+        storage.create(url, confirm) as file,
         pyarrow.parquet.ParquetWriter(file, schema, use_dictionary=False) as writer,
     ):
         for values, ids in computed:
@@ -42,7 +43,7 @@ def write_text(url: str, embedding: Embedding, job: Job, confirm: Callable[[], N
 
     schema, delimiter = _schema(embedding), _delimiter(url)
     options = pyarrow.csv.WriteOptions(include_header=False, delimiter=delimiter)
-    with closing(Computed(embedding, job)) as computed, confirmed_file(url, confirm) as file:
+    with closing(Computed(embedding, job)) as computed, storage.create(url, confirm) as file:
         if not computed.ascii_ids:
             file.write(codecs.BOM_UTF8)  # Without it, spreadsheets assume a legacy code page.
         file.write(f"{delimiter.join(schema.names)}\n".encode())

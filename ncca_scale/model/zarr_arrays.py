@@ -13,6 +13,7 @@ from ncca_scale.linalg.panel import Derived, Tall, read_range
 from ncca_scale.model.arrays import Contents, as_tall
 from ncca_scale.model.cache import PAGES
 from ncca_scale.runtime.job import Job
+from ncca_scale.storage.arrays import create_array, read_chunk, write_rows
 from ncca_scale.storage.partition import Partition
 
 Specs = dict[str, dict[str, Any]]
@@ -54,13 +55,10 @@ class StoredArrays:
     def page(self, name: str, page: int) -> np.ndarray:
         spec = self.specs[name]
         try:
-            array = _open(self.url, name, read_only=True)
-            found = list(array.shape), array.dtype.str, array.chunks[0]
-            if found != (spec["shape"], spec["dtype"], spec["page_rows"]):
+            values = read_chunk(f"{self.url}/{name}", page)
+            shape = self.pages(name).size(page), *spec["shape"][1:]
+            if (values.shape, values.dtype.str) != (shape, spec["dtype"]):
                 raise ValueError("its metadata has changed")
-            values = array[slice(*self.pages(name).span(page))]
-            if not storage.exists(f"{self.url}/{self._chunk(name, page)}"):
-                raise FileNotFoundError  # Zarr has read it as zeros.
         except (OSError, ValueError, KeyError, TypeError, NCCAError) as error:
             raise damaged(self.url, f"page {page} of {name} is missing or corrupt") from error
         return np.require(values, requirements=["C", "W"])
@@ -84,69 +82,34 @@ class StoredArrays:
         return dask.array.Array(graph, key, chunks, dtype=spec["dtype"])
 
     def check_complete(self) -> None:
-        fs, root = storage.filesystem(self.url)
-        present = {path.removeprefix(f"{root}/") for path in fs.find(root)}
-        for name in self.specs:
-            for file in (
-                f"{name}/zarr.json",
-                *(self._chunk(name, page) for page in self.pages(name).blocks),
-            ):
-                if file not in present:
-                    raise damaged(self.url, f"{file} is missing")
-
-    def _chunk(self, name: str, page: int) -> str:
-        return f"{name}/c.{page}" + ".0" * (len(self.specs[name]["shape"]) - 1)
+        present = storage.files(self.url)
+        for name, spec in self.specs.items():
+            across = ".0" * (len(spec["shape"]) - 1)
+            for file in ("zarr.json", *(f"c.{page}{across}" for page in self.pages(name).blocks)):
+                if f"/{name}/{file}" not in present:
+                    raise damaged(self.url, f"{name}/{file} is missing")
 
 
 def write_arrays(job: Job, url: str, contents: Contents) -> Specs:
     """Write arrays that are in memory from here, and the others in tasks."""
-    import zarr
     from zarr.codecs import Crc32cCodec
 
     specs, tasks = {}, []
-    with storage.explained(url):
-        group = zarr.open_group(_store(url), mode="a", zarr_format=3)
-        for name, array in contents.items():
-            tall = as_tall(array)
-            dtype, rest = tall.layout
-            pages = Partition.of_size(tall.partition.n_rows, tall.partition.size(0))
-            shape = [pages.n_rows, *rest]
-            specs[name] = {"shape": shape, "dtype": dtype.str, "page_rows": pages.size(0)}
-            group.create_array(
-                name,
-                shape=tuple(shape),
-                dtype=dtype,
-                chunks=(pages.size(0), *rest),
-                compressors=Crc32cCodec(),
-                chunk_key_encoding={"name": "default", "separator": "."},
-            )
-            if isinstance(array, np.ndarray):
-                _write_page(url, (name, tall, pages.span(0)))
-            else:
-                tasks += [(name, tall, span) for span in pages]
-    job.map(partial(_write_page, url), tasks)
+    for name, array in contents.items():
+        tall = as_tall(array)
+        dtype, rest = tall.layout
+        pages = Partition.of_size(tall.partition.n_rows, tall.partition.size(0))
+        shape = pages.n_rows, *rest
+        specs[name] = {"shape": list(shape), "dtype": dtype.str, "page_rows": pages.size(0)}
+        create_array(url, name, shape, pages.size(0), dtype=dtype, compressors=Crc32cCodec())
+        if isinstance(array, np.ndarray):
+            write_rows(f"{url}/{name}", 0, array)
+        else:
+            tasks += [(f"{url}/{name}", tall, span) for span in pages]
+    job.map(_write_page, tasks)
     return specs
 
 
-def _write_page(url: str, task: tuple[str, Tall, tuple[int, int]]) -> None:
-    name, tall, (start, stop) = task
-    values = read_range(tall, start, stop)
-    with storage.explained(url):
-        _open(url, name, read_only=False)[start:stop] = values
-
-
-def _store(url: str, read_only: bool = False) -> Any:
-    from zarr.storage import FsspecStore, LocalStore
-
-    if storage.is_local(url):
-        return LocalStore(url, read_only=read_only)
-    storage.filesystem(url)
-    return FsspecStore.from_url(url, {"use_listings_cache": False}, read_only=read_only)
-
-
-def _open(url: str, name: str, read_only: bool) -> Any:
-    import zarr
-
-    array = zarr.Array.open(zarr.storage.StorePath(_store(url, read_only), name))
-    config: Any = {"write_empty_chunks": True}
-    return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config))  # type: ignore[call-overload]
+def _write_page(task: tuple[str, Tall, tuple[int, int]]) -> None:
+    url, tall, (start, stop) = task
+    write_rows(url, start, read_range(tall, start, stop))

@@ -4,9 +4,9 @@ from typing import Any
 
 from ncca_scale import storage
 from ncca_scale.errors import InputError, ModelError
-from ncca_scale.estimators.registry import load
 from ncca_scale.jobs.batch.ledger import Ledger, now
 from ncca_scale.model import read_info
+from ncca_scale.registry import load
 from ncca_scale.runtime.progress import logger
 from ncca_scale.views.locations import is_path
 

@@ -1,7 +1,7 @@
 """A model's folder: ``model.json`` names the zarr group that holds its arrays.
 
 The manifest is written last, and one file can be replaced atomically on every store. So a model is
-complete or absent, and an old one stays whole until the new one is.
+replaced in one step, with no copy, and among the user's other files, which `publishing` cannot do.
 """
 
 import json
@@ -19,7 +19,7 @@ import xxhash
 from ncca_scale import storage
 from ncca_scale.errors import MissingInputError, ModelError, OutputExistsError
 from ncca_scale.model.arrays import Arrays, Contents, MemoryArrays, size_of
-from ncca_scale.model.stored import StoredArrays, damaged, write_arrays
+from ncca_scale.model.zarr_arrays import StoredArrays, damaged, write_arrays
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.publish import check_replaceable, publishing
 
@@ -120,7 +120,7 @@ def keep(
     try:
         arrays = StoredArrays(url, write_arrays(job, url, contents))
     except BaseException:
-        storage.remove(url)
+        storage.discard(url)
         raise
     weakref.finalize(arrays, _remove_own, url, os.getpid())
     return arrays
@@ -138,8 +138,10 @@ def _write_into(job: Job, url: str, info: dict[str, Any], contents: Contents) ->
         with job.stage("save"):
             specs = write_arrays(job, f"{url}/{data}", contents)
         StoredArrays(f"{url}/{data}", specs).check_complete()
+        if outdated:
+            storage.sync(f"{url}/{data}")
     except BaseException:
-        storage.remove(f"{url}/{data}")
+        storage.discard(f"{url}/{data}")
         raise
     manifest = {
         "format": FORMAT,
@@ -149,7 +151,8 @@ def _write_into(job: Job, url: str, info: dict[str, Any], contents: Contents) ->
         "arrays": specs,
     }
     manifest = json.loads(json.dumps(manifest, default=lambda value: value.tolist()))
-    storage.write_json(f"{url}/{_MANIFEST}", {**manifest, "digest": _digest(manifest)})
+    manifest["digest"] = _digest(manifest)
+    storage.write_json(f"{url}/{_MANIFEST}", manifest, durable=bool(outdated))
     for name in outdated:
         storage.remove(f"{url}/{name}")
 

@@ -1,4 +1,4 @@
-"""One run at a time in an outbox, with nothing to clear by hand when a run is killed."""
+"""One process at a time, with nothing to clear by hand when that process is killed."""
 
 import threading
 import time
@@ -6,7 +6,6 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-import dask.config
 from filelock import FileLock, Timeout
 
 from ncca_scale import storage
@@ -16,19 +15,25 @@ _BEATS = 10  # Renewals within one lease.
 
 
 @contextmanager
-def holding(folder: str) -> Iterator[Callable[[], None] | None]:
+def locked(path: str, wait: bool = False) -> Iterator[bool]:
+    """Yield whether this process has the local file's lock, which ends when the process does."""
+    lock = FileLock(path, timeout=-1 if wait else 0)
+    with storage.explained(path), suppress(Timeout):
+        lock.acquire()
+    try:
+        yield lock.is_locked
+    finally:
+        lock.release()
+
+
+@contextmanager
+def holding(folder: str, lease_seconds: float) -> Iterator[Callable[[], None] | None]:
     """Yield a function that raises if the hold was lost; or None if another run is alive."""
     if storage.is_local(folder):
-        lock = FileLock(f"{storage.make_folder(folder)}/lock", timeout=0)
-        with storage.explained(folder), suppress(Timeout):
-            lock.acquire()
-        try:
-            # The system drops this lock when the process dies, and at no other time.
-            yield (lambda: None) if lock.is_locked else None
-        finally:
-            lock.release()
+        with locked(f"{storage.make_folder(folder)}/lock") as mine:
+            yield (lambda: None) if mine else None
         return
-    lease = Lease(f"{folder}/lease", float(dask.config.get("ncca-scale.lease-seconds", 30)))
+    lease = Lease(f"{folder}/lease", lease_seconds)
     with storage.explained(folder):
         acquired = lease.acquire()
     if not acquired:
@@ -41,7 +46,7 @@ def holding(folder: str) -> Iterator[Callable[[], None] | None]:
 
 
 class Lease:
-    """A lock on an object store: the highest-numbered object, which its holder keeps rewriting.
+    """A lock where the system has none: the highest-numbered file, which its holder rewrites.
 
     A run takes over by creating the next number, which the store grants to only one of them.
     It judges the holder by watching the object, so no two clocks are ever compared.
