@@ -1,15 +1,12 @@
 """The ACE estimator."""
 
-from collections.abc import Sequence
 from typing import Any
 
-from ncca_scale.baselines import _alternation
+from ncca_scale.baselines._alternation import ACEMethod
 from ncca_scale.estimators import settings
-from ncca_scale.estimators.neighborly import NeighborEstimator
-from ncca_scale.methods.base import FitContext, Learned
-from ncca_scale.runtime.plan import Problem
+from ncca_scale.estimators.neighbor_settings import NeighborEstimator
 from ncca_scale.storage import PathLike
-from ncca_scale.views import ReadOptions, View
+from ncca_scale.views import ReadOptions
 
 
 class ACE(NeighborEstimator):
@@ -28,7 +25,7 @@ class ACE(NeighborEstimator):
     are the components' correlations on the training rows.
     """
 
-    _method = "ace"
+    _name = "ace"
 
     def __init__(
         self,
@@ -76,15 +73,8 @@ class ACE(NeighborEstimator):
         """The steps that the fit took."""
         return len(self._fitted().info["residuals"])
 
-    def _check_settings(self) -> None:
-        super()._check_settings()
-        settings.whole("max_iter", self.max_iter)
-        settings.number("tol", self.tol, highest=1)
-
-    def _problem(self, views: Sequence[View]) -> Problem:
-        shapes = self._shapes(views, [kernel.n_neighbors for kernel in self._kernels()])
-        return Problem(views[0].n_rows, shapes, self.n_components, self.search)
-
-    def _learn(self, fit: FitContext) -> Learned:
-        kernels = self._kernels(fit.plan.problem.n_rows)
-        return _alternation.learn(fit, kernels, self.recall, self.tol, self.max_iter)
+    def _method(self) -> ACEMethod:
+        tolerance = settings.number("tol", self.tol, highest=1)
+        return ACEMethod(
+            self._neighborhoods(), tolerance, settings.whole("max_iter", self.max_iter)
+        )

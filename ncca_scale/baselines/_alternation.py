@@ -7,16 +7,16 @@ from operator import add
 
 import numpy as np
 
+from ncca_scale.fitting import checks
+from ncca_scale.fitting.description import Fit, Learned
+from ncca_scale.fitting.graphs import Neighborhoods, smoothed
 from ncca_scale.linalg.panel import Panel, Source, store
-from ncca_scale.methods import doubts
-from ncca_scale.methods.affinity import Affinity, Kernel, affinity
-from ncca_scale.methods.base import LETTERS, FitContext, Learned
-from ncca_scale.methods.extension import graph_arrays
-from ncca_scale.methods.graphs import graph_info, neighbor_graphs
-from ncca_scale.methods.tables import projection
+from ncca_scale.methods.affinity import Affinity, affinity
+from ncca_scale.methods.extension import regression
 from ncca_scale.reduce.moments import Moments, moments_of
 from ncca_scale.reduce.rows import pieces
-from ncca_scale.runtime.job import Job
+from ncca_scale.runtime.job import Job, current_job
+from ncca_scale.runtime.plan import Problem
 from ncca_scale.storage.checkpoint import Checkpoint
 
 _STEP_ROWS = 4096
@@ -49,44 +49,45 @@ class _Result:
     converged: bool
 
 
-def learn(
-    fit: FitContext, kernels: Sequence[Kernel], recall: float, tolerance: float, max_steps: int
-) -> Learned:
-    job, plan = fit.job, fit.plan
-    graphs = neighbor_graphs(fit, dict(zip(LETTERS, kernels, strict=True)), recall)
-    with job.stage("affinity"):
-        views = zip(LETTERS, graphs, kernels, strict=True)
-        affinities = [affinity(job, f"ace/{v}", graph, k, plan.is_large) for v, graph, k in views]
-    with job.stage("alternate"):
-        noise = partial(_noise, affinities[1], plan.problem.n_components, fit.seed)
-        iterate = partial(_alternate, affinities, noise, tolerance, max_steps)
-        found = job.compactly(len(plan.partition), iterate)
+@dataclass(frozen=True)
+class ACEMethod:
+    neighborhoods: Neighborhoods
+    tolerance: float
+    max_steps: int
 
-    info = {"residual": found.changes[-1], "residuals": found.changes, "converged": found.converged}
-    learned = Learned(found.values, {}, info | graph_info(LETTERS, affinities))
-    with job.stage("project"):
-        for letter, weights, scores in zip(LETTERS, affinities, found.tables, strict=True):
-            table = store(job, f"ace/{letter}/scores", partial(_table, scores), plan.partition)
-            projected = projection(job, f"ace/{letter}/projected", weights, table)
-            learned.arrays.update(graph_arrays(letter, weights.graph, projected))
-            learned.embeddings[letter] = projected.embedding
-    with job.stage("check"):
-        learned.info.update(doubts.check_connected(job, "ace/components", affinities))
-        supports = doubts.supports(job, list(learned.embeddings.values()))
-    handful = min(*(kernel.n_neighbors for kernel in kernels), plan.problem.n_rows / 50)
-    doubts.check_spread(job, supports < handful / 2)
-    doubts.check_rank(job, found.values > _ROUNDING)
-    if not found.converged:
-        job.warn(
-            f"ACE did not converge: its scores still turn by {found.changes[-1]:.1e} a step after "
-            f"{max_steps} steps. Raise max_iter or n_neighbors, or ask for fewer components."
-        )
-    return learned
+    def needs(self, problem: Problem) -> Problem:
+        return self.neighborhoods.needs(problem)
+
+    def learn(self, fit: Fit) -> Learned:
+        job, kernels = fit.job, self.neighborhoods.kernels(fit.n_rows)
+        affinities = list(map(affinity, self.neighborhoods.graphs(fit), kernels))
+        with job.stage("alternate"):
+            noise = partial(_noise, affinities[1], fit.n_components, fit.seed)
+            iterate = partial(_alternate, affinities, noise, self.tolerance, self.max_steps)
+            found = job.iterate(len(fit.plan.partition), iterate)
+        with job.stage("project"):
+            extensions = [
+                regression(weights, store(job.folder(f"ace/{at}"), scores, fit.plan.partition))
+                for at, (weights, scores) in enumerate(zip(affinities, found.tables, strict=True))
+            ]
+        learned = smoothed(found.values, dict(zip(fit.views, extensions, strict=True)))
+        steps = {"residual": found.changes[-1], "residuals": found.changes}
+        learned.info.update(checks.check_connected(extensions), converged=found.converged, **steps)
+        checks.check_spread(checks.supports(extensions) < checks.handful(kernels, fit.n_rows) / 2)
+        checks.check_rank(found.values > _ROUNDING)
+        if not found.converged:
+            job.warn(
+                f"ACE did not converge: its scores still turn by {found.changes[-1]:.1e} a step "
+                f"after {self.max_steps} steps. Raise max_iter or n_neighbors, or ask for fewer "
+                "components."
+            )
+        return learned
 
 
 def _alternate(
-    affinities: Sequence[Affinity], start: Source, tolerance: float, max_steps: int, job: Job
+    affinities: Sequence[Affinity], start: Source, tolerance: float, max_steps: int
 ) -> _Result:
+    job = current_job()
     checkpoint, partition = Checkpoint(job.folder("ace/steps")), affinities[1].matrix.rows
     g: Source = start
     changes: list[float] = []
@@ -165,7 +166,3 @@ def _collect(
     values = weights.order.routes.collect(index, inbox)
     out.write(index, values)
     return moments_of(pieces(np.hstack([values, *(other(index) for other in others)]), _STEP_ROWS))
-
-
-def _table(scores: Source, index: int) -> np.ndarray:
-    return np.pad(scores(index), ((0, 0), (0, 1)), constant_values=1)

@@ -1,23 +1,24 @@
 """The deep CCA estimator."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ncca_scale.baselines._base import FeatureEstimator
-from ncca_scale.baselines._feature_cca import task_bytes
+from ncca_scale.baselines._feature_cca import feature_cca, task_bytes
 from ncca_scale.baselines._network import TORCH_BYTES, Training, load_torch, train, training_bytes
 from ncca_scale.baselines._pairs import bucket_bytes, deal
 from ncca_scale.estimators import settings
-from ncca_scale.methods.base import LETTERS, FitContext, Learned
-from ncca_scale.methods.cca import check_dimensions
+from ncca_scale.estimators.base import TwoViewEstimator
+from ncca_scale.fitting.checks import check_dimensions
+from ncca_scale.fitting.description import Fit, Learned
+from ncca_scale.runtime.plan import Problem
 from ncca_scale.storage import PathLike
 from ncca_scale.views import ReadOptions
 
 
-class DCCA(FeatureEstimator):
+class DCCA(TwoViewEstimator):
     """Deep CCA: a ReLU network for each view, trained on minibatches, then a linear CCA.
 
     Fitting needs the ``torch`` extra, and trains on one worker at a time. A fitted model is plain
@@ -40,7 +41,7 @@ class DCCA(FeatureEstimator):
     ``info_["training_correlations"]`` has each epoch's mean total correlation on minibatches.
     """
 
-    _method = "dcca"
+    _name = "dcca"
 
     def __init__(
         self,
@@ -75,47 +76,50 @@ class DCCA(FeatureEstimator):
         self.verbose = verbose
         self.random_state = random_state
 
-    def _check_settings(self) -> None:
-        super()._check_settings()
-        self._training((1, 1), 0)
-        load_torch()
-
-    def _training(self, dims: Sequence[int], seed: int) -> Training:
+    def _method(self) -> "_DeepMethod":
         layers = self.hidden_layers
         nested = _is_sequence(layers) and any(map(_is_sequence, layers))
         hidden = settings.pair("hidden_layers", layers if nested else [layers], _layer_widths)
-        return Training(
-            [
-                (count, *widths, int(self.n_components))
-                for count, widths in zip(dims, hidden, strict=True)
-            ],
-            self._ridges(),
+        training = Training(
+            [(*widths, int(self.n_components)) for widths in hidden],
+            settings.pair("ridge", self.ridge, settings.number),
             settings.whole("epochs", self.epochs),
             # In a smaller minibatch any outputs correlate perfectly, and nothing is learned.
             settings.whole("batch_size", self.batch_size, lowest=2 * self.n_components + 1),
             settings.number("learning_rate", self.learning_rate),
             settings.number("weight_decay", self.weight_decay, zero=True),
-            seed,
+            seed=0,
         )
+        load_torch()
+        return _DeepMethod(training)
 
-    def _task_bytes(self, n_rows: int, dims: Sequence[int]) -> dict[str, int]:
-        training = self._training(dims, 0)
-        training = replace(training, batch_size=min(training.batch_size, n_rows))
+
+@dataclass(frozen=True)
+class _DeepMethod:
+    """The sizes in ``training`` lack the inputs' until the views are reduced."""
+
+    training: Training
+
+    def _given(self, dims: Sequence[int], **changes: Any) -> Training:
+        sizes = [(count, *rest) for count, rest in zip(dims, self.training.sizes, strict=True)]
+        return replace(self.training, sizes=sizes, **changes)
+
+    def needs(self, problem: Problem) -> Problem:
+        dims = [view.dims for view in problem.views]
+        training = self._given(dims, batch_size=min(self.training.batch_size, problem.n_rows))
         held = TORCH_BYTES + bucket_bytes(dims, 2 * training.batch_size)
-        return {
-            "train": held + training_bytes(training),
-            "features": held + task_bytes(training.sizes),
-        }
+        tasks = {"train": training_bytes(training), "features": task_bytes(training.sizes)}
+        return replace(problem, extra=tuple((name, held + size) for name, size in tasks.items()))
 
-    def _learn(self, fit: FitContext) -> Learned:
-        training = self._training((fit.x.dims, fit.y.dims), fit.seed)
-        for letter, sizes in zip(LETTERS, training.sizes, strict=True):
+    def learn(self, fit: Fit) -> Learned:
+        training = self._given([view.dims for view in fit.views.values()], seed=fit.seed)
+        for view, sizes in zip(fit.views, training.sizes, strict=True):
             if len(sizes) == 2:
-                check_dimensions(self.n_components, sizes[0], letter)
+                check_dimensions(fit.n_components, sizes[0], view)
         pairs = deal(fit, 2 * training.batch_size)
         with fit.job.stage("train"):
             networks, history = train(fit.job, pairs, training)
-        learned = self._project(fit, pairs, networks)
+        learned = feature_cca(fit, pairs, networks, training.ridges)
         if stuck := int(np.sum(learned.values < training.batch_size**-0.5)):
             fit.job.warn(
                 f"{stuck} of the {len(learned.values)} components correlate less than chance does "

@@ -8,10 +8,11 @@ import numpy as np
 from scipy import linalg
 
 from ncca_scale import storage
-from ncca_scale.baselines._features import Features
 from ncca_scale.baselines._pairs import Pairs
+from ncca_scale.fitting.checks import check_rank
+from ncca_scale.fitting.description import Fit, Learned
+from ncca_scale.methods.features import Features
 from ncca_scale.reduce.rows import pieces
-from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Arrays, Block, write_block
 
 _STEP_ROWS = 1024
@@ -33,13 +34,10 @@ def task_bytes(sizes: Sequence[Sequence[int]]) -> int:
 
 
 def feature_cca(
-    job: Job,
-    pairs: Pairs,
-    sources: Sequence[FeatureSource],
-    ridges: Sequence[float],
-    n_components: int,
-) -> tuple[np.ndarray, list[str]]:
-    """Return the leading singular values, and each view's file of `Projection` arrays."""
+    fit: Fit, pairs: Pairs, sources: Sequence[FeatureSource], ridges: Sequence[float]
+) -> Learned:
+    """Return the leading singular values, and each view's `Projection` arrays."""
+    job, n_components = fit.job, fit.n_components
     folder = job.folder("features")
     urls = [f"{folder}/projection-{letter}" for letter in "xy"]
 
@@ -56,7 +54,9 @@ def feature_cca(
     values = np.array(job.once("features/values", solve))
     for name in filter(str.isdigit, storage.children(folder)):
         storage.remove(f"{folder}/{name}")
-    return values, urls
+    check_rank(values > 0)
+    views = {view: Block(url).read_all() for view, url in zip(fit.views, urls, strict=True)}
+    return Learned(values, {f"{v}/features/{k}": a for v in views for k, a in views[v].items()})
 
 
 def _accumulate(pairs: Pairs, sources: Sequence[FeatureSource], share: tuple[str, range]) -> None:

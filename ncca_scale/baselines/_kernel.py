@@ -1,24 +1,27 @@
 """The estimators of approximate kernel CCA."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from ncca_scale.baselines._base import FeatureEstimator
-from ncca_scale.baselines._feature_cca import FeatureSource, task_bytes
-from ncca_scale.baselines._features import fourier, linear, nystrom
+from ncca_scale.baselines._feature_cca import feature_cca, task_bytes
 from ncca_scale.baselines._pairs import Pairs, bucket_bytes, deal
 from ncca_scale.errors import InputError
 from ncca_scale.estimators import settings
-from ncca_scale.methods.base import LETTERS, FitContext, Learned
-from ncca_scale.methods.cca import check_dimensions
+from ncca_scale.estimators.base import TwoViewEstimator
+from ncca_scale.fitting.checks import check_dimensions
+from ncca_scale.fitting.description import Fit, Learned
+from ncca_scale.methods.features import Features, fourier, linear, nystrom
+from ncca_scale.runtime.plan import Problem
 from ncca_scale.storage import PathLike
 from ncca_scale.views import ReadOptions
 
 _MAX_RANK = 100_000
+_KERNELS = ("gaussian", "linear")
 
 
-class _KernelCCA(FeatureEstimator):
+class _KernelCCA(TwoViewEstimator):
     def __init__(
         self,
         n_components: int = 2,
@@ -48,49 +51,21 @@ class _KernelCCA(FeatureEstimator):
         self.verbose = verbose
         self.random_state = random_state
 
-    def _gaussian(self, fit: FitContext, pairs: Pairs, side: int) -> FeatureSource:
-        """Return what makes one view's features for the Gaussian kernel."""
-        raise NotImplementedError
-
-    def _check_settings(self) -> None:
-        super()._check_settings()
-        self._bandwidths()
-        for rank, is_linear in zip(self._ranks(), self._linear(), strict=True):
-            if rank < self.n_components and not is_linear:
+    def _method(self) -> "_KernelMethod":
+        ranks = settings.pair("rank", self.rank, partial(settings.whole, highest=_MAX_RANK))
+        kernels = settings.pair("kernel", self.kernel, partial(settings.one_of, choices=_KERNELS))
+        for rank, kernel in zip(ranks, kernels, strict=True):
+            if rank < self.n_components and kernel != "linear":
                 raise InputError(
                     f"Too many components: n_components is {self.n_components}, but rank is "
                     f"{rank}. Ask for fewer, or raise the rank."
                 )
-
-    def _ranks(self) -> tuple[int, int]:
-        return settings.pair("rank", self.rank, partial(settings.whole, highest=_MAX_RANK))
-
-    def _bandwidths(self) -> tuple[float, float]:
-        return settings.pair("bandwidth", self.bandwidth, settings.number)
-
-    def _linear(self) -> list[bool]:
-        check = partial(settings.one_of, choices=("gaussian", "linear"))
-        return [kernel == "linear" for kernel in settings.pair("kernel", self.kernel, check)]
-
-    def _widths(self, n_rows: int, dims: Sequence[int]) -> list[int]:
-        views = zip(self._linear(), dims, self._ranks(), strict=True)
-        return [count if is_linear else rank for is_linear, count, rank in views]
-
-    def _task_bytes(self, n_rows: int, dims: Sequence[int]) -> dict[str, int]:
-        sizes = list(zip(dims, self._widths(n_rows, dims), strict=True))
-        return {"features": task_bytes(sizes) + bucket_bytes(dims)}
-
-    def _learn(self, fit: FitContext) -> Learned:
-        dims = fit.x.dims, fit.y.dims
-        widths = self._widths(fit.plan.problem.n_rows, dims)
-        for letter, width in zip(LETTERS, widths, strict=True):
-            check_dimensions(self.n_components, width, letter)
-        pairs = deal(fit)
-        sources = [
-            partial(linear, dims[side]) if is_linear else self._gaussian(fit, pairs, side)
-            for side, is_linear in enumerate(self._linear())
-        ]
-        return self._project(fit, pairs, sources)
+        return _KernelMethod(
+            [kernel if kernel == "linear" else self._name for kernel in kernels],
+            ranks,
+            settings.pair("bandwidth", self.bandwidth, settings.number),
+            settings.pair("ridge", self.ridge, settings.number),
+        )
 
 
 class NKCCA(_KernelCCA):
@@ -112,13 +87,7 @@ class NKCCA(_KernelCCA):
     are the regularised correlations; the components are scaled to variance 1.
     """
 
-    _method = "nkcca"
-
-    def _widths(self, n_rows: int, dims: Sequence[int]) -> list[int]:
-        return [min(width, n_rows) for width in super()._widths(n_rows, dims)]
-
-    def _gaussian(self, fit: FitContext, pairs: Pairs, side: int) -> FeatureSource:
-        return partial(nystrom, pairs, side, self._ranks()[side], self._bandwidths()[side])
+    _name = "nkcca"
 
 
 class FKCCA(_KernelCCA):
@@ -127,8 +96,38 @@ class FKCCA(_KernelCCA):
     ``rank`` is the number of features. The other settings are those of `NKCCA`.
     """
 
-    _method = "fkcca"
+    _name = "fkcca"
 
-    def _gaussian(self, fit: FitContext, pairs: Pairs, side: int) -> FeatureSource:
-        shape = fit.view(LETTERS[side]).dims, self._ranks()[side]
-        return partial(fourier, shape, self._bandwidths()[side], (fit.seed, side))
+
+@dataclass(frozen=True)
+class _KernelMethod:
+    """Each view's features are of kind "linear", "nkcca" or "fkcca"."""
+
+    kinds: Sequence[str]
+    ranks: Sequence[int]
+    bandwidths: Sequence[float]
+    ridges: Sequence[float]
+
+    def needs(self, problem: Problem) -> Problem:
+        dims = [view.dims for view in problem.views]
+        sizes = [(d, self._width(at, d, problem.n_rows)) for at, d in enumerate(dims)]
+        return replace(problem, extra=(("features", task_bytes(sizes) + bucket_bytes(dims)),))
+
+    def learn(self, fit: Fit) -> Learned:
+        for at, (name, view) in enumerate(fit.views.items()):
+            check_dimensions(fit.n_components, self._width(at, view.dims, fit.n_rows), name)
+        pairs = deal(fit)
+        views = enumerate(fit.views.values())
+        sources = [partial(self._features, pairs, at, view.dims, fit.seed) for at, view in views]
+        return feature_cca(fit, pairs, sources, self.ridges)
+
+    def _width(self, at: int, dims: int, n_rows: int) -> int:
+        rank = self.ranks[at]
+        return {"linear": dims, "nkcca": min(rank, n_rows), "fkcca": rank}[self.kinds[at]]
+
+    def _features(self, pairs: Pairs, at: int, dims: int, seed: int) -> Features:
+        if self.kinds[at] == "nkcca":
+            return nystrom(pairs.sample(at, self.ranks[at]), self.bandwidths[at])
+        if self.kinds[at] == "fkcca":
+            return fourier((dims, self.ranks[at]), self.bandwidths[at], (seed, at))
+        return linear(dims)

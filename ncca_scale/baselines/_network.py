@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ncca_scale import storage
-from ncca_scale.baselines._features import Features
 from ncca_scale.baselines._pairs import Pairs
 from ncca_scale.errors import InputError, require
+from ncca_scale.methods.features import Features
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Arrays, Block, write_block
 

@@ -1,30 +1,26 @@
 """What every estimator shares before it is fitted: the common settings, the plan, and `fit`."""
 
-import warnings
-from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar, Self
 
 from ncca_scale import storage
-from ncca_scale.errors import InputError, NCCAWarning
+from ncca_scale.errors import InputError
 from ncca_scale.estimators import settings
 from ncca_scale.estimators.fitted import Fitted
-from ncca_scale.estimators.fitting import Order, fit_model
-from ncca_scale.estimators.registry import load
-from ncca_scale.methods.base import FitContext, Learned
+from ncca_scale.fitting.description import Arguments, Description, Method
+from ncca_scale.fitting.run import plan_fit, run_fit
+from ncca_scale.model import Model, read_model
 from ncca_scale.reduce.pca import Reduction
-from ncca_scale.runtime.job import open_job
-from ncca_scale.runtime.plan import Plan, Problem, ViewShape, make_plan
+from ncca_scale.runtime.plan import Plan
 from ncca_scale.runtime.progress import Bars, listening
 from ncca_scale.runtime.resources import Resources
-from ncca_scale.views import ReadOptions, View, open_pair
+from ncca_scale.views import ReadOptions
 
 
 class TwoViewEstimator(Fitted):
-    """A method sets ``_method``, and implements `_learn` and `_extension`.
+    """An estimator sets ``_name``, and turns its own settings into a `Method`, checking them.
 
-    It takes the settings annotated here and in `Fitted`, and checks its own in `_check_settings`.
-    One that searches for neighbours says so in `_problem`.
+    It also takes the settings that are annotated here and in `Fitted`.
     """
 
     _exact_reduction: ClassVar[bool] = False
@@ -60,88 +56,45 @@ class TwoViewEstimator(Fitted):
         overwrite : bool
             Whether ``out`` may replace a model.
         """
-        return self._fit(X, y if Y is None else Y, align_to, out, overwrite, {})
+        sources = self._sources(X, y if Y is None else Y)
+        return self._fit(Arguments(sources, {}, model_of(align_to), out, overwrite))
 
-    def _learn(self, fit: FitContext) -> Learned:
+    def _method(self) -> Method:
         raise NotImplementedError
 
-    def _check_settings(self) -> None:
-        settings.whole("n_components", self.n_components, highest=settings.MAX_COMPONENTS)
-        settings.pair("pca", self.pca, settings.dimensions)
-        settings.pair("standardize", self.standardize, settings.flag)
-        settings.pair(
-            "metric", self.metric, partial(settings.one_of, choices=("euclidean", "cosine"))
-        )
+    def _describe(self, seed: int | None = None) -> Description:
+        """Check the settings, and return them as plain values."""
+        count = settings.whole("n_components", self.n_components, highest=settings.MAX_COMPONENTS)
+        metric = partial(settings.one_of, choices=("euclidean", "cosine"))
+        reductions = [
+            Reduction(dims, standardize, name == "cosine", self._exact_reduction)
+            for dims, standardize, name in zip(
+                settings.pair("pca", self.pca, settings.dimensions),
+                settings.pair("standardize", self.standardize, settings.flag),
+                settings.pair("metric", self.metric, metric),
+                strict=True,
+            )
+        ]
         if not isinstance(self._read_options, ReadOptions):
             raise InputError(f"read_options is {self.read_options!r}; use a ReadOptions, or None.")
+        seed = settings.seed_of(self.random_state) if seed is None else seed
+        used = settings.to_json(self.get_params() | {"random_state": seed})
+        where = self._read_options, self.work_dir, self._block_rows
+        return Description(self._name, used, self._method(), count, reductions, seed, *where)
 
-    def _problem(self, views: Sequence[View]) -> Problem:
-        return Problem(views[0].n_rows, self._shapes(views, (0, 0)), self.n_components)
-
-    def _shapes(self, views: Sequence[View], n_neighbors: Sequence[int]) -> tuple[ViewShape, ...]:
-        return tuple(
-            ViewShape(
-                v.n_columns,
-                self._reduction(side, v).dims,
-                min(k, v.n_rows),
-                v.dtype.itemsize,
-                v.read_overhead,
-                v.density,
-            )
-            for side, (v, k) in enumerate(zip(views, n_neighbors, strict=True))
-        )
-
-    def _reduction(self, side: int, view: View) -> Reduction:
-        dims = settings.pair("pca", self.pca, settings.dimensions)[side]
-        return Reduction(
-            int(min(dims, view.n_columns, view.n_rows)),
-            settings.pair("standardize", self.standardize, settings.flag)[side],
-            settings.pair("metric", self.metric, lambda _, value: value == "cosine")[side],
-            self._exact_reduction,
-        )
-
-    def _checked_problem(self, views: Sequence[View]) -> Problem:
-        n_rows = views[0].n_rows
-        if self.n_components >= n_rows:
-            raise InputError(
-                f"Too many components: n_components is {self.n_components}, but {n_rows} "
-                f"sample(s) allow at most {n_rows - 1}. Ask for fewer, or give more pairs."
-            )
-        if n_rows >= 2**31:
-            raise InputError(
-                f"There are {n_rows:,} pairs; the limit is {2**31 - 1:,}. Fit a sample."
-            )
-        return self._problem(views)
+    def _check_settings(self) -> None:
+        self._describe(seed=0)
 
     def _plan_for(self, X: Any, Y: Any, resources: Resources | None = None) -> Plan:
-        self._check_settings()
-        with open_job(self.work_dir) as job:
-            problem = self._checked_problem(open_pair(X, Y, job, self._read_options))
-            return make_plan(problem, resources or job.runner.resources, self._block_rows)
+        return plan_fit(self._describe(seed=0), self._sources(X, Y), resources)
 
-    def _fit(
-        self,
-        X: Any,
-        Y: Any,
-        align_to: Any,
-        out: storage.PathLike | None,
-        overwrite: bool,
-        unpaired: dict[str, Any],
-    ) -> Self:
-        check_paired(self, Y)
-        if align_to is not None and not isinstance(align_to, Fitted):
-            align_to = load(align_to)
+    def _fit(self, given: Arguments) -> Self:
         with listening(Bars() if self.verbose else None):
-            self._adopt(fit_model(self, Order(X, Y, align_to, out, overwrite, unpaired)))
-        for message in self.info_["warnings"]:
-            warnings.warn(message, NCCAWarning, stacklevel=3)
-        return self
+            return self._adopt(run_fit(self._describe(), given))._warn()
 
 
-def check_paired(estimator: Fitted, Y: Any) -> Any:
-    if Y is None:
-        raise InputError(
-            f"{type(estimator).__name__} requires y to be passed, but the target y is None. "
-            "Give both views."
-        )
-    return Y
+def model_of(source: Any) -> Model | None:
+    """Return the model of a fitted estimator or of a path."""
+    if source is None:
+        return None
+    return source._fitted() if isinstance(source, Fitted) else read_model(source)

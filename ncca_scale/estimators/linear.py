@@ -1,21 +1,16 @@
 """The estimators in which one view, or each, is mapped linearly."""
 
-from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from ncca_scale.estimators import settings
 from ncca_scale.estimators.base import TwoViewEstimator
-from ncca_scale.estimators.neighborly import NeighborEstimator
-from ncca_scale.methods import cca, plcca
-from ncca_scale.methods.base import LETTERS, FitContext, Learned
-from ncca_scale.methods.extension import Linear
-from ncca_scale.model import Model
-from ncca_scale.runtime.plan import Problem
+from ncca_scale.estimators.fitted import VIEWS
+from ncca_scale.estimators.neighbor_settings import NeighborEstimator
+from ncca_scale.fitting.linear import CCAMethod, PLCCAMethod
 from ncca_scale.storage import PathLike
-from ncca_scale.views import ReadOptions, View
+from ncca_scale.views import ReadOptions
 
 
 class CCA(TwoViewEstimator):
@@ -30,7 +25,7 @@ class CCA(TwoViewEstimator):
     The other settings, the attributes and the methods are those of `NCCA`.
     """
 
-    _method = "cca"
+    _name = "cca"
     _exact_reduction = True
 
     def __init__(
@@ -56,18 +51,8 @@ class CCA(TwoViewEstimator):
         self.verbose = verbose
         self.random_state = random_state
 
-    def _check_settings(self) -> None:
-        super()._check_settings()
-        self._ridges()
-
-    def _ridges(self) -> tuple[float, float]:
-        return settings.pair("ridge", self.ridge, partial(settings.number, zero=True))
-
-    def _learn(self, fit: FitContext) -> Learned:
-        return cca.learn(fit, self._ridges())
-
-    def _extension(self, model: Model, letter: str) -> Callable[[np.ndarray], np.ndarray]:
-        return Linear(model.arrays.read(f"{letter}/weights"))
+    def _method(self) -> CCAMethod:
+        return CCAMethod(settings.pair("ridge", self.ridge, partial(settings.number, zero=True)))
 
 
 class PLCCA(NeighborEstimator):
@@ -83,7 +68,7 @@ class PLCCA(NeighborEstimator):
     The other settings, the attributes and the methods are those of `NCCA`.
     """
 
-    _method = "plcca"
+    _name = "plcca"
 
     def __init__(
         self,
@@ -126,21 +111,8 @@ class PLCCA(NeighborEstimator):
         self.verbose = verbose
         self.random_state = random_state
 
-    def _check_settings(self) -> None:
-        super()._check_settings()
-        settings.one_of("linear", self.linear, LETTERS)
-        settings.number("ridge", self.ridge, zero=True)
-
-    def _problem(self, views: Sequence[View]) -> Problem:
-        counts = [kernel.n_neighbors for kernel in self._kernels()]
-        counts[LETTERS.index(self.linear)] = 0
-        return Problem(views[0].n_rows, self._shapes(views, counts), self.n_components, self.search)
-
-    def _learn(self, fit: FitContext) -> Learned:
-        kernel = self._kernels(fit.plan.problem.n_rows)[1 - LETTERS.index(self.linear)]
-        return plcca.learn(fit, self.linear, kernel, self.recall, self.ridge)
-
-    def _extension(self, model: Model, letter: str) -> Callable[[np.ndarray], np.ndarray]:
-        if letter in model.info["kernels"]:
-            return super()._extension(model, letter)
-        return Linear(model.arrays.read(f"{letter}/weights"))
+    def _method(self) -> PLCCAMethod:
+        linear, both = settings.one_of("linear", self.linear, VIEWS), self._neighborhoods()
+        kernels = [None if v == linear else k for v, k in zip(VIEWS, both.all_kernels, strict=True)]
+        ridge = settings.number("ridge", self.ridge, zero=True)
+        return PLCCAMethod(replace(both, all_kernels=kernels), linear, ridge)

@@ -1,7 +1,6 @@
 """The NCCA estimator."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -9,15 +8,14 @@ from scipy import sparse
 
 from ncca_scale.errors import InputError
 from ncca_scale.estimators import settings
-from ncca_scale.estimators.neighborly import NeighborEstimator
+from ncca_scale.estimators.base import model_of
+from ncca_scale.estimators.neighbor_settings import NeighborEstimator
+from ncca_scale.fitting.description import Arguments
+from ncca_scale.fitting.ncca import NCCAMethod
 from ncca_scale.linalg.panel import read_range
-from ncca_scale.methods import ncca
-from ncca_scale.methods.base import FitContext, Learned
-from ncca_scale.methods.cca import in_shared_space
 from ncca_scale.model.arrays import as_tall
-from ncca_scale.runtime.plan import Problem
 from ncca_scale.storage import PathLike
-from ncca_scale.views import ReadOptions, View
+from ncca_scale.views import ReadOptions
 
 
 class NCCA(NeighborEstimator):
@@ -77,7 +75,7 @@ class NCCA(NeighborEstimator):
         Of view x.
     """
 
-    _method = "ncca"
+    _name = "ncca"
 
     def __init__(
         self,
@@ -157,7 +155,8 @@ class NCCA(NeighborEstimator):
         """
         given = {"x": unpaired_x, "y": unpaired_y}
         unpaired = {letter: rows for letter, rows in given.items() if rows is not None}
-        return self._fit(X, y if Y is None else Y, align_to, out, overwrite, unpaired)
+        sources = self._sources(X, y if Y is None else Y)
+        return self._fit(Arguments(sources, unpaired, model_of(align_to), out, overwrite))
 
     def operator_blocks(self) -> Iterator[sparse.csr_array]:
         """Yield the assembled S as consecutive row blocks, rows and columns in original order."""
@@ -176,25 +175,15 @@ class NCCA(NeighborEstimator):
             yield sparse.csr_array((data, indices, indptr), (len(indptr) - 1, n_columns), copy=True)
             start = stop
 
-    def _check_settings(self) -> None:
-        super()._check_settings()
-        settings.one_of("operator", self.operator, ("factored", "assembled"))
-        settings.one_of("space", self.space, ("pca", "cca"))
-        settings.number("space_power", self.space_power, zero=True, highest=4)
-        for name in ("balance", "keep_operator", "significance"):
-            settings.flag(name, getattr(self, name))
-
-    def _problem(self, views: Sequence[View]) -> Problem:
-        shapes = self._shapes(views, [kernel.n_neighbors for kernel in self._kernels()])
-        assembled = self.operator == "assembled" or self.keep_operator
-        return Problem(views[0].n_rows, shapes, self.n_components, self.search, assembled)
-
-    def _learn(self, fit: FitContext) -> Learned:
-        if self.space == "cca":
-            with fit.job.stage("reduce"):
-                fit = in_shared_space(fit, self.space_power)
-        kernels = self._kernels(fit.plan.problem.n_rows)
-        chosen = ncca.Settings(
-            kernels, self.recall, self.balance, self.keep_operator, self.significance
+    def _method(self) -> NCCAMethod:
+        keep = settings.flag("keep_operator", self.keep_operator)
+        operator = settings.one_of("operator", self.operator, ("factored", "assembled"))
+        return NCCAMethod(
+            self._neighborhoods(),
+            settings.flag("balance", self.balance),
+            keep or operator == "assembled",
+            keep,
+            settings.flag("significance", self.significance),
+            settings.one_of("space", self.space, ("pca", "cca")),
+            settings.number("space_power", self.space_power, zero=True, highest=4),
         )
-        return replace(ncca.learn(fit, chosen), reduced={"x": fit.x, "y": fit.y})

@@ -1,6 +1,7 @@
 """Checking settings, and their form in a model's JSON."""
 
 import math
+import sys
 from collections.abc import Callable, Collection
 from dataclasses import asdict
 from numbers import Integral, Real
@@ -65,9 +66,9 @@ def neighbors(name: str, value: Any) -> int:
     return whole(name, value, highest=MAX_NEIGHBORS)
 
 
-def dimensions(name: str, value: Any) -> float:
+def dimensions(name: str, value: Any) -> int:
     if value is None:
-        return math.inf
+        return sys.maxsize
     if isinstance(value, str) and value == "auto":
         return AUTO_DIMS
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:

@@ -1,24 +1,24 @@
 """The NCCA estimator that chooses its own settings."""
 
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-import numpy as np
 from sklearn.model_selection import ParameterGrid
 
-from ncca_scale.errors import InputError, NCCAWarning
-from ncca_scale.estimators import ladder, settings
-from ncca_scale.estimators.base import check_paired
+from ncca_scale.embedding.smoother import Smoothing
+from ncca_scale.errors import InputError
+from ncca_scale.estimators import settings
 from ncca_scale.estimators.fitted import Fitted
-from ncca_scale.estimators.fitting import Order, fit_model, workspace_key
 from ncca_scale.estimators.ncca import NCCA
-from ncca_scale.estimators.tuner import TUNABLE, Candidate, Tuner
-from ncca_scale.model import Model, check_destination
+from ncca_scale.estimators.tuning import search
+from ncca_scale.estimators.tuning.tuner import TUNABLE, Candidate, Tuner
+from ncca_scale.fitting.description import Arguments
+from ncca_scale.fitting.run import open_views, run_fit, workspace_key
+from ncca_scale.model import check_destination
 from ncca_scale.runtime.job import open_job
 from ncca_scale.runtime.progress import Bars, listening
 from ncca_scale.storage import PathLike
-from ncca_scale.views import ReadOptions, open_pair
+from ncca_scale.views import ReadOptions
 
 
 class NCCACV(Fitted):
@@ -46,7 +46,7 @@ class NCCACV(Fitted):
     The other attributes and the methods are those of `NCCA`.
     """
 
-    _method = "ncca"
+    _name = "ncca"
     _block_rows: int | None = None
 
     def __init__(
@@ -82,35 +82,25 @@ class NCCACV(Fitted):
         y: Any = None,
     ) -> Self:
         """Choose the settings, then fit. The arguments are those of `NCCA.fit`."""
-        order = Order(X, check_paired(self, y if Y is None else Y), out=out, overwrite=overwrite)
+        given = Arguments(self._sources(X, y if Y is None else Y), out=out, overwrite=overwrite)
         shared = {name: value for name, value in self.get_params().items() if name != "grid"}
         base = NCCA(**shared).set_params(random_state=settings.seed_of(self.random_state))
-        base._check_settings()
-        base._block_rows, listed = self._block_rows, self._listed(base)
+        base._block_rows = self._block_rows
+        wanted, listed = base._describe(), self._listed(base)
         if out is not None:
             check_destination(out, overwrite)
-        key = workspace_key(base, order, settings.to_json(base.get_params()) | {"grid": listed})
+        key = workspace_key(wanted, given, listed)
         with listening(Bars() if self.verbose else None), open_job(self.work_dir, key) as job:
-            views = open_pair(order.X, order.Y, job, self._read_options)
-            n_rows = views[0].n_rows
-            k = (
-                max(_neighbors_needed(base, each) for each in listed)
-                if listed
-                else ladder.neighbor_counts(n_rows)[-1]
-            )
-            tuner = Tuner(job, views, base, k, base.random_state)
-            best = (
-                tuner.best_of(listed)
-                if listed
-                else ladder.climb(tuner, n_rows, [v.n_columns for v in views])
-            )
+            views = open_views(job, wanted, given.sources)
+            n_rows, widths = views["x"].n_rows, [view.n_columns for view in views.values()]
+            needed = [_neighbors_needed(base, each) for each in listed]
+            tuner = Tuner(job, views, base, max(needed or search.neighbor_counts(n_rows)))
+            best = tuner.best_of(listed) if listed else search.search(tuner, n_rows, widths)
             results = [
                 {"params": settings.to_json(each), "score": score} for each, score in tuner.results
             ]
-            order.notes["tuning"] = {"results": results, "stages": job.stages}
-            self._adopt(fit_model(base.set_params(**best), order))
-        for message in self.info_["warnings"]:
-            warnings.warn(message, NCCAWarning, stacklevel=2)
+            given.notes["tuning"] = {"results": results, "stages": job.stages}
+            self._adopt(run_fit(base.set_params(**best)._describe(), given))._warn()
         self.best_params_, self.best_score_ = best, max(score for _, score in tuner.results)
         self.cv_results_ = _table(tuner.results)
         return self
@@ -120,9 +110,6 @@ class NCCACV(Fitted):
         restored = NCCA._restored(self._fitted())
         restored.set_params(work_dir=self.work_dir, verbose=self.verbose)
         return restored
-
-    def _extension(self, model: Model, letter: str) -> Callable[[np.ndarray], np.ndarray]:
-        return self.best_estimator_._extension(model, letter)
 
     def _listed(self, base: NCCA) -> list[Candidate]:
         if self.grid is None:
@@ -142,10 +129,9 @@ class NCCACV(Fitted):
 
 def _neighbors_needed(base: NCCA, candidate: Candidate) -> int:
     estimator = NCCA(**base.get_params() | candidate)
-    return max(
-        max(kernel.n_neighbors, estimator._for_new_rows(kernel, side)[0].n_neighbors)
-        for side, kernel in enumerate(estimator._kernels())
-    )
+    used, kernels = estimator._describe().settings, estimator._neighborhoods().kernels(2**31)
+    for_new = [Smoothing.of(used, at).kernel(kernel) for at, kernel in enumerate(kernels)]
+    return max(kernel.n_neighbors for kernel in (*kernels, *for_new))
 
 
 def _table(results: list[tuple[Candidate, float]]) -> dict[str, list[Any]]:

@@ -8,18 +8,20 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ncca_scale.linalg.csr import BlockCSR
-from ncca_scale.runtime.job import Job
+from ncca_scale.linalg.panel import name_for
+from ncca_scale.runtime.job import current_job
 
 # A partial result: piece ids, a representative for each, and the columns counted under each.
 _Forest = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def component_sizes(job: Job, name: str, matrices: Sequence[BlockCSR]) -> np.ndarray:
+def component_sizes(matrices: Sequence[BlockCSR]) -> np.ndarray:
     """Return the number of columns in each component, largest first.
 
     Each row block finds its own pieces, and each column then joins the pieces that touch it.
     """
-    inboxes = [job.folder(f"{name}/{number}") for number in range(len(matrices))]
+    job = current_job(f"{matrices[0].folder}/components-{name_for(*matrices)}")
+    inboxes = [job.folder(str(number)) for number in range(len(matrices))]
     blocks = [(n, index) for n, matrix in enumerate(matrices) for index in matrix.rows.blocks]
     job.map(partial(_send_pieces, matrices, inboxes), enumerate(blocks))
     owners = matrices[0].routes.owners

@@ -1,15 +1,20 @@
 """A CSR matrix in row blocks.
 
 A block numbers its columns compactly, and its `Routes` say which real columns those are. So a
-product reads only the rows of the operand that the block touches.
+product reads only the rows of the operand that the block touches. Products are kept in the
+matrix's own folder, where a resumed job finds them.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from ncca_scale import storage
+from ncca_scale.linalg.panel import Panel, Tall, name_for, store
 from ncca_scale.linalg.routes import Routes
+from ncca_scale.runtime.job import current_job
 from ncca_scale.storage.blocks import Block, write_block
 from ncca_scale.storage.partition import Partition
 
@@ -19,11 +24,46 @@ class BlockCSR:
     folder: str
     rows: Partition
     routes: Routes
-    compiled: bool
+    dtype: np.dtype
+    """Products in float32 are compiled; those in float64 are SciPy's."""
+
+    @classmethod
+    def new(cls, folder: str, rows: Partition, columns: Partition, dtype: np.dtype) -> "BlockCSR":
+        """Return a matrix whose blocks are yet to be written."""
+        routes = Routes(storage.make_folder(f"{folder}/routes"), len(rows), columns)
+        return cls(folder, rows, routes, dtype)
 
     @property
-    def dtype(self) -> np.dtype:
-        return np.dtype(np.float32 if self.compiled else np.float64)
+    def T(self) -> "Transposed":
+        return Transposed(self)
+
+    def __matmul__(self, operand: Tall) -> Panel:
+        folder = f"{self.folder}/times-{name_for(operand)}"
+        exchange = self.distribute(operand, folder)
+        product = store(folder, partial(self._pull, exchange), self.rows)
+        storage.remove(exchange)
+        return product
+
+    def distribute(self, operand: Tall, folder: str) -> str:
+        """Send each row block the operand's rows that it needs, and return the exchange."""
+        job = current_job(folder)
+        exchange = job.folder("exchange")
+        job.map_once("sent", partial(self._send, operand, exchange), self.routes.owners.blocks)
+        return exchange
+
+    def _send(self, operand: Tall, exchange: str, owner: int) -> None:
+        self.routes.distribute(owner, operand.block(owner).astype(self.dtype, copy=False), exchange)
+
+    def _pull(self, exchange: str, index: int) -> np.ndarray:
+        return self.block(index).pull(exchange)
+
+    def write_selection(self, index: int, columns: np.ndarray) -> None:
+        """Store a block that has a single 1 in each row. Distinct columns keep their order."""
+        distinct, slots = np.unique(columns, return_inverse=True)
+        if len(distinct) == len(columns):
+            distinct, slots = columns, np.arange(len(columns))
+        parts = np.ones(len(slots)), slots, np.arange(len(slots) + 1)
+        self.write(index, sparse.csr_array(parts, shape=(len(slots), len(distinct))), distinct)
 
     def write(self, index: int, block: sparse.csr_array, columns: np.ndarray) -> None:
         """Store a block whose column ``j`` is the matrix's column ``columns[j]``."""
@@ -43,6 +83,22 @@ class BlockCSR:
 
 
 @dataclass(frozen=True)
+class Transposed:
+    matrix: BlockCSR
+
+    def __matmul__(self, operand: Tall) -> Panel:
+        job = current_job(f"{self.matrix.folder}/transposed-times-{name_for(operand)}")
+        exchange, routes = job.folder("exchange"), self.matrix.routes
+        job.map_once("sent", partial(self._push, operand, exchange), self.matrix.rows.blocks)
+        product = store(job.workspace, partial(routes.collect, exchange=exchange), routes.owners)
+        storage.remove(exchange)
+        return product
+
+    def _push(self, operand: Tall, exchange: str, index: int) -> None:
+        self.matrix.block(index).push(operand.block(index), exchange)
+
+
+@dataclass(frozen=True)
 class CSRBlock:
     parent: BlockCSR
     index: int
@@ -59,7 +115,7 @@ class CSRBlock:
     def times(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         matrix = self.matrix
         values = np.ascontiguousarray(values, matrix.dtype)
-        if not self.parent.compiled or values.ndim == 1:
+        if matrix.dtype != np.float32 or values.ndim == 1:
             return np.asarray((matrix.T if transposed else matrix) @ values)
         out = np.zeros((matrix.shape[int(transposed)], values.shape[1]), np.float32)
         return add_product(out, matrix, values, transposed)

@@ -1,12 +1,14 @@
 """Tall dense arrays in row blocks: one workspace file for each, or made on demand."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, is_dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
+import xxhash
 
-from ncca_scale.runtime.job import Job
+from ncca_scale.runtime.job import current_job
 from ncca_scale.storage.blocks import Block, write_block
 from ncca_scale.storage.partition import Partition
 
@@ -18,9 +20,26 @@ Source = Callable[[int], np.ndarray]
 """Makes one block of a tall array, inside the task that needs it."""
 
 
+class _Arithmetic:
+    """Operators with small arrays. Nothing is computed until a block of the result is read."""
+
+    def __matmul__(self, matrix: np.ndarray) -> "Derived":
+        return rowwise(_times, self, matrix)
+
+    def __sub__(self, row: np.ndarray) -> "Derived":
+        return rowwise(_minus, self, row)
+
+    def __truediv__(self, row: np.ndarray) -> "Derived":
+        """A column that is divided by 0 becomes 0."""
+        return rowwise(_scaled, self, np.divide(1, row, out=np.zeros(len(row)), where=row != 0))
+
+    def columns(self, start: int, stop: int | None = None) -> "Derived":
+        return rowwise(_columns, self, start, stop)
+
+
 @dataclass(frozen=True)
-class Panel:
-    """The array called ``name`` in each block file of ``folder``."""
+class Panel(_Arithmetic):
+    """The array called ``name`` in each block file of ``folder``, which is its workspace too."""
 
     folder: str
     partition: Partition
@@ -41,15 +60,48 @@ class Panel:
 
 
 @dataclass(frozen=True)
-class Derived:
-    """A tall array whose blocks are computed when they are read."""
+class Derived(_Arithmetic):
+    """A tall array whose blocks are computed when they are read. It would live in ``folder``."""
 
     block: Source
     partition: Partition
     layout: Layout
+    folder: str = ""
+
+    def stored(self) -> Panel:
+        return store(self.folder, self.block, self.partition)
 
 
 Tall = Panel | Derived
+
+
+def width(tall: Tall) -> int:
+    return tall.layout[1][0]
+
+
+def rowwise(function: Callable[..., np.ndarray], *operands: Any) -> Derived:
+    """Return ``function(*operands)``, which is given the tall operands a few rows at a time."""
+    first = next(each for each in operands if isinstance(each, Tall))
+    row = function(*(_one_row(each) if isinstance(each, Tall) else each for each in operands))
+    folder = f"{first.folder}/{name_for(function, *operands)}"
+    block = partial(_apply, function, operands)
+    return Derived(block, first.partition, (row.dtype, row.shape[1:]), folder)
+
+
+def name_for(*inputs: Any) -> str:
+    """Name a result after all that it is made of, so that a resumed job finds it, and no other."""
+    digest = xxhash.xxh3_64()
+    for each in inputs:
+        if isinstance(each, np.ndarray):
+            digest.update(each.tobytes())
+        elif hasattr(each, "folder"):
+            digest.update(f"{each.folder} {getattr(each, 'name', '')}".encode(errors="replace"))
+        elif is_dataclass(each) or isinstance(each, dict):
+            parts = (each if isinstance(each, dict) else vars(each)).values()
+            digest.update(name_for(*parts).encode())
+        else:
+            digest.update((getattr(each, "__name__", None) or repr(each)).encode())
+    return digest.hexdigest()
 
 
 def read_range(tall: Tall, start: int, stop: int) -> np.ndarray:
@@ -61,24 +113,11 @@ def read_range(tall: Tall, start: int, stop: int) -> np.ndarray:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def store(job: Job, name: str, source: Source, partition: Partition) -> Panel:
+def store(folder: str, source: Source, partition: Partition) -> Panel:
     """Compute every block of ``source``, and keep it in the workspace."""
-    out = Panel(job.folder(name), partition)
-    job.map_once(f"{name}/done", partial(_store, source, out), partition.blocks)
+    out = Panel(folder, partition)
+    current_job(folder).map_once("done", partial(_store, source, out), partition.blocks)
     return out
-
-
-def mapped(
-    job: Job, name: str, panel: Panel, function: Callable[[np.ndarray], np.ndarray]
-) -> Panel:
-    """Store ``function`` of the panel's rows, which it is given a few at a time."""
-    return store(job, name, partial(_apply, function, panel), panel.partition)
-
-
-def times(tall: Tall, matrix: np.ndarray) -> Derived:
-    """Return ``tall @ matrix``, in float32."""
-    product = partial(_apply, partial(_times, matrix), tall)
-    return Derived(product, tall.partition, (np.dtype(np.float32), matrix.shape[1:]))
 
 
 def sampled(panel: Panel, size: int, seed: int, index: int) -> tuple[np.ndarray, np.ndarray]:
@@ -97,11 +136,33 @@ def _store(source: Source, out: Panel, index: int) -> None:
     out.write(index, source(index))
 
 
-def _apply(function: Callable[[np.ndarray], np.ndarray], tall: Tall, index: int) -> np.ndarray:
-    rows = tall.block(index)
-    steps = range(0, len(rows), _STEP_ROWS)
-    return np.concatenate([function(rows[start : start + _STEP_ROWS]) for start in steps])
+def _one_row(tall: Tall) -> np.ndarray:
+    return np.ones((1, *tall.layout[1]), tall.layout[0])
 
 
-def _times(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return np.asarray(rows @ matrix.astype(rows.dtype), np.float32)
+def _apply(function: Callable[..., np.ndarray], operands: Sequence[Any], index: int) -> np.ndarray:
+    blocks = {at: each.block(index) for at, each in enumerate(operands) if isinstance(each, Tall)}
+    n_rows, result = len(next(iter(blocks.values()))), np.empty(0)
+    for start in range(0, n_rows, _STEP_ROWS):
+        step = slice(start, start + _STEP_ROWS)
+        part = function(*(blocks[i][step] if i in blocks else v for i, v in enumerate(operands)))
+        if start == 0:
+            result = np.empty((n_rows, *part.shape[1:]), part.dtype)
+        result[step] = part
+    return result
+
+
+def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    return np.asarray(rows @ matrix.astype(rows.dtype))
+
+
+def _minus(rows: np.ndarray, row: np.ndarray) -> np.ndarray:
+    return np.asarray(rows - row.astype(rows.dtype))
+
+
+def _scaled(rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    return np.asarray(rows * factors.astype(rows.dtype))
+
+
+def _columns(rows: np.ndarray, start: int, stop: int | None) -> np.ndarray:
+    return rows[:, start:stop]

@@ -2,7 +2,7 @@
 
 Each *client* block refers to some rows of a tall array, its *references*. Only those rows travel,
 so the bytes moved grow with the number of references and not with the number of blocks squared.
-An exchange is a folder: each sender writes one file, with one array for each receiver.
+Methods take the folder of an `Exchange`.
 """
 
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.exchange import Exchange
 from ncca_scale.storage.partition import Partition
 
 
@@ -41,12 +42,13 @@ class Routes:
         """As a client, send one row for each reference to its owner."""
         table = self._table(client)
         parts = np.split(table["order"], table["cuts"][1:-1])
-        rows = ((str(owner), values.take(part, axis=0)) for owner, part in enumerate(parts))
-        write_block(f"{exchange}/{client}", rows)
+        rows = ((owner, {"rows": values.take(part, axis=0)}) for owner, part in enumerate(parts))
+        Exchange(exchange, self.n_clients).send(client, rows)
 
     def arrivals(self, owner: int, client: int, exchange: str) -> tuple[np.ndarray, np.ndarray]:
         """As an owner, return the rows that one client addressed, and what it sent to them."""
-        return self._table(client)[str(owner)], Block(f"{exchange}/{client}")[str(owner)]
+        parcel = Exchange(exchange, self.n_clients).parcel(client, owner)
+        return self._table(client)[str(owner)], parcel["rows"]
 
     def collect(self, owner: int, exchange: str) -> np.ndarray:
         """As an owner, return the sum of what the clients sent."""
@@ -62,10 +64,10 @@ class Routes:
     def distribute(self, owner: int, values: np.ndarray, exchange: str) -> None:
         """As an owner, send each client the rows that it refers to."""
         rows = (
-            (str(client), values.take(self._table(client)[str(owner)], axis=0))
+            (client, {"rows": values.take(self._table(client)[str(owner)], axis=0)})
             for client in range(self.n_clients)
         )
-        write_block(f"{exchange}/{owner}", rows)
+        Exchange(exchange, len(self.owners)).send(owner, rows)
 
     def receive(self, client: int, exchange: str) -> np.ndarray:
         """As a client, return one row for each reference."""
@@ -73,7 +75,7 @@ class Routes:
         order = table["order"]
         result = None
         for owner, part in enumerate(np.split(order, table["cuts"][1:-1])):
-            values = Block(f"{exchange}/{owner}")[str(client)]
+            values = Exchange(exchange, len(self.owners)).parcel(owner, client)["rows"]
             if result is None:
                 result = np.empty((len(order), *values.shape[1:]), values.dtype)
             _whole_rows(result)[part] = _whole_rows(values)

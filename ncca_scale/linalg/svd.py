@@ -12,7 +12,7 @@ import numpy as np
 from ncca_scale.linalg.basis import Basis, Combination
 from ncca_scale.linalg.operators import Operator
 from ncca_scale.linalg.panel import Panel
-from ncca_scale.runtime.job import Job
+from ncca_scale.runtime.job import Job, current_job
 from ncca_scale.storage.checkpoint import Checkpoint
 
 _MAX_BLOCKS = 8
@@ -53,8 +53,7 @@ class _State:
 
 
 def randomized_svd(
-    job: Job,
-    name: str,
+    folder: str,
     operator: Operator,
     rank: int,
     *,
@@ -69,7 +68,7 @@ def randomized_svd(
 
     Without ``separate``, the vectors of crowded values may stay mixed.
     """
-    checkpoint = Checkpoint(job.folder(name))
+    job, checkpoint = current_job(folder), Checkpoint(folder)
     if (done := checkpoint.load()) is not None and "values" in done:
         # Blocks of later stages may be kept already, so the signs must be the very same.
         vectors = Panel(done["folder"].item(), operator.columns)

@@ -1,1 +1,1 @@
-"""Private: the methods of the paper, on reduced rows."""
+"""Private: the mathematics, one file a method. Matrices and panels know their own workspace."""

@@ -1,4 +1,4 @@
-"""Convention 2: each row's Gaussian weights on its nearest training rows, summing to 1."""
+"""Each row's Gaussian weights on its nearest training rows, summing to 1."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -7,11 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from ncca_scale.linalg.csr import BlockCSR
-from ncca_scale.linalg.routes import Routes
+from ncca_scale.linalg.panel import name_for
 from ncca_scale.neighbors.base import ids_of, make_keys, positions_of
 from ncca_scale.neighbors.graph import Graph
-from ncca_scale.runtime.job import Job
-from ncca_scale.storage.partition import Partition
+from ncca_scale.runtime.job import current_job, stage
 
 # Below this, products of weights would be float32 denormals, which are very slow.
 _LOWEST_EXPONENT = -40.0
@@ -54,36 +53,42 @@ class Affinity:
     matrix: BlockCSR
     order: BlockCSR
 
+    @property
+    def T(self) -> "TransposedAffinity":
+        return TransposedAffinity(self)
 
-def affinity(job: Job, name: str, graph: Graph, kernel: Kernel, compiled: bool) -> Affinity:
-    matrix = new_matrix(job, f"{name}/matrix", graph.partition, graph.pages.partition, compiled)
-    order = new_matrix(job, f"{name}/order", graph.partition, graph.partition, compiled)
-    result = Affinity(graph, kernel, matrix, order)
-    job.map_once(f"{name}/done", partial(_write_block, result), graph.partition.blocks)
-    return result
+    def __matmul__(self, other: "TransposedAffinity") -> "Product":
+        return Product(self, other.of)
 
 
-def new_matrix(
-    job: Job, name: str, rows: Partition, columns: Partition, compiled: bool
-) -> BlockCSR:
-    return BlockCSR(
-        job.folder(name), rows, Routes(job.folder(f"{name}/routes"), len(rows), columns), compiled
+@dataclass(frozen=True)
+class TransposedAffinity:
+    of: Affinity
+
+
+@dataclass(frozen=True)
+class Product:
+    """``a @ b.T``, which is never formed."""
+
+    a: Affinity
+    b: Affinity
+
+
+@stage("affinity")
+def affinity(graph: Graph, kernel: Kernel) -> Affinity:
+    job, rows = current_job(f"{graph.folder}/affinity-{name_for(kernel)}"), graph.partition
+    matrix = BlockCSR.new(job.folder("matrix"), rows, graph.pages.partition, graph.dtype)
+    result = Affinity(
+        graph, kernel, matrix, BlockCSR.new(job.folder("order"), rows, rows, graph.dtype)
     )
-
-
-def write_selection(matrix: BlockCSR, index: int, columns: np.ndarray) -> None:
-    """Write a block that has a single 1 in each row. Distinct columns keep their order."""
-    distinct, slots = np.unique(columns, return_inverse=True)
-    if len(distinct) == len(columns):
-        distinct, slots = columns, np.arange(len(columns))
-    parts = np.ones(len(slots)), slots, np.arange(len(slots) + 1)
-    matrix.write(index, sparse.csr_array(parts, shape=(len(slots), len(distinct))), distinct)
+    job.map_once("done", partial(_write_block, result), rows.blocks)
+    return result
 
 
 def _write_block(out: Affinity, index: int) -> None:
     graph = out.graph
     found, own = graph.neighbors(index, out.kernel.n_neighbors), graph.block(index)["own"]
-    write_selection(out.order, index, ids_of(own))
+    out.order.write_selection(index, ids_of(own))
     if index >= len(graph.pages.partition):
         own = own[:0]
     keys = found.keys.ravel()

@@ -1,116 +1,97 @@
-"""New rows: from reduced rows to their embedding, with only the model at hand."""
+"""From a function of the training rows to a function of any row: a weighted average of a table.
+
+A table has a row for each training pair: L numerators, and last the divisor.
+"""
 
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from ncca_scale.linalg.panel import Tall
-from ncca_scale.methods.affinity import Kernel
-from ncca_scale.methods.tables import Projection, quotient
-from ncca_scale.model import Arrays, Model
-from ncca_scale.neighbors.base import Neighbors, positions_of
-from ncca_scale.neighbors.cells import Cells
+from ncca_scale.linalg.csr import BlockCSR
+from ncca_scale.linalg.panel import Panel, Tall, name_for, rowwise, store
+from ncca_scale.methods.affinity import Affinity
+from ncca_scale.methods.coupling import Side
+from ncca_scale.neighbors.base import ids_of
 from ncca_scale.neighbors.graph import Graph
-from ncca_scale.neighbors.index import Index
-
-LOCAL_LINEAR_NEIGHBORS = 30
-_GATHERED_BYTES = 2**25
-_SOLVED_AT_ONCE = 128
+from ncca_scale.runtime.job import current_job, stage
 
 
 @dataclass(frozen=True)
-class Linear:
-    weights: np.ndarray
+class Extension:
+    """A view's table, in cell order, and its rows' embedding, in their original order."""
 
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        return np.asarray(rows @ self.weights)
-
-
-@dataclass(frozen=True)
-class Smoother:
-    """Nadaraya-Watson weights on a table's rows; with a ``ridge``, local-linear ones."""
-
-    index: Index
-    kernel: Kernel
-    width: int
-    ridge: float | None = None
-
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        k = min(self.kernel.n_neighbors, self.index.pages.n_rows)
-        return self.smooth(rows, self.index.nearest(rows, k))
-
-    def smooth(self, rows: np.ndarray, found: Neighbors) -> np.ndarray:
-        gathered = 4 * (self.width + 1 + (0 if self.ridge is None else rows.shape[1]))
-        step = max(1, _GATHERED_BYTES // (found.keys.shape[1] * (gathered + 32)))
-        out = np.empty((len(rows), self.width))
-        # Rows with nearby first neighbours need the same few pages.
-        order = np.argsort(positions_of(found.keys[:, 0]))
-        for start in range(0, len(rows), step):
-            batch = order[start : start + step]
-            out[batch] = self._average(rows[batch], found[batch])
-        return out
-
-    def _average(self, rows: np.ndarray, found: Neighbors) -> np.ndarray:
-        positions = positions_of(found.keys)
-        weights, table = self.kernel(found.distances), self.index.gather("table", positions)
-        if self.ridge is not None:
-            neighbors = self.index.gather("rows", positions)
-            for start in range(0, len(rows), _SOLVED_AT_ONCE):
-                part = slice(start, start + _SOLVED_AT_ONCE)
-                offsets = neighbors[part].astype(np.float64) - rows[part, None]
-                weights[part] *= local_linear(
-                    offsets, weights[part] * table[part, :, -1], self.ridge
-                )
-        return quotient(np.einsum("ik,ikl->il", weights, table))
+    weights: Affinity
+    table: Panel
+    embedding: Panel
 
 
-def local_linear(offsets: np.ndarray, weights: np.ndarray, ridge: float) -> np.ndarray:
-    """Return the factors that turn a weighted mean into a weighted plane's value at offset 0.
-
-    The slope is penalised by ``ridge`` times the mean squared offset. Shapes: (n, k, d), (n, k).
-    """
-    weights = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
-    penalty = ridge * np.einsum("ik,ikd,ikd->i", weights, offsets, offsets)[:, None, None] + 1e-300
-    centre = weights[:, None] @ offsets
-    centred = offsets - centre
-    k, dims = offsets.shape[1:]
-    weighted, across = weights[:, :, None] * centred, centred.transpose(0, 2, 1)
-    if dims <= k:
-        slopes = centred @ np.linalg.solve(
-            across @ weighted + penalty * np.eye(dims), centre.transpose(0, 2, 1)
-        )
-    else:
-        gram = centred @ weighted.transpose(0, 2, 1) + penalty * np.eye(k)
-        slopes = np.linalg.solve(gram, centred @ centre.transpose(0, 2, 1))
-    return np.asarray(1 - slopes[:, :, 0])
+def quotient(sums: np.ndarray) -> np.ndarray:
+    """Return the embedding, given weighted sums of a table's rows."""
+    return np.asarray(sums[..., :-1] / np.maximum(sums[..., -1:], np.finfo(np.float32).tiny))
 
 
-def graph_arrays(letter: str, graph: Graph, projected: Projection) -> dict[str, np.ndarray | Tall]:
-    """Return what `stored_smoother` needs in the model, beside ``info["search"][letter]``."""
-    return {
-        f"{letter}/rows": graph.pages.panel("rows"),
-        f"{letter}/labels": graph.pages.panel("keys"),
-        f"{letter}/table": projected.table,
-        f"{letter}/centroids": graph.pages.centroids,
-        f"{letter}/offsets": graph.pages.cells.offsets,
-    }
+@stage("project")
+def expectation(s: Side, function: Tall) -> Tall:
+    """Return the mean, given each of this view's rows, of a function of the other view's."""
+    return rowwise(quotient, s.own.matrix @ _table(s, function))
 
 
-def stored_smoother(
-    model: Model, letter: str, kernel: Kernel, ridge: float | None = None
-) -> Smoother:
-    search, arrays = model.info["search"][letter], model.arrays
-    index = Index(
-        partial(_page, arrays, letter),
-        arrays.pages(f"{letter}/rows"),
-        arrays.read(f"{letter}/centroids"),
-        Cells(arrays.read(f"{letter}/offsets"), search["cap"]),
-        search["probes"],
-        search["compiled"],
-    )
-    return Smoother(index, kernel, model.info["n_components"], ridge)
+@stage("project")
+def extension(s: Side, function: Tall) -> Extension:
+    """Return `expectation` in the form that any new row can use."""
+    return _applied(s.own, _table(s, function))
 
 
-def _page(arrays: Arrays, letter: str, name: str, page: int) -> np.ndarray:
-    return arrays.cached_page(f"{letter}/{'labels' if name == 'keys' else name}", page)
+@stage("project")
+def regression(weights: Affinity, values: Tall) -> Extension:
+    """Return the Nadaraya-Watson regression of values that are in the pairs' original order."""
+    return _applied(weights, rowwise(_with_ones, values))
+
+
+def _table(s: Side, function: Tall) -> Tall:
+    """Return ``[Bᵀ(c g), Bᵀc]``; unbalanced, the divisors are 1."""
+    sums = s.other.matrix.T @ rowwise(_weighted, function, s.weights)
+    return sums if s.balanced else rowwise(_with_ones, sums.columns(0, -1))
+
+
+def _weighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.asarray(_with_ones(values) * weights[:, None])
+
+
+def _with_ones(values: np.ndarray) -> np.ndarray:
+    return np.pad(values, ((0, 0), (0, 1)), constant_values=1)
+
+
+def _applied(weights: Affinity, table: Tall) -> Extension:
+    """Apply a table that is in original order to the graph's rows, as `transform` would."""
+    if weights.graph.has_twin_sets:
+        table = _pooled(weights.graph, table)
+    job, rows = current_job(f"{weights.matrix.folder}/table-{name_for(table)}"), weights.matrix.rows
+    inbox, outbox = weights.matrix.distribute(table, job.workspace), job.folder("embedded")
+    out = Panel(job.workspace, weights.graph.pages.partition)
+    job.map_once("applied", partial(_apply, weights, inbox, out, outbox), rows.blocks)
+    collect = partial(weights.order.routes.collect, exchange=outbox)
+    return Extension(weights, out, store(job.folder("embedding"), collect, rows))
+
+
+def _apply(weights: Affinity, inbox: str, out: Panel, outbox: str, index: int) -> None:
+    rows = weights.matrix.routes.receive(index, inbox)
+    if index < len(out.partition):
+        out.write(index, rows[: out.partition.size(index)].astype(np.float32, copy=False))
+    weights.order.block(index).push(quotient(weights.matrix.block(index).times(rows)), outbox)
+
+
+def _pooled(graph: Graph, table: Tall) -> Panel:
+    """Give each set of twins its mean row, so that it does not matter which of them are found."""
+    job, paired = current_job(f"{graph.folder}/twins"), graph.pages.partition
+    own, sets = (BlockCSR.new(job.folder(v), paired, paired, graph.dtype) for v in ("own", "sets"))
+    job.map_once("done", partial(_write_twins, graph, own, sets), paired.blocks)
+    means = rowwise(quotient, sets.T @ (own @ rowwise(_with_ones, table)))
+    return own.T @ (sets @ means)
+
+
+def _write_twins(graph: Graph, own: BlockCSR, sets: BlockCSR, index: int) -> None:
+    stored = graph.block(index)
+    own.write_selection(index, ids_of(stored["own"]))
+    sets.write_selection(index, stored["first_twins"])

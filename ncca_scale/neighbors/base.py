@@ -100,7 +100,7 @@ class Search(Protocol):
     def at_home(self, page: Page, probes: np.ndarray, k: int) -> Neighbors:
         """Return whatever neighbours of the page's rows can be found before visitors come."""
 
-    def host(self, page: Page, visitors: Queries, found: Neighbors) -> Neighbors | None:
+    def for_visitors(self, page: Page, visitors: Queries, found: Neighbors) -> Neighbors | None:
         """Improve the visitors' ``found``. Return more neighbours of the page's rows, if any."""
 
 

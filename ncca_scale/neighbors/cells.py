@@ -14,7 +14,7 @@ from ncca_scale.storage.partition import Partition, group_by
 _BRANCHES = 32
 _SPLIT_STEPS = 6
 _POLISH_STEPS = 2
-_CAP = 8  # Times the mean size. Only a heap of (nearly) identical rows gets there.
+_CAP = 8  # Times the mean size. Only a set of (nearly) identical rows gets there.
 
 
 @dataclass(frozen=True)

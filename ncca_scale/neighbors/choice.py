@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ncca_scale.neighbors.pilot import Pilot
-from ncca_scale.runtime.plan import MAX_PROBES, SMALL_ROWS, Plan
+from ncca_scale.neighbors.nndescent import widest_list
+from ncca_scale.neighbors.pilot import MAX_PROBES, Pilot, cell_sample_rows
+from ncca_scale.runtime.plan import SMALL_ROWS, Plan, SearchNeeds
 
 # One comparison of pynndescent's, with its scattered reads and heaps, in rows scanned by GEMM;
 # times the comparisons that each pair in a list costs over all iterations.
@@ -34,6 +35,14 @@ class Choice:
             return replace(self, joins=joins, attempt=self.attempt + 1)
         for_new = max(probes, self.new_row_probes)
         return replace(self, probes=probes, new_row_probes=for_new, attempt=self.attempt + 1)
+
+
+def search_needs(search: str, n_rows: int, dims: int, k: int) -> SearchNeeds:
+    """Tell the memory plan what a search holds."""
+    libraries = {"nndescent": "nndescent", "scan": "compiled"}.get(search, "small")
+    index = 2 * (4 * dims + 24 * widest_list(k)) if search == "nndescent" else 0
+    sample = cell_sample_rows(n_rows, dims)
+    return SearchNeeds(libraries, sample, MAX_PROBES, index, visits_all=search == "exact")
 
 
 def choose_without_pilot(search: str, n_rows: int, recall: float) -> Choice | None:
@@ -65,7 +74,8 @@ def choose(search: str, pilot: Pilot, plan: Plan, recall: float) -> Choice:
         f"{descent:,.0f} and exact search {n_rows:,}"
     )
     if descent < min(scan, n_rows):
-        if plan.with_search("nndescent").fits:
+        dims = max(view.dims for view in plan.problem.views if view.n_neighbors)
+        if plan.needing(search_needs("nndescent", n_rows, dims, k)).fits:
             return Choice("nndescent", reason, *effort)
         reason += "; pynndescent does not fit in memory with these blocks"
     if scan > _SCAN_WORTHWHILE * n_rows:

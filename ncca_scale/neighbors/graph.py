@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ncca_scale import storage
 from ncca_scale.linalg.panel import Panel
 from ncca_scale.neighbors import warm
 from ncca_scale.neighbors.base import Neighbors, Queries, Search, ids_of, make_keys
@@ -23,28 +22,40 @@ from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import Plan
 from ncca_scale.runtime.progress import logger
 from ncca_scale.storage.blocks import Arrays, Block, write_block
+from ncca_scale.storage.exchange import Exchange
 from ncca_scale.storage.partition import Partition
 
 _ATTEMPTS = 3
-# The views deal a cell's rows to pages differently, so that twins in both stay connected.
-_STRIDES = {"x": 0.618, "y": 0.414}
+# The views deal a cell's rows to pages differently, so that twins in all stay connected.
+_STRIDES = (0.618, 0.414, 0.732, 0.236)
+_FIRST_STREAM = 120  # Of the random numbers that settle a view's ties.
 
 
 @dataclass(frozen=True)
 class Request:
-    """Search the reduced ``rows`` of view ``letter`` for themselves, and for any ``others``."""
+    """Search a view's reduced ``rows`` for themselves, and for any ``others``."""
 
-    name: str
-    letter: str
+    view: str
+    position: int
     rows: Panel
     k: int
+    search: str
     others: Panel | None = None
+
+    @property
+    def name(self) -> str:
+        return f"graph/{self.position}"
 
 
 @dataclass(frozen=True)
 class Graph:
-    """The neighbours of the training rows, in cell order, then of the others, in their order."""
+    """The neighbours of the training rows, in cell order, then of the others, in their order.
 
+    What is made from the graph lives in ``folder``, with numbers of type ``dtype``.
+    """
+
+    folder: str
+    dtype: np.dtype
     pages: Pages
     folders: tuple[str, ...]
     partition: Partition
@@ -74,8 +85,8 @@ class Graph:
         stored = self.block(index)
         return Neighbors(stored["distances"][:, :k], stored["keys"][:, :k])
 
-    def without_others(self) -> "Graph":
-        return replace(self, partition=self.pages.partition)
+    def training_part(self, folder: str) -> "Graph":
+        return replace(self, folder=folder, partition=self.pages.partition)
 
 
 def find_neighbors(
@@ -94,7 +105,7 @@ def find_neighbors(
 def _try_out(
     job: Job, plan: Plan, recall: float, seed: int, request: Request
 ) -> tuple[Choice, Pilot | None]:
-    search, pilot = plan.problem.search, None
+    search, pilot = request.search, None
     choice = choose_without_pilot(search, plan.problem.n_rows, recall)
     if choice is None:
         dims = request.rows.layout[1][0]
@@ -104,7 +115,7 @@ def _try_out(
             f"{request.name}/choice", lambda: vars(choose(search, pilot, plan, recall))
         )
         choice = Choice(**chosen)
-    logger.info("view %s: %s search, because %s", request.letter, choice.method, choice.reason)
+    logger.info("view %s: %s search, because %s", request.view, choice.method, choice.reason)
     return choice, None if choice.method == "exact" else pilot
 
 
@@ -137,13 +148,11 @@ def _search_until_met(
             break
         if choice.attempt + 1 == _ATTEMPTS:
             job.warn(
-                f"The search of view {request.letter} reached recall {graph.recall:.3f}, below the "
+                f"The search of view {request.view} reached recall {graph.recall:.3f}, below the "
                 f"target of {recall}. Use search='exact', or fewer dimensions (pca)."
             )
             break
-        logger.info(
-            "view %s: recall %.3f is too low; searching harder", request.letter, graph.recall
-        )
+        logger.info("view %s: recall %.3f is too low; searching harder", request.view, graph.recall)
         choice = choice.harder()
     if request.others is None:
         return graph
@@ -168,22 +177,31 @@ def _search(
     if choice.method == "nndescent":
         slack = 0.9 * (1 - recall) / 3**choice.attempt
         search, n_probes = NNDescent(1 - slack, max(10, k + 1), seed), choice.joins
-    stride = _STRIDES[request.letter]
+    stride = _STRIDES[request.position % len(_STRIDES)]
     pages, inbox = scatter(job, name, request.rows, centroids_url, n_probes, stride)
     visits = _new_visits(job, name, pages, len(blocks), search, k)
-    job.map_once(f"{name}/departed", partial(_leave_page, visits, inbox), blocks)
-    storage.remove(inbox)
-    job.map_once(f"{name}/hosted", visits.host, blocks)
+    job.map_once(f"{name}/asked", partial(_ask_for_page, visits, inbox), blocks)
+    inbox.remove()
+    job.map_once(f"{name}/answered", visits.answer_queries, blocks)
     out = job.folder(f"{name}/neighbors")
     check = (pilot.ids, pilot.bounds) if pilot else None
-    finish = partial(_finish_page, visits, check, [seed, ord(request.letter)], out)
+    finish = partial(_finish_page, visits, check, [seed, _FIRST_STREAM + request.position], out)
     done = job.map_once(f"{name}/merged", finish, blocks)
-    storage.remove(visits.requests)
-    storage.remove(visits.replies)
+    visits.requests.remove()
+    visits.replies.remove()
     measured = sum(int(part["hits"]) for part in done) / (k * len(pilot.ids)) if pilot else 1.0
     has_twin_sets = any(part["has_twin_sets"] for part in done)
     return Graph(
-        pages, (out,), pages.partition, k, choice, search.compiled, measured, has_twin_sets
+        job.folder(name),
+        plan.dtype,
+        pages,
+        (out,),
+        pages.partition,
+        k,
+        choice,
+        search.compiled,
+        measured,
+        has_twin_sets,
     )
 
 
@@ -192,8 +210,8 @@ def with_others(job: Job, name: str, graph: Graph, others: Panel) -> Graph:
     blocks = others.partition.blocks
     visits = _new_visits(job, name, graph.pages, len(blocks), Scan(graph.compiled), graph.k)
     n_probes = max(graph.choice.new_row_probes, graph.pages.cells.probes_to_find(graph.k))
-    job.map_once(f"{name}/departed", partial(_leave_block, visits, others, n_probes), blocks)
-    job.map_once(f"{name}/hosted", visits.host, graph.pages.partition.blocks)
+    job.map_once(f"{name}/asked", partial(_ask_for_block, visits, others, n_probes), blocks)
+    job.map_once(f"{name}/answered", visits.answer_queries, graph.pages.partition.blocks)
     out = job.folder(f"{name}/neighbors")
     job.map_once(f"{name}/merged", partial(_finish_block, visits, others.partition, out), blocks)
     return replace(
@@ -204,19 +222,19 @@ def with_others(job: Job, name: str, graph: Graph, others: Panel) -> Graph:
 def _new_visits(
     job: Job, name: str, pages: Pages, n_senders: int, search: Search, k: int
 ) -> Visits:
-    return Visits(
-        job.folder(f"{name}/requests"), job.folder(f"{name}/replies"), pages, n_senders, search, k
-    )
+    requests = Exchange(job.folder(f"{name}/requests"), n_senders)
+    replies = Exchange(job.folder(f"{name}/replies"), len(pages.partition))
+    return Visits(requests, replies, pages, search, k)
 
 
-def _leave_page(visits: Visits, inbox: str, index: int) -> None:
-    visits.depart(index, visits.pages.gather(inbox, index), at_home=True)
+def _ask_for_page(visits: Visits, inbox: Exchange, index: int) -> None:
+    visits.send_queries(index, visits.pages.gather(inbox, index), at_home=True)
 
 
-def _leave_block(visits: Visits, others: Panel, n_probes: int, index: int) -> None:
+def _ask_for_block(visits: Visits, others: Panel, n_probes: int, index: int) -> None:
     rows = others.block(index)
     probes = nearest_cells(rows, visits.pages.centroids, n_probes)
-    visits.depart(index, Queries(rows, probes, np.arange(len(rows))), at_home=False)
+    visits.send_queries(index, Queries(rows, probes, np.arange(len(rows))), at_home=False)
 
 
 def _finish_page(

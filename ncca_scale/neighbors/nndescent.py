@@ -8,7 +8,6 @@ import numpy as np
 
 from ncca_scale.neighbors.base import EMPTY, Neighbors, Page, Queries
 from ncca_scale.neighbors.scan import Scan
-from ncca_scale.runtime.plan import widest_list
 
 _CHECKED_ROWS = 400
 _SMALLEST_CELL = 2048
@@ -30,7 +29,7 @@ class NNDescent:
     def at_home(self, page: Page, probes: np.ndarray, k: int) -> Neighbors:
         return Neighbors.empty(len(page.rows), k)
 
-    def host(self, page: Page, visitors: Queries, found: Neighbors) -> Neighbors:
+    def for_visitors(self, page: Page, visitors: Queries, found: Neighbors) -> Neighbors:
         rows = np.concatenate([page.rows, visitors.rows])
         keys = np.concatenate([page.keys, visitors.keys])
         k, own = found.keys.shape[1], len(page.rows)
@@ -51,6 +50,11 @@ class NNDescent:
             if (reached <= truth * (1 + 1e-5)).mean() >= self.recall or width == widest_list(k):
                 return np.ascontiguousarray(graph[:, :k])
             width = min(widest_list(k), int(_GROWTH * width))
+
+
+def widest_list(n_neighbors: int) -> int:
+    """The longest lists that pynndescent may keep."""
+    return 2 * n_neighbors + 30
 
 
 def neighbor_graph(rows: np.ndarray, width: int, start: np.ndarray | None, seed: int) -> np.ndarray:

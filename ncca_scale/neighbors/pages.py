@@ -1,6 +1,5 @@
 """Sorting a view's rows into cell order, one page for each block."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,7 +10,8 @@ from ncca_scale.neighbors.base import Page, Queries, make_keys, positions_of
 from ncca_scale.neighbors.cells import Cells, nearest_cells
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Arrays, Block, write_block
-from ncca_scale.storage.partition import Partition, group_by
+from ncca_scale.storage.exchange import Exchange, dealt
+from ncca_scale.storage.partition import Partition
 
 FIELDS = ("rows", "probes", "keys")
 
@@ -36,25 +36,24 @@ class Pages:
         stored = Block(f"{self.folder}/{index}")
         return self.cells.page(self.partition.bounds[index], stored["rows"], stored["keys"])
 
-    def gather(self, inbox: str, index: int) -> Queries:
+    def gather(self, inbox: Exchange, index: int) -> Queries:
         """Store the page that `scatter` sent here, and return its rows."""
         first, last = self.partition.span(index)
         arrays: dict[str, np.ndarray] = {}
-        for sender in self.partition.blocks:
-            if f"keys{index}" in (file := Block(f"{inbox}/{sender}")):
-                slots = positions_of(file[f"keys{index}"]) - first
-                for field in FIELDS:
-                    values = file[f"{field}{index}"]
-                    if field not in arrays:
-                        arrays[field] = np.empty((last - first, *values.shape[1:]), values.dtype)
-                    arrays[field][slots] = values
+        for _, parcel in inbox.receive(index, "keys"):
+            slots = positions_of(parcel["keys"]) - first
+            for field in FIELDS:
+                values = parcel[field]
+                if field not in arrays:
+                    arrays[field] = np.empty((last - first, *values.shape[1:]), values.dtype)
+                arrays[field][slots] = values
         write_block(f"{self.folder}/{index}", {key: arrays[key] for key in ("rows", "keys")})
         return Queries(**arrays)
 
 
 def scatter(
     job: Job, name: str, rows: Panel, centroids_url: str, n_probes: int, stride: float
-) -> tuple[Pages, str]:
+) -> tuple[Pages, Exchange]:
     """Send each row, with its probes, to its page. Return the pages-to-be and their inbox."""
     partition = rows.partition
     probes = Panel(job.folder(f"{name}/probes"), partition)
@@ -62,7 +61,7 @@ def scatter(
     assigned = job.map_once(f"{name}/assigned", assign, partition.blocks)
     counts = np.array([part["counts"] for part in assigned])
     cells = Cells.of_sizes(counts.sum(axis=0))
-    inbox = job.folder(f"{name}/scattered")
+    inbox = Exchange(job.folder(f"{name}/scattered"), len(partition))
     earlier = counts.cumsum(axis=0, dtype=counts.dtype) - counts
     job.map_once(
         f"{name}/sent", partial(_send, rows, probes, cells, stride, inbox), enumerate(earlier)
@@ -82,18 +81,12 @@ def _send(
     probes: Panel,
     cells: Cells,
     stride: float,
-    inbox: str,
+    inbox: Exchange,
     task: tuple[int, np.ndarray],
 ) -> None:
     index, earlier = task
     nearest = probes.block(index)
     positions = cells.positions(nearest[:, 0], earlier, stride)
     keys = make_keys(np.arange(*rows.partition.span(index)), positions)
-    arrays = rows.block(index), nearest, keys
-
-    def parts() -> Iterator[tuple[str, np.ndarray]]:
-        for page, members in group_by(rows.partition.block_of(positions)):
-            for field, values in zip(FIELDS, arrays, strict=True):
-                yield f"{field}{page}", values.take(members, axis=0)
-
-    write_block(f"{inbox}/{index}", parts())
+    pages = rows.partition.block_of(positions)
+    inbox.send(index, dealt(pages, rows=rows.block(index), probes=nearest, keys=keys))

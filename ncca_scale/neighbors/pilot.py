@@ -1,5 +1,6 @@
 """A small trial of the data: cells, and the true neighbours of a sample of rows."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,9 +11,10 @@ from ncca_scale.neighbors.base import EMPTY, Neighbors, ids_of, make_keys, posit
 from ncca_scale.neighbors.cells import nearest_cells, train_centroids
 from ncca_scale.neighbors.scan import Scan
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.plan import MAX_PROBES, cell_count, cell_sample_rows
 from ncca_scale.storage.blocks import Block, write_block
 
+MAX_PROBES = 64
+_SAMPLE_BYTES = 96 * 2**20
 _QUERIES = 1000
 _COARSER = 4
 
@@ -46,6 +48,15 @@ class Pilot:
             if shares.mean() - 2 * shares.std() / np.sqrt(len(shares)) >= recall:
                 return count
         return None
+
+
+def cell_count(n_rows: int, n_neighbors: int) -> int:
+    """About 2√N cells balance ranking the cells against scanning them."""
+    return max(1, min(int(2 * math.sqrt(n_rows)), n_rows // (8 * n_neighbors), 2**16 - 1))
+
+
+def cell_sample_rows(n_rows: int, dims: int) -> int:
+    return min(n_rows, int(64 * math.sqrt(n_rows)), _SAMPLE_BYTES // (4 * dims))
 
 
 def run_pilot(

@@ -22,7 +22,7 @@ class Scan:
     def at_home(self, page: Page, probes: np.ndarray, k: int) -> Neighbors:
         return self.nearest(page.rows, probes, page, k)
 
-    def host(self, page: Page, visitors: Queries, found: Neighbors) -> None:
+    def for_visitors(self, page: Page, visitors: Queries, found: Neighbors) -> None:
         self.improve(found, visitors.rows, visitors.probes, page)
 
     def nearest(self, queries: np.ndarray, probes: np.ndarray, page: Page, k: int) -> Neighbors:

@@ -1,6 +1,6 @@
 """Identical rows.
 
-Ties go to the earliest row, so every row of a large heap of twins would name the same few
+Ties go to the earliest row, so every row of a large set of twins would name the same few
 neighbours, and balancing could not undo such hubs. Each twin gets a window of its own instead.
 """
 
@@ -11,9 +11,9 @@ from ncca_scale.storage.partition import group_by
 
 
 def settle_ties(found: Neighbors, own: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Put each row first among its neighbours. Return the id of the first row of its heap.
+    """Put each row first among its neighbours. Return the id of the first row of its twin set.
 
-    A heap is a set of at least as many twins as there are neighbours; other rows get their own id.
+    A twin set is at least as many twins as there are neighbours; other rows get their own id.
     """
     k = found.keys.shape[1]
     in_set = (found.distances[:, -1] == 0) & (k > 1)

@@ -49,7 +49,7 @@ def compile_all() -> None:
     page = Page.whole(rows, make_keys(numbers, numbers))
     nobody = Queries(rows[:0], np.zeros((0, 1), np.uint16), numbers[:0])
     # An unreachable recall makes it widen its lists, which has kernels of its own.
-    NNDescent(recall=2, width=30, seed=0).host(page, nobody, Neighbors.empty(0, 5))
+    NNDescent(recall=2, width=30, seed=0).for_visitors(page, nobody, Neighbors.empty(0, 5))
     indices = np.zeros(1, np.int32)
     multiply(indices, indices, rows[0], rows, rows, False)
 

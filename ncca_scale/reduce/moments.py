@@ -9,13 +9,16 @@ from typing import TypeVar
 import numpy as np
 from scipy import sparse
 
+from ncca_scale.linalg.panel import Tall, name_for
 from ncca_scale.linalg.totals import total
 from ncca_scale.reduce.rows import dense
-from ncca_scale.runtime.job import Job
+from ncca_scale.runtime.job import Job, current_job
 from ncca_scale.storage.blocks import Arrays
 from ncca_scale.views.base import Rows
 
 T = TypeVar("T")
+
+_STEP_ROWS = 2048
 
 
 @dataclass(frozen=True)
@@ -50,10 +53,22 @@ def summed(job: Job, name: str, measure: Callable[[T], Moments], items: Sequence
     return _unpacked(total(job, name, partial(_packed, measure), items, _merged))
 
 
+def moments(*talls: Tall) -> Moments:
+    """Return the moments of tall arrays that stand side by side."""
+    measure, job = partial(_block_moments, talls), current_job(talls[0].folder)
+    return summed(job, f"moments-{name_for(*talls)}", measure, talls[0].partition.blocks)
+
+
 def moments_of(batches: Iterable[Rows], *, diagonal: bool = False, single: bool = False) -> Moments:
     """With ``single``, each batch's products are float32 wherever its values allow."""
     with np.errstate(over="ignore", invalid="ignore"):
         return reduce(add, (_batch_moments(rows, diagonal, single) for rows in batches))
+
+
+def _block_moments(talls: Sequence[Tall], index: int) -> Moments:
+    blocks = [tall.block(index) for tall in talls]
+    starts = range(0, len(blocks[0]), _STEP_ROWS)
+    return moments_of(np.hstack([block[at : at + _STEP_ROWS] for block in blocks]) for at in starts)
 
 
 def _batch_moments(rows: Rows, diagonal: bool, single: bool) -> Moments:

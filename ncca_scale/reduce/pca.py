@@ -1,7 +1,7 @@
-"""Convention 1: centre, project by PCA, and scale to a root-mean-square row norm of 1."""
+"""Centre, project by PCA, and scale to a root-mean-square row norm of 1."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,13 +9,16 @@ import numpy as np
 from ncca_scale.errors import InputError
 from ncca_scale.linalg.panel import Panel
 from ncca_scale.reduce.moments import Moments, moments_of, summed
-from ncca_scale.reduce.randomized import Covariance, leading_directions, suits_float32
+from ncca_scale.reduce.randomized import Covariance, leading_directions, pca_width, suits_float32
 from ncca_scale.reduce.reducer import Reducer, project
 from ncca_scale.reduce.rows import batches, pieces, step_rows, unit_length
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.plan import COVARIANCE_COLUMNS, SMALL_ROWS
+from ncca_scale.runtime.plan import SMALL_ROWS, ViewShape
 from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import Rows, View
+
+COVARIANCE_COLUMNS = 2048
+"""Wider views get a randomized PCA, with no D×D matrix."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,15 @@ class Reduction:
     standardize: bool = False
     cosine: bool = False
     exact: bool = False
+
+    def shape_of(self, view: View) -> ViewShape:
+        """Tell the memory plan of a view that is reduced so."""
+        columns, dims = view.n_columns, min(self.dims, view.n_columns, view.n_rows)
+        matrices, passes = 6 * 8 * columns**2, 2
+        if columns > COVARIANCE_COLUMNS:
+            matrices, passes = 5 * 8 * columns * pca_width(view.n_rows, columns, dims), 8
+        read = view.dtype.itemsize, view.read_overhead, view.density
+        return ViewShape(columns, dims, 0, *read, matrices, passes)
 
 
 @dataclass(frozen=True)
@@ -40,11 +52,17 @@ class Reduced:
     def reducer(self) -> Reducer:
         return Reducer.load(self.reducer_url)
 
+    def then(self, matrix: np.ndarray) -> "Reduced":
+        rows = (self.rows @ matrix).stored()
+        self.reducer.then(matrix).save(url := f"{rows.folder}/reducer")
+        return Reduced(rows, matrix.shape[1], url)
+
 
 def reduce_view(
     job: Job, name: str, view: View, reduction: Reduction, partition: Partition, seed: int
 ) -> Reduced:
     url = f"{job.folder(name)}/reducer"
+    reduction = replace(reduction, dims=min(reduction.dims, view.n_columns, view.n_rows))
 
     def fit() -> tuple[int, bool]:
         # float32 is safe where PCA discards the small directions that its rounding would blur.

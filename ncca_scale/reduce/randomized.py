@@ -13,7 +13,6 @@ from ncca_scale.linalg.csr import add_product
 from ncca_scale.linalg.totals import added, total
 from ncca_scale.reduce.moments import Moments
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.plan import pca_width
 from ncca_scale.storage.blocks import Arrays, Block, write_block
 from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import Rows
@@ -50,6 +49,11 @@ class Covariance:
         product = total(job, name, task, shares, added)["product"]
         storage.remove(folder)
         return np.asarray(product * (scales / self.partition.n_rows))
+
+
+def pca_width(n_rows: int, n_columns: int, dims: int) -> int:
+    """Directions that a randomized PCA tracks: all of them where that is cneighbor_list."""
+    return min(n_rows, n_columns, n_rows if n_rows * n_columns <= 3e6 else dims + 30)
 
 
 def suits_float32(moments: Moments) -> bool:

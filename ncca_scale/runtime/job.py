@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, TypeVar
 
@@ -18,6 +20,16 @@ from ncca_scale.storage.workspace import open_workspace
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+
+@dataclass
+class _Progress:
+    """The running stage, shared by a job and all of its folders."""
+
+    stage: str | None = None
+    done: int = 0
+    total: int = 0
+    peak: int = 0
 
 
 class Job:
@@ -34,18 +46,25 @@ class Job:
         self.warnings: list[str] = []
         self._listener = current_listener()
         self._lock = threading.Lock()
-        self._stage = "prepare"
-        self._done = self._total = self._peak = 0
+        self._progress = _Progress()
 
     def folder(self, name: str) -> str:
         """Return the URL of a folder in the workspace, ready for tasks to write in."""
         return storage.make_folder(f"{self.workspace}/{name}")
 
-    def within(self, name: str) -> "Job":
-        """Return a job for trial work in a folder of this one. Its warnings are its own."""
+    def at(self, url: str) -> "Job":
+        """Return this job, with another folder as its workspace."""
         inner = copy.copy(self)
-        inner.workspace, inner.warnings = self.folder(name), []
+        inner.workspace = storage.make_folder(url)
         return inner
+
+    @contextmanager
+    def trial(self, name: str) -> Iterator["Job"]:
+        """Work in a folder of this job's, with warnings that are not the job's."""
+        inner = self.at(self.folder(name))
+        inner.warnings = []
+        with _running(inner):
+            yield inner
 
     def warn(self, message: str) -> None:
         """Record a doubt. The estimator stores it with the model and raises it as a warning."""
@@ -54,31 +73,37 @@ class Job:
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        """Name, time and report the tasks run inside. Stages do not nest."""
-        self._stage, self._done, self._total, self._peak = name, 0, 0, 0
+        """Name, time and report the tasks run inside. Within another stage, they count as its."""
+        now = self._progress
+        if now.stage is not None:
+            yield
+            return
+        now.stage, now.done, now.total, now.peak = name, 0, 0, 0
         logger.info("%s: started", name, extra={"stage": name})
         self._listener(Event("start", name))
         started = time.perf_counter()
         try:
             yield
         finally:
-            self._listener(Event("end", name, self._done, self._total))
+            now.stage = None
+            self._listener(Event("end", name, now.done, now.total))
         seconds = time.perf_counter() - started
         record = self.stages.setdefault(name, {"seconds": 0.0, "tasks": 0, "peak_memory": 0})
         record["seconds"] += seconds
-        record["tasks"] += self._total
-        record["peak_memory"] = max(record["peak_memory"], self._peak)
+        record["tasks"] += now.total
+        record["peak_memory"] = max(record["peak_memory"], now.peak)
         logger.info("%s: finished in %.1f s", name, seconds, extra={"stage": name})
 
     def map(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         """Run one task for each item, and return the results in order."""
-        items = list(items)
+        items, now = list(items), self._progress
         if not items:
             return []
         with self._lock:
-            self._total += len(items)
-        results = self.runner.run(self._stage, partial(with_peak, function), items, self._tick)
-        self._peak = max(self._peak, *(peak for _, peak in results))
+            now.total += len(items)
+        task = partial(with_peak, function)
+        results = self.runner.run(now.stage or "prepare", task, items, self._tick)
+        now.peak = max(now.peak, *(peak for _, peak in results))
         return [result for result, _ in results]
 
     def fold(
@@ -108,19 +133,19 @@ class Job:
             storage.write_json(marker, function())
         return storage.read_json(marker)
 
-    def solo(self, functions: Sequence[Callable[["Job"], R]]) -> list[R]:
+    def as_tasks(self, functions: Sequence[Callable[[], R]]) -> list[R]:
         """Run each many-task function as one task, where blocks are too few to share out."""
-        return self.map(partial(_solo, self.workspace, self.runner.resources.memory), functions)
+        return self.map(partial(_serially, self.workspace, self.runner.resources.memory), functions)
 
-    def compactly(self, n_blocks: int, function: Callable[["Job"], R]) -> R:
+    def iterate(self, n_blocks: int, function: Callable[[], R]) -> R:
         """Run an iteration. On one block, scheduling its steps would cost more than they do."""
-        return function(self) if n_blocks > 1 else self.solo([function])[0]
+        return function() if n_blocks > 1 else self.as_tasks([function])[0]
 
     def overlap(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """Drive ``function`` for all items at once, so that their tasks fill each other's gaps."""
         with ThreadPoolExecutor(len(items)) as pool:
             try:
-                drivers = [pool.submit(function, item) for item in items]
+                drivers = [pool.submit(copy_context().run, function, item) for item in items]
                 done, _ = wait(drivers, return_when=FIRST_EXCEPTION)
                 for driver in drivers:
                     if driver in done:
@@ -132,8 +157,24 @@ class Job:
 
     def _tick(self) -> None:
         with self._lock:
-            self._done += 1
-            self._listener(Event("advance", self._stage, self._done, self._total))
+            now = self._progress
+            now.done += 1
+            self._listener(Event("advance", now.stage or "prepare", now.done, now.total))
+
+
+_current: ContextVar[Job] = ContextVar("job")
+
+
+def current_job(folder: str | None = None) -> Job:
+    """Return the job that is open in this thread; with ``folder``, at work there."""
+    return _current.get() if folder is None else _current.get().at(folder)
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """A stage of the current job. As a decorator, it keeps the name out of the mathematics."""
+    with current_job().stage(name):
+        yield
 
 
 @contextmanager
@@ -143,14 +184,20 @@ def open_job(
     """Yield a job on the active Client, or in this process. See `open_workspace` for the rest."""
     with open_workspace(work_dir, key) as workspace, open_runner(in_process) as runner:
         runner.check_folder(workspace)
-        yield Job(runner, workspace)
+        with _running(Job(runner, workspace)) as job:
+            yield job
 
 
-class _SoloJob(Job):
-    @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        yield
+@contextmanager
+def _running(job: Job) -> Iterator[Job]:
+    token = _current.set(job)
+    try:
+        yield job
+    finally:
+        _current.reset(token)
 
+
+class _SerialJob(Job):
     def map(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         return [function(item) for item in items]
 
@@ -158,8 +205,11 @@ class _SoloJob(Job):
         return self.map(function, items)
 
 
-def _solo(workspace: str, memory: int, function: Callable[[Job], R]) -> R:
-    return function(_SoloJob(InProcessRunner(None, Resources(1, 1, memory)), workspace))
+def _serially(workspace: str, memory: int, function: Callable[[], R]) -> R:
+    job = _SerialJob(InProcessRunner(None, Resources(1, 1, memory)), workspace)
+    job._progress.stage = "task"
+    with _running(job):
+        return function()
 
 
 def _fold(function: Callable[[T], R], combine: Callable[[R, R], R], items: list[T]) -> R:

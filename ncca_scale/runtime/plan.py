@@ -1,7 +1,9 @@
 """The memory plan: one pure function from a problem and a cluster to block sizes."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from ncca_scale.errors import PlanError
 from ncca_scale.runtime.resources import Resources
@@ -10,9 +12,6 @@ from ncca_scale.storage.partition import Partition
 MIB = 2**20
 SMALL_ROWS = 20_000
 """Up to here: exact search, float64 panels, and no compiler."""
-COVARIANCE_COLUMNS = 2048
-"""Wider views get a randomized PCA, with no D×D matrix."""
-MAX_PROBES = 64
 BATCH_BYTES = 16 * MIB
 """The size of a step inside a task: a read of raw rows, or a batch of queries."""
 OPERATOR_ENTRY_BYTES = 40
@@ -40,6 +39,22 @@ class ViewShape:
     itemsize: int = 4
     read_overhead: int = 0
     density: float | None = None
+    reduce_bytes: int = 0
+    """Of the matrices that finding the view's axes holds."""
+    passes: int = 2
+
+
+@dataclass(frozen=True)
+class SearchNeeds:
+    """What a view's search holds. `neighbors.choice` fills it in; the plan only adds it up."""
+
+    libraries: str = "small"
+    """The heaviest that it loads, however few the rows: a key of ``_IDLE_BYTES``."""
+    sample_rows: int = 0
+    probes: int = 1
+    index_bytes: int = 0
+    """For each row of a block, beside the row and its neighbours."""
+    visits_all: bool = False
 
 
 @dataclass(frozen=True)
@@ -47,7 +62,7 @@ class Problem:
     n_rows: int
     views: tuple[ViewShape, ...]
     n_components: int
-    search: str = "auto"
+    search: SearchNeeds = field(default_factory=SearchNeeds)
     assembled: bool = False
     extra: tuple[tuple[str, int], ...] = ()
     """A method's own stages, and the bytes that one task of each holds."""
@@ -85,12 +100,13 @@ class Plan:
         return self.problem.n_rows > SMALL_ROWS
 
     @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(np.float32 if self.is_large else np.float64)
+
+    @property
     def idle_bytes(self) -> int:
-        if self.problem.search == "nndescent":
-            return _IDLE_BYTES["nndescent"]
-        return _IDLE_BYTES[
-            "compiled" if self.is_large or self.problem.search == "scan" else "small"
-        ]
+        own = _IDLE_BYTES["compiled" if self.is_large else "small"]
+        return max(own, _IDLE_BYTES[self.problem.search.libraries])
 
     @property
     def task_bytes(self) -> int:
@@ -100,14 +116,12 @@ class Plan:
 
     @property
     def panel_width(self) -> int:
-        """Columns in a Krylov block: the components, a margin, and whole vector registers."""
-        wanted = self.problem.n_components + 1
-        return 8 * math.ceil((wanted + max(4, wanted // 10)) / 8)
+        return panel_width(self.problem.n_components)
 
     @property
     def line_bytes(self) -> int:
         """One row of a Krylov block."""
-        return self.panel_width * (4 if self.is_large else 8)
+        return self.panel_width * self.dtype.itemsize
 
     @property
     def stages(self) -> dict[str, StageCost]:
@@ -135,7 +149,7 @@ class Plan:
     def fits(self) -> bool:
         return self.peak_memory <= _USABLE_SHARE * self.resources.memory
 
-    def with_search(self, search: str) -> "Plan":
+    def needing(self, search: SearchNeeds) -> "Plan":
         return replace(self, problem=replace(self.problem, search=search))
 
 
@@ -162,18 +176,10 @@ def make_plan(problem: Problem, resources: Resources, block_rows: int | None = N
     return smallest
 
 
-def pca_width(n_rows: int, n_columns: int, dims: int) -> int:
-    """Directions that a randomized PCA tracks: all of them where that is cneighbor_list."""
-    return min(n_rows, n_columns, n_rows if n_rows * n_columns <= 3e6 else dims + 30)
-
-
-def cell_count(n_rows: int, n_neighbors: int) -> int:
-    """About 2√N cells balance ranking the cells against scanning them."""
-    return max(1, min(int(2 * math.sqrt(n_rows)), n_rows // (8 * n_neighbors), 2**16 - 1))
-
-
-def cell_sample_rows(n_rows: int, dims: int) -> int:
-    return min(n_rows, int(64 * math.sqrt(n_rows)), 96 * MIB // (4 * dims))
+def panel_width(n_components: int) -> int:
+    """Columns in a Krylov block: the components, a margin, and whole vector registers."""
+    wanted = n_components + 1
+    return 8 * math.ceil((wanted + max(4, wanted // 10)) / 8)
 
 
 def _stage_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
@@ -197,14 +203,12 @@ def _stage_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
 
 def _search_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
     n, rows, blocks = plan.problem.n_rows, plan.block_rows, plan.n_blocks
-    point, neighbor_list = 4 * view.dims, 12 * view.n_neighbors
-    traveller = point + 2 * MAX_PROBES + 20
-    visits = blocks if plan.problem.search == "exact" else min(blocks, _TYPICAL_VISITS)
-    sample = cell_sample_rows(n, view.dims) * point
-    search = rows * max(3 * traveller + 2 * neighbor_list, 4 * neighbor_list)
-    if plan.problem.search == "nndescent":
-        search += 2 * rows * (point + 24 * widest_list(view.n_neighbors))
-    exchanged = n * (point + visits * (traveller + neighbor_list))
+    point, found, needs = 4 * view.dims, 12 * view.n_neighbors, plan.problem.search
+    traveller = point + 2 * needs.probes + 20
+    visits = blocks if needs.visits_all else min(blocks, _TYPICAL_VISITS)
+    sample = needs.sample_rows * point
+    search = rows * (max(3 * traveller + 2 * found, 4 * found) + needs.index_bytes)
+    exchanged = n * (point + visits * (traveller + found))
     return {
         "cells": StageCost(
             max(4 * sample, rows * point) + 2 * BATCH_BYTES, 2 * blocks + 1, 2 * n * point, sample
@@ -212,9 +216,7 @@ def _search_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
         "neighbors": StageCost(
             search + 4 * BATCH_BYTES, 5 * blocks, exchanged + 2 * n * point, exchanged
         ),
-        "affinity": StageCost(
-            rows * 6 * neighbor_list, blocks, n * neighbor_list, n * neighbor_list
-        ),
+        "affinity": StageCost(rows * 6 * found, blocks, n * found, n * found),
     }
 
 
@@ -255,7 +257,7 @@ def _solver_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
     }
     if plan.problem.assembled:
         entries = n * math.prod(other.n_neighbors for other in plan.problem.views)
-        held = operator_block_entries(plan)
+        held = operator_block_entries(rows)
         piece = held * OPERATOR_ENTRY_BYTES + 2 * line * min(held, n)
         tasks = math.ceil(entries / held)
         traffic = line * min(entries, tasks * n)
@@ -271,22 +273,14 @@ def _solver_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
     return costs
 
 
-def operator_block_entries(plan: Plan) -> int:
+def operator_block_entries(block_rows: int) -> int:
     """Entries that a row block of the assembled operator may hold."""
-    return max(2**18, min(2**22, 32 * plan.block_rows))
+    return max(2**18, min(2**22, 32 * block_rows))
 
 
 def _reduce_cost(plan: Plan, view: ViewShape, blocks: int) -> StageCost:
     n, columns = plan.problem.n_rows, view.n_columns
-    if columns <= COVARIANCE_COLUMNS:
-        passes, matrices = 2, 6 * 8 * columns**2
-    else:
-        passes, matrices = 8, 5 * 8 * columns * pca_width(n, columns, view.dims)
+    passes, matrices = view.passes, view.reduce_bytes
     raw = int(n * columns * (view.itemsize if view.density is None else 12 * view.density))
     memory = matrices + 2 * view.read_overhead + 4 * BATCH_BYTES + plan.block_rows * 4 * view.dims
     return StageCost(memory, passes * blocks, passes * raw, n * 4 * view.dims)
-
-
-def widest_list(n_neighbors: int) -> int:
-    """The longest lists that pynndescent may keep."""
-    return 2 * n_neighbors + 30

@@ -14,6 +14,8 @@ from threadpoolctl import threadpool_limits
 
 from ncca_scale import NCCA, load
 from ncca_scale.datasets import make_noisy_digits
+from ncca_scale.embedding.mapper import Mapper
+from ncca_scale.embedding.smoother import stored_smoother
 from ncca_scale.neighbors.base import ids_of
 from pipelines.benchmarks import measure
 
@@ -60,13 +62,13 @@ def transform(store: Path, work: Path) -> None:
 def _race(model: Any, rows: np.ndarray) -> None:
     from pynndescent import NNDescent
 
-    arrays, mapper = model._model.arrays, model._new_mapper(model._model, "x")
+    arrays, mapper = model._model.arrays, Mapper.of(model._model, "x")
     training = arrays.read("x/rows")[np.argsort(arrays.read("x/labels"))]
     queries = np.concatenate([mapper.reducer(part) for part in np.array_split(rows, 50)])
     sample = queries[::45].copy()
     truth = NearestNeighbors(n_neighbors=_K, algorithm="brute").fit(training).kneighbors(sample)[1]
     recall = partial(measure.recall, truth=truth)
-    reached = recall(ids_of(mapper.extension.index.nearest(sample, _K).labels))
+    reached = recall(ids_of(stored_smoother(model._model, "x").index.nearest(sample, _K).keys))
 
     index = NNDescent(
         training, n_neighbors=30, random_state=0, n_jobs=-1, parallel_batch_queries=True

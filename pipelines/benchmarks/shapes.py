@@ -8,6 +8,7 @@ import zarr
 from scipy import sparse
 
 from ncca_scale import NCCA, NCCACV
+from ncca_scale.neighbors.choice import search_needs
 from ncca_scale.runtime.plan import MIB, Problem, ViewShape, make_plan
 from ncca_scale.runtime.resources import Resources
 from pipelines.benchmarks import measure
@@ -71,7 +72,9 @@ def tuning(store: Path, work: Path) -> None:
 def projection(store: Path, work: Path) -> None:
     """The planner's figures for 64 workers of 16 GiB. Nothing is run."""
     for n_rows in (25_000_000, 100_000_000):
-        problem = Problem(n_rows, (ViewShape(784, 100, 15),) * 2, 9)
+        problem = Problem(
+            n_rows, (ViewShape(784, 100, 15),) * 2, 9, search_needs("auto", n_rows, 100, 15)
+        )
         plan = make_plan(problem, Resources(64, 1, 16 * 2**30))
         print(
             f"{n_rows:,} rows in {len(plan.partition)} blocks: "

@@ -7,8 +7,8 @@ import pytest
 
 from ncca_scale import NCCA, NCCACV, load
 from ncca_scale.errors import InputError
-from ncca_scale.estimators import tuner
-from ncca_scale.methods import trials
+from ncca_scale.estimators.tuning import trials, tuner
+from ncca_scale.fitting import graphs
 from tests.dense import curved_pairs, in_blocks
 
 X, Y = curved_pairs(400)
@@ -20,17 +20,15 @@ def one_fold(monkeypatch):
 
 
 def test_scores_are_those_of_separate_fits_and_share_one_search(one_fold, monkeypatch, tmp_path):
-    searches, search = [], trials.neighbor_graphs
-    monkeypatch.setattr(
-        trials, "neighbor_graphs", lambda *args: searches.append(1) or search(*args)
-    )
+    searches, search = [], graphs.find_neighbors
+    monkeypatch.setattr(graphs, "find_neighbors", lambda *args: searches.append(1) or search(*args))
     grid = {
         "n_neighbors": [10, 30],
         "bandwidth": [0.2],
         "extension": ["nadaraya-watson", "local-linear"],
     }
     model = in_blocks(NCCACV(2, grid=grid), 200).fit(X, Y, out=tmp_path / "model")
-    assert len(searches) == 1
+    assert len(searches) == 2  # One for the candidates, one for the final fit.
 
     held = tuner._in_fold(400, 0, 0, 80, True, np.arange(400))
     for params, score in zip(model.cv_results_["params"], model.cv_results_["score"], strict=True):

@@ -6,18 +6,23 @@ from scipy import sparse
 
 from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.operators import Assembled
-from ncca_scale.linalg.routes import Routes
 from ncca_scale.linalg.svd import randomized_svd
 from ncca_scale.storage.partition import Partition
 
 
 def solve(job, dense, rank, compiled=False, max_steps=200):
     rows, columns = (Partition.of_size(n, 90) for n in dense.shape)
-    matrix = BlockCSR(job.folder("m"), rows, Routes(job.folder("r"), len(rows), columns), compiled)
+    matrix = BlockCSR.new(job.folder("m"), rows, columns, np.dtype("f4" if compiled else "f8"))
     for index, (start, stop) in enumerate(rows):
         matrix.write(index, sparse.csr_array(dense[start:stop]), np.arange(dense.shape[1]))
     found = randomized_svd(
-        job, "svd", Assembled(matrix), rank, width=8, tolerance=1e-5, max_steps=max_steps, seed=0
+        job.folder("svd"),
+        Assembled(matrix),
+        rank,
+        width=8,
+        tolerance=1e-5,
+        max_steps=max_steps,
+        seed=0,
     )
     return found, found.vectors.read(0, dense.shape[1])
 

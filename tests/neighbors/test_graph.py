@@ -13,7 +13,7 @@ from ncca_scale.neighbors import graph as graphs
 from ncca_scale.neighbors import nndescent, scan
 from ncca_scale.neighbors.base import ids_of, make_keys
 from ncca_scale.neighbors.cells import Cells
-from ncca_scale.neighbors.choice import choose
+from ncca_scale.neighbors.choice import choose, search_needs
 from ncca_scale.neighbors.index import Index
 from ncca_scale.neighbors.pilot import Pilot
 from ncca_scale.neighbors.scan import Scan
@@ -37,12 +37,15 @@ def data(kind, n=6000):
 
 
 def search(job, rows, method, recall=0.95, block_rows=2500):
-    problem = Problem(len(rows), (ViewShape(rows.shape[1], rows.shape[1], K),), 2, method)
+    n, dims = rows.shape
+    problem = Problem(n, (ViewShape(dims, dims, K),), 2, search_needs(method, n, dims, K))
     plan = Plan(problem, job.runner.resources, block_rows)
     panel = Panel(job.folder("rows"), plan.partition)
     for index, (start, stop) in enumerate(plan.partition):
         panel.write(index, rows[start:stop])
-    [graph] = graphs.find_neighbors(job, plan, [graphs.Request("g", "x", panel, K)], recall, 0)
+    [graph] = graphs.find_neighbors(
+        job, plan, [graphs.Request("x", 0, panel, K, method)], recall, 0
+    )
     found = np.empty((len(rows), K), int)
     for index in plan.partition.blocks:
         found[ids_of(graph.block(index)["own"])] = ids_of(graph.neighbors(index, K).keys)

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from ncca_scale import NCCA
 from ncca_scale.errors import PlanError
+from ncca_scale.neighbors.choice import search_needs
 from ncca_scale.runtime.plan import MIB, Problem, ViewShape, make_plan
 from ncca_scale.runtime.resources import Resources
 from tests.dense import curved_pairs, in_blocks
@@ -27,7 +28,8 @@ from tests.dense import curved_pairs, in_blocks
     st.integers(1, 4),
 )
 def test_a_refusal_names_a_limit_that_will_do(n, columns, k, rank, search, assembled, threads):
-    problem = Problem(n, (ViewShape(columns, min(columns, 100), k),) * 2, rank, search, assembled)
+    view = ViewShape(columns, min(columns, 100), k, reduce_bytes=48 * columns**2)
+    problem = Problem(n, (view, view), rank, search_needs(search, n, view.dims, k), assembled)
     with pytest.raises(PlanError) as refusal:
         make_plan(problem, Resources(2, threads, 200 * MIB))
     limit = int(re.search(r"(\d+)MiB would do", str(refusal.value))[1]) * MIB

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ncca_scale.errors import InputError
-from ncca_scale.methods.mapper import paired_correlations
+from ncca_scale.methods.cca import paired_correlations
 from ncca_scale.reduce.moments import moments_of
 from ncca_scale.views import View, open_pair, read_labels, take_rows
 from ncca_scale.views.table import piece_rows
@@ -79,7 +79,7 @@ def _take(embedding: Any, rows: np.ndarray) -> np.ndarray:
 
 def _embed(model: Any, rows: np.ndarray, side: tuple[View, str]) -> np.ndarray:
     view, letter = side
-    mapper = model._mapper_for(view, letter)
+    mapper = model._driver(letter).mapper(view)
     # The raw rows may be wide, so only the reduced ones are held all at once.
     pieces = np.split(rows, np.flatnonzero(np.diff(rows // piece_rows(view))) + 1)
     return mapper.embed(np.concatenate([mapper.reducer(take_rows(view, p)) for p in pieces]))

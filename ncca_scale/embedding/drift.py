@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
+from ncca_scale.embedding.driver import block_rows
 from ncca_scale.linalg.panel import Panel, sampled
-from ncca_scale.methods.mapper import block_rows
 from ncca_scale.neighbors.base import make_keys
 from ncca_scale.neighbors.scan import Scan
 from ncca_scale.reduce.reducer import Reducer

@@ -1,6 +1,6 @@
-"""Convention 3: Sinkhorn's scales, which make ``diag(r) A Bᵀ diag(c)`` doubly stochastic."""
+"""Sinkhorn's scales, which make ``diag(r) A Bᵀ diag(c)`` doubly stochastic."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.operators import Factored, pass_on
 from ncca_scale.linalg.panel import Panel, store
-from ncca_scale.runtime.job import Job
+from ncca_scale.runtime.job import current_job
 from ncca_scale.storage.blocks import write_block
 from ncca_scale.storage.checkpoint import Checkpoint
 
@@ -17,7 +17,7 @@ _MOST_RELAXATION = 1.6
 
 
 @dataclass(frozen=True)
-class Balanced:
+class Scaled:
     """The operator S, its constant right vector if that is known, and the scales c.
 
     Rows sum to 1 exactly, and ``error`` is the RMS relative error of the column sums. S divides
@@ -32,23 +32,19 @@ class Balanced:
     steps: int = 0
 
 
-def unbalanced(job: Job, name: str, a: BlockCSR, b: BlockCSR) -> Balanced:
-    r, c = (
-        store(job, f"{name}/{side}", partial(_ones, m), m.rows) for side, m in (("r", a), ("c", b))
-    )
-    return Balanced(Factored(a, b, r, c), None, c)
+def unscaled(folder: str, a: BlockCSR, b: BlockCSR) -> Scaled:
+    r, c = (store(f"{folder}/{v}", partial(_ones, m), m.rows) for v, m in (("r", a), ("c", b)))
+    return Scaled(Factored(a, b, r, c), None, c)
 
 
-def sinkhorn(
-    job: Job, name: str, a: BlockCSR, b: BlockCSR, tolerance: float, max_steps: int
-) -> Balanced:
-    checkpoint = Checkpoint(job.folder(name))
+def sinkhorn(folder: str, a: BlockCSR, b: BlockCSR, tolerance: float, max_steps: int) -> Scaled:
+    job, checkpoint, last = current_job(folder), Checkpoint(folder), False
     if (saved := checkpoint.load()) is not None:
-        folders, errors = saved["folders"].tolist(), saved["errors"].tolist()
+        folders, errors, last = (saved[name].tolist() for name in ("folders", "errors", "last"))
     else:
         folders, errors = ["", "", checkpoint.folder()], []
         job.map(partial(_start, b, folders[2]), b.rows.blocks)
-    while True:
+    while not last:
         (old_r, old_c, sent), folders = folders, [checkpoint.folder() for _ in range(3)]
         last = len(errors) + 1 >= max_steps or (bool(errors) and errors[-1] <= tolerance)
         relaxation = 1.0 if last else _relaxation(errors)
@@ -58,11 +54,13 @@ def sinkhorn(
         back = pass_on(job, a, b, returned, checkpoint.folder())
         scale = partial(_scale_columns, b, a.rows.n_rows, back, old_c, relaxation, c, folders[2])
         errors.append(float(np.sqrt(sum(job.map(scale, b.rows.blocks)) / b.rows.n_rows)))
-        if last:
-            operator = Factored(a, b, r, replace(c, name="normalised"))
-            constant, used = replace(c, name="constant"), replace(c, name="used")
-            return Balanced(operator, constant, used, errors[-1], len(errors))
-        checkpoint.save({"folders": np.array(folders), "errors": np.array(errors)}, folders)
+        state = {"folders": folders, "errors": errors, "last": last}
+        checkpoint.save({name: np.array(value) for name, value in state.items()}, folders)
+    normalised, constant, used = (
+        Panel(folders[1], b.rows, name) for name in ("normalised", "constant", "used")
+    )
+    operator = Factored(a, b, Panel(folders[0], a.rows), normalised)
+    return Scaled(operator, constant, used, errors[-1], len(errors))
 
 
 def _relaxation(errors: list[float]) -> float:

@@ -2,28 +2,29 @@
 
 import json
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xxhash
 
+from ncca_scale.embedding.smoother import Smoothing
 from ncca_scale.errors import InputError, PlanError
-from ncca_scale.estimators.fitting import reduced
 from ncca_scale.estimators.ncca import NCCA
+from ncca_scale.estimators.tuning.trials import HeldOutGraphs, run_trial
+from ncca_scale.fitting.description import Description, Fit
+from ncca_scale.fitting.run import problem_of, reduced
+from ncca_scale.fitting.significance import shuffled
 from ncca_scale.methods import ncca
-from ncca_scale.methods.base import LETTERS, FitContext
-from ncca_scale.methods.cca import in_shared_space
-from ncca_scale.methods.significance import shuffled
-from ncca_scale.methods.trials import Arena, run_trial
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import Plan, make_plan
 from ncca_scale.views import View, subset
 
 Candidate = dict[str, Any]
-Batch = dict[str, Candidate]
+SameSolve = dict[str, Candidate]
 """Candidates, by key, that differ only in their extension, and so share a solve."""
 
 REDUCTION = ("standardize", "metric", "pca")
@@ -41,8 +42,8 @@ _ONE_BLOCK_ROWS = 100_000
 class Tuner:
     """Candidates are changes to ``base``. One search, for ``k`` neighbours, serves a geometry."""
 
-    def __init__(self, job: Job, views: Sequence[View], base: NCCA, k: int, seed: int) -> None:
-        n_rows = views[0].n_rows
+    def __init__(self, job: Job, views: Mapping[str, View], base: NCCA, k: int) -> None:
+        n_rows, seed = views["x"].n_rows, base.random_state
         held = min(_MOST_HELD_OUT, int(_HELD_OUT_SHARE * n_rows))
         if held < 2 or n_rows - held <= base.n_components:
             raise InputError(
@@ -50,20 +51,20 @@ class Tuner:
                 "components on the rest. Use NCCA, or ask for fewer components."
             )
         self._results: dict[str, tuple[Candidate, float]] = {}
-        self._cut_short: dict[str, Batch] = {}
+        self._cut_short: dict[str, SameSolve] = {}
         self._job, self._base, self._seed, self._k = job, base, seed, min(k, n_rows - held)
         self._folds = [
             [
-                [
-                    subset(view, partial(_in_fold, n_rows, seed, fold * held, held, out))
-                    for view in views
-                ]
+                {
+                    name: subset(view, partial(_in_fold, n_rows, seed, fold * held, held, out))
+                    for name, view in views.items()
+                }
                 for out in (False, True)
             ]
             for fold in range(min(_MOST_FOLDS, math.ceil(_ENOUGH_HELD_OUT / held)))
         ]
-        self._reductions: dict[str, FitContext] = {}
-        self._arenas: dict[str, Arena] = {}
+        self._reductions: dict[str, Fit] = {}
+        self._graphs: dict[str, HeldOutGraphs] = {}
 
     @property
     def results(self) -> list[tuple[Candidate, float]]:
@@ -71,7 +72,7 @@ class Tuner:
 
     def best_of(self, candidates: Iterable[Candidate]) -> Candidate:
         """Score the candidates, and return the best of all that have been scored so far."""
-        groups: dict[str, Batch] = {}
+        groups: dict[str, SameSolve] = {}
         for each in candidates:
             if (key := self._key(each, TUNABLE)) not in self._results:
                 groups.setdefault(self._key(each, GEOMETRY + KERNEL), {})[key] = each
@@ -84,7 +85,7 @@ class Tuner:
 
     def dims(self, candidate: Candidate) -> int:
         """Return the most dimensions that either view is searched in."""
-        return max(rows.layout[1][0] for rows in self._arena(candidate, 0).held_out)
+        return max(rows.layout[1][0] for rows in self._graphs_for(candidate, 0).held_out)
 
     def _estimator(self, candidate: Candidate) -> NCCA:
         return NCCA(**self._base.get_params() | candidate)
@@ -93,15 +94,12 @@ class Tuner:
         values = [candidate.get(name, getattr(self._base, name)) for name in names]
         return xxhash.xxh3_64_hexdigest(json.dumps([values, more], default=repr).encode())
 
-    def _score(self, batches: list[Batch], hasty: bool) -> None:
+    def _score(self, batches: list[SameSolve], hasty: bool) -> None:
         folds = range(len(self._folds))
         trials = [self._trial([*b.values()], fold, hasty) for b in batches for fold in folds]
-        job = self._job.within("trials")
-        if len(trials) < job.runner.resources.slots:
-            outcomes = iter([trial(job) for trial in trials])
-        else:
-            with job.stage("tune"):
-                outcomes = iter(job.solo(trials))
+        with self._job.trial("trials") as job, job.stage("tune"):
+            few = len(trials) < job.runner.resources.slots
+            outcomes = iter([trial() for trial in trials] if few else job.as_tasks(trials))
         for batch in batches:
             scores, converged = zip(*(next(outcomes) for _ in folds), strict=True)
             means = np.nan_to_num(np.mean(scores, axis=0)).tolist()
@@ -113,46 +111,40 @@ class Tuner:
 
     def _trial(
         self, batch: list[Candidate], fold: int, hasty: bool
-    ) -> Callable[[Job], tuple[list[float], bool]]:
+    ) -> Callable[[], tuple[list[float], bool]]:
         first = self._estimator(batch[0])
-        kernels = first._kernels(self._k)
-        extensions = [
-            [self._estimator(each)._for_new_rows(kernels[side], side) for side in (0, 1)]
-            for each in batch
-        ]
+        used = [self._estimator(each)._describe().settings for each in batch]
+        smoothings = [[Smoothing.of(each, at) for at in (0, 1)] for each in used]
+        kernels = first._neighborhoods().kernels(self._k)
         return partial(
             run_trial,
-            name=self._key(batch[0], GEOMETRY + KERNEL, fold, extensions, self._k, hasty),
-            arena=self._arena(batch[0], fold),
-            settings=ncca.Settings(kernels, first.recall, first.balance),
-            extensions=extensions,
-            hasty=hasty,
+            self._key(batch[0], GEOMETRY + KERNEL, fold, smoothings, self._k, hasty),
+            self._graphs_for(batch[0], fold),
+            ncca.Settings(first.n_components, kernels, first.balance),
+            smoothings,
+            hasty,
         )
 
-    def _arena(self, candidate: Candidate, fold: int) -> Arena:
-        key, estimator = self._key(candidate, GEOMETRY, fold), self._estimator(candidate)
-        if key not in self._arenas:
+    def _graphs_for(self, candidate: Candidate, fold: int) -> HeldOutGraphs:
+        if (key := self._key(candidate, GEOMETRY, fold)) not in self._graphs:
+            method = self._estimator(candidate | {"n_neighbors": self._k})._method()
             fit = self._reduced(candidate, fold)
-            fit = FitContext(fit.job.within(key), fit.plan, fit.seed, fit.x, fit.y, fit.unpaired)
-            if estimator.space == "cca":
-                with fit.job.stage("reduce"):
-                    fit = in_shared_space(fit, estimator.space_power)
-            self._arenas[key] = Arena.of(fit, self._k, estimator.recall)
-        return self._arenas[key]
+            with fit.job.trial(key) as job:
+                fit = method.in_space(replace(fit, job=job))
+                graphs = method.neighborhoods.graphs(fit)
+            self._graphs[key] = HeldOutGraphs(graphs, [*fit.unpaired.values()], fit.seed)
+        return self._graphs[key]
 
-    def _reduced(self, candidate: Candidate, fold: int) -> FitContext:
-        key = self._key(candidate, REDUCTION, fold)
-        if key not in self._reductions:
-            estimator = self._estimator(candidate | {"n_neighbors": self._k})
-            training, held_out = self._folds[fold]
-            plan = self._plan(estimator, training)
-            job = self._job.within(f"{key}-{self._k}-{plan.block_rows}")
-            others = dict(zip(LETTERS, held_out, strict=True))
-            self._reductions[key] = reduced(job, plan, self._seed, estimator, training, others)
+    def _reduced(self, candidate: Candidate, fold: int) -> Fit:
+        if (key := self._key(candidate, REDUCTION, fold)) not in self._reductions:
+            wanted = self._estimator(candidate | {"n_neighbors": self._k})._describe()
+            plan = self._plan(wanted, self._folds[fold][0])
+            with self._job.trial(f"{key}-{self._k}-{plan.block_rows}") as job:
+                self._reductions[key] = reduced(job, plan, wanted, *self._folds[fold])
         return self._reductions[key]
 
-    def _plan(self, estimator: NCCA, views: Sequence[View]) -> Plan:
-        problem, resources = estimator._checked_problem(views), self._job.runner.resources
+    def _plan(self, wanted: Description, views: Mapping[str, View]) -> Plan:
+        problem, resources = problem_of(wanted, views), self._job.runner.resources
         if problem.n_rows <= _ONE_BLOCK_ROWS and not self._base._block_rows:
             with suppress(PlanError):  # The trials, not their blocks, keep the workers busy.
                 return make_plan(problem, resources, problem.n_rows)

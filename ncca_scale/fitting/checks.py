@@ -6,38 +6,55 @@ from typing import Any
 
 import numpy as np
 
+from ncca_scale.errors import InputError
 from ncca_scale.linalg.components import component_sizes
 from ncca_scale.linalg.panel import Panel
-from ncca_scale.linalg.svd import Decomposition
-from ncca_scale.methods.affinity import Affinity
-from ncca_scale.methods.balance import Balanced
-from ncca_scale.methods.tables import resolved
-from ncca_scale.runtime.job import Job
+from ncca_scale.methods.affinity import Kernel
+from ncca_scale.methods.extension import Extension
+from ncca_scale.methods.ncca import Solution
+from ncca_scale.runtime.job import current_job, stage
 
 _BALANCE_ERROR = 0.03
 _SIZES_KEPT = 100
 
 
-def supports(job: Job, embeddings: Sequence[Panel]) -> np.ndarray:
+@stage("check")
+def supports(extensions: Sequence[Extension]) -> np.ndarray:
     """Return the effective number of rows that each component lives on: (Σf²)² / Σf⁴."""
-    sums = [
-        job.fold(partial(_powers, panel), panel.partition.blocks, np.add) for panel in embeddings
-    ]
+    job, panels = current_job(), [each.embedding for each in extensions]
+    sums = [job.fold(partial(_powers, panel), panel.partition.blocks, np.add) for panel in panels]
     counts = [
         np.divide(two**2, four, out=np.full_like(two, np.inf), where=four > 0) for two, four in sums
     ]
     return np.asarray(np.min(counts, axis=0))
 
 
-def check_connected(job: Job, name: str, affinities: Sequence[Affinity]) -> dict[str, Any]:
+def handful(kernels: Sequence[Kernel], n_rows: int) -> float:
+    """Return the number of rows below which a component describes them, and not the data."""
+    return float(min(*(kernel.n_neighbors for kernel in kernels), n_rows / 50))
+
+
+def check_dimensions(n_components: int, dims: int, view: str) -> None:
+    if n_components > dims:
+        raise InputError(
+            f"Too many components: n_components is {n_components}, but view {view} is mapped "
+            f"linearly and has only {dims} independent dimensions (n_features = {dims}). Ask for "
+            "at most that many, or keep more dimensions (pca)."
+        )
+
+
+@stage("check")
+def check_connected(extensions: Sequence[Extension]) -> dict[str, Any]:
+    matrices = [each.weights.matrix for each in extensions]
+
     def largest() -> dict[str, Any]:
-        sizes = component_sizes(job, name, [each.matrix for each in affinities])
+        sizes = component_sizes(matrices)
         return {"component_sizes": sizes[:_SIZES_KEPT].tolist(), "n_graph_components": len(sizes)}
 
-    info: dict[str, Any] = job.once(f"{name}/sizes", largest)
+    info: dict[str, Any] = current_job(matrices[0].folder).once("component-sizes", largest)
     if (count := info["n_graph_components"]) > 1:
         sizes = ", ".join(map(str, info["component_sizes"][:10])) + (", ..." if count > 10 else "")
-        job.warn(
+        current_job().warn(
             f"The neighbour graph is disconnected: it has {count} components, of sizes {sizes}. "
             f"Up to {count - 1} leading values are then 1, and only tell these pieces apart. "
             "If that is not what the views share, raise n_neighbors or the bandwidth."
@@ -45,19 +62,20 @@ def check_connected(job: Job, name: str, affinities: Sequence[Affinity]) -> dict
     return info
 
 
-def check_solution(job: Job, s: Balanced, svd: Decomposition) -> dict[str, Any]:
+def check_solution(found: Solution) -> dict[str, Any]:
+    s, svd = found.s.scaled, found.spectrum.solve
     if s.error is not None and s.error > _BALANCE_ERROR:
-        job.warn(
+        current_job().warn(
             f"Balancing did not converge: column sums are off by {s.error:.1%} after {s.steps} "
             "steps. Raise n_neighbors or the bandwidth."
         )
     if not svd.converged:
-        job.warn(
+        current_job().warn(
             f"The SVD did not converge: its residual is {svd.residual:.1e} after "
             f"{len(svd.history)} steps, against a target of {svd.target:.1e}. The values are "
             "crowded; raise n_neighbors, or ask for fewer components."
         )
-    check_rank(job, resolved(svd.values, s.operator.dtype))
+    check_rank(found.spectrum.divisors > 0)
     return {
         "residual": svd.residual,
         "converged": svd.converged,
@@ -67,17 +85,17 @@ def check_solution(job: Job, s: Balanced, svd: Decomposition) -> dict[str, Any]:
     }
 
 
-def check_rank(job: Job, usable: np.ndarray) -> None:
+def check_rank(usable: np.ndarray) -> None:
     if not usable.all():
-        job.warn(
+        current_job().warn(
             f"Only {usable.sum()} of {len(usable)} singular values differ from 0; the other "
             "components are all zeros. Ask for fewer components."
         )
 
 
-def check_spread(job: Job, localised: np.ndarray) -> None:
+def check_spread(localised: np.ndarray) -> None:
     if localised.any():
-        job.warn(
+        current_job().warn(
             f"Components {(np.flatnonzero(localised) + 1).tolist()} (counting from 1) are "
             "localised on a handful of rows, and will not carry over to new ones. Remove outliers, "
             "raise n_neighbors, or ask for fewer components."

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from ncca_scale.embedding.mapper import Mapper
 from ncca_scale.linalg.panel import Panel
-from ncca_scale.methods.mapper import Mapper
 from ncca_scale.runtime.job import Job
 from ncca_scale.views.base import View
 

@@ -7,27 +7,22 @@ from typing import Any
 import numpy as np
 
 from ncca_scale import storage
-from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.routes import Routes
-from ncca_scale.methods.spectrum import ROUGH, leading, scaled
-from ncca_scale.runtime.job import Job
+from ncca_scale.methods.coupling import ROUGH, Coupling, balanced, truncated_svd
+from ncca_scale.runtime.job import current_job, stage
 
 _SHUFFLES = 10
 _DEVIATIONS = 4
-_WIDTH = 8
 # A shuffled fit stops early, and so understates its value by up to about this share.
 _SLACK = 0.02
 _EFFORT = replace(ROUGH, balance_tolerance=5e-3, balance_steps=40)
 
 
-def significance(
-    job: Job, name: str, a: BlockCSR, b: BlockCSR, balance: bool, values: np.ndarray, seed: int
-) -> dict[str, Any]:
-    trials = [
-        partial(_top_value, name=f"{name}/{trial}", a=a, b=b, balance=balance, seed=seed + trial)
-        for trial in range(_SHUFFLES)
-    ]
-    tops = np.array(job.solo(trials) if len(a.rows) == 1 else [trial(job) for trial in trials])
+@stage("significance")
+def significance(s: Coupling, values: np.ndarray, seed: int) -> dict[str, Any]:
+    job = current_job(f"{s.folder}/shuffled")
+    trials = [partial(_top_value, job.workspace, s, seed + trial) for trial in range(_SHUFFLES)]
+    tops = np.array(job.as_tasks(trials) if len(s.a.matrix.rows) == 1 else [t() for t in trials])
     floor = (1 + _SLACK) * max(tops.max(), tops.mean() + _DEVIATIONS * tops.std(ddof=1))
     count = int((values > floor).sum())
     if count < len(values):
@@ -55,16 +50,20 @@ def shuffled(numbers: np.ndarray, n: int, seed: int) -> np.ndarray:
     return result.astype(np.int64)
 
 
-def _top_value(job: Job, name: str, a: BlockCSR, b: BlockCSR, balance: bool, seed: int) -> float:
-    def solve() -> float:
-        routes = replace(b.routes, folder=job.folder(f"{name}/routes"))
-        job.map(partial(_reroute, b.routes, routes, seed), b.rows.blocks)
-        s = scaled(job, name, a, replace(b, routes=routes), balance, _EFFORT)
-        return float(leading(job, name, s, 1, _WIDTH, _EFFORT, seed).values[0])
+def _top_value(folder: str, s: Coupling, seed: int) -> float:
+    job, b = current_job(folder), s.b.matrix
 
-    value = float(job.once(name, solve))
-    storage.remove(job.folder(name))
-    return value
+    def solve() -> float:
+        routes = replace(b.routes, folder=job.folder(f"{seed}/routes"))
+        job.map(partial(_reroute, b.routes, routes, seed), b.rows.blocks)
+        product = s.a @ replace(s.b, matrix=replace(b, routes=routes)).T
+        mixed = balanced(product, _EFFORT if s.rows.balanced else None)
+        value = truncated_svd(mixed, 1, _EFFORT, seed).values[0]
+        storage.remove(mixed.folder)
+        storage.remove(routes.folder)
+        return float(value)
+
+    return float(job.once(str(seed), solve))
 
 
 def _reroute(old: Routes, new: Routes, seed: int, index: int) -> None:

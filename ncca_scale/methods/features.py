@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ncca_scale.baselines._pairs import Pairs
 from ncca_scale.reduce.rows import pieces, step_rows
 from ncca_scale.storage.blocks import Arrays
 
@@ -77,9 +76,8 @@ def fourier(shape: tuple[int, int], bandwidth: float, seed: tuple[int, int]) -> 
     return Features({"frequencies": frequencies, "phases": rng.uniform(0, 2 * np.pi, shape[1])})
 
 
-def nystrom(pairs: Pairs, side: int, rank: int, bandwidth: float) -> Features:
-    landmarks = pairs.sample(side, rank).astype(np.float64)
-    return Features({"landmarks": landmarks, "bandwidth": np.array([bandwidth])})
+def nystrom(landmarks: np.ndarray, bandwidth: float) -> Features:
+    return Features({"landmarks": landmarks.astype(np.float64), "bandwidth": np.array([bandwidth])})
 
 
 def linear(dims: int) -> Features:

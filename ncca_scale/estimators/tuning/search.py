@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import product
 
 from ncca_scale.estimators.settings import AUTO_DIMS
-from ncca_scale.estimators.tuner import GEOMETRY, KERNEL, Candidate, Tuner
+from ncca_scale.estimators.tuning.tuner import GEOMETRY, KERNEL, Candidate, Tuner
 
 _NEIGHBORS = (5, 10, 20, 40, 80, 160, 320)
 _BANDWIDTHS = (0.125, 0.25, 0.5, 1.0, "adaptive")
@@ -21,7 +21,7 @@ def neighbor_counts(n_rows: int) -> list[int]:
     return [k for k in _NEIGHBORS if k <= most] or [max(2, n_rows // 4)]
 
 
-def climb(tuner: Tuner, n_rows: int, n_columns: Sequence[int]) -> Candidate:
+def search(tuner: Tuner, n_rows: int, n_columns: Sequence[int]) -> Candidate:
     counts = neighbor_counts(n_rows)
     # Three kernels far apart, so that no space is judged only by one that does not suit it.
     rough = [

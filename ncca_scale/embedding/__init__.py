@@ -1,0 +1,1 @@
+"""Private: new rows through a model."""

@@ -1,0 +1,42 @@
+"""The settings of estimators that smooth over nearest neighbours."""
+
+from typing import Any, ClassVar
+
+from ncca_scale.estimators import settings
+from ncca_scale.estimators.base import TwoViewEstimator
+from ncca_scale.fitting.graphs import Neighborhoods
+from ncca_scale.methods.affinity import Kernel
+
+
+class NeighborEstimator(TwoViewEstimator):
+    _live_settings: ClassVar[tuple[str, ...]] = (
+        "extension",
+        "extension_neighbors",
+        "extension_bandwidth",
+        "extension_ridge",
+    )
+
+    n_neighbors: Any
+    bandwidth: Any
+    search: str
+    recall: float
+    extension: str
+    extension_neighbors: Any
+    extension_bandwidth: Any
+    extension_ridge: float
+
+    def _neighborhoods(self) -> Neighborhoods:
+        """Check these settings. Those for new rows are read from the model, by `Smoothing`."""
+        settings.one_of("extension", self.extension, ("nadaraya-watson", "local-linear"))
+        settings.number("extension_ridge", self.extension_ridge)
+        if self.extension_neighbors is not None:
+            settings.pair("extension_neighbors", self.extension_neighbors, settings.neighbors)
+        if self.extension_bandwidth is not None:
+            settings.pair("extension_bandwidth", self.extension_bandwidth, settings.bandwidth)
+        counts = settings.pair("n_neighbors", self.n_neighbors, settings.neighbors)
+        widths = settings.pair("bandwidth", self.bandwidth, settings.bandwidth)
+        return Neighborhoods(
+            list(map(Kernel, counts, widths)),
+            settings.one_of("search", self.search, ("auto", "exact", "scan", "nndescent")),
+            settings.number("recall", self.recall, highest=1),
+        )

@@ -1,0 +1,1 @@
+"""Private: splits, candidates, and the selection among them."""

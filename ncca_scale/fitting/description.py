@@ -1,0 +1,96 @@
+"""A fit as plain values: what an estimator hands over, and what a method gets and gives back."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from ncca_scale.linalg.panel import Panel, Tall
+from ncca_scale.model import Model
+from ncca_scale.reduce.pca import Reduced, Reduction
+from ncca_scale.runtime.job import Job
+from ncca_scale.runtime.plan import Plan, Problem
+from ncca_scale.storage import PathLike
+from ncca_scale.views import ReadOptions
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fit under way: its reduced views, cut by ``plan.partition``, and rows that have no pair."""
+
+    job: Job
+    plan: Plan
+    seed: int
+    views: Mapping[str, Reduced]
+    unpaired: Mapping[str, Panel] = field(default_factory=dict)
+
+    @property
+    def n_rows(self) -> int:
+        return self.plan.problem.n_rows
+
+    @property
+    def n_components(self) -> int:
+        return self.plan.problem.n_components
+
+    @property
+    def rows(self) -> list[Panel]:
+        return [view.rows for view in self.views.values()]
+
+
+@dataclass(frozen=True)
+class Learned:
+    """A method's part of a model.
+
+    Attributes
+    ----------
+    values : the singular values, largest first.
+    arrays : what `embedding.mapper` reads back from the model, by name.
+    info : JSON values, merged into the model's own.
+    embeddings : by view, the training rows' embedding in their original order. Where there is
+        none, the model's map is applied to the reduced rows.
+    reduced : by view, a reduction that replaces the one that the method was given.
+    """
+
+    values: np.ndarray
+    arrays: dict[str, np.ndarray | Tall]
+    info: dict[str, Any] = field(default_factory=dict)
+    embeddings: dict[str, Panel] = field(default_factory=dict)
+    reduced: Mapping[str, Reduced] = field(default_factory=dict)
+
+
+class Method(Protocol):
+    """A method with its checked settings."""
+
+    def needs(self, problem: Problem) -> Problem:
+        """Add what the method holds to what the views do, for the memory plan."""
+
+    def learn(self, fit: Fit) -> Learned: ...
+
+
+@dataclass(frozen=True)
+class Description:
+    """``name`` and ``settings`` go into the model; ``block_rows`` overrides the plan's."""
+
+    name: str
+    settings: dict[str, Any]
+    method: Method
+    n_components: int
+    reductions: Sequence[Reduction]
+    seed: int
+    read_options: ReadOptions
+    work_dir: PathLike | None = None
+    block_rows: int | None = None
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """What `fit` was given. ``sources`` and ``unpaired`` are by view."""
+
+    sources: Mapping[str, Any]
+    unpaired: Mapping[str, Any] = field(default_factory=dict)
+    align_to: Model | None = None
+    out: PathLike | None = None
+    overwrite: bool = False
+    notes: dict[str, Any] = field(default_factory=dict)
+    """JSON values to store with the model."""

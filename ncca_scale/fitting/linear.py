@@ -1,0 +1,54 @@
+"""Around the mathematics of CCA and PLCCA: their needs and their checks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ncca_scale.fitting import checks
+from ncca_scale.fitting.description import Fit, Learned
+from ncca_scale.fitting.graphs import Neighborhoods, smoothed
+from ncca_scale.methods.affinity import affinity
+from ncca_scale.methods.cca import cca
+from ncca_scale.methods.plcca import SMALLEST_VALUE, plcca
+from ncca_scale.runtime.plan import Problem
+
+
+@dataclass(frozen=True)
+class CCAMethod:
+    ridges: Sequence[float]
+
+    def needs(self, problem: Problem) -> Problem:
+        return problem
+
+    def learn(self, fit: Fit) -> Learned:
+        rank, (x, y) = fit.n_components, fit.rows
+        for name, view in fit.views.items():
+            checks.check_dimensions(rank, view.dims, name)
+        if sum(view.dims for view in fit.views.values()) >= fit.n_rows and not any(self.ridges):
+            fit.job.warn(
+                "The views have as many dimensions as rows, so correlations of 1 arise by chance. "
+                "Set a ridge, or keep fewer dimensions (pca)."
+            )
+        with fit.job.stage("svd"):
+            values, *weights = cca(x, y, self.ridges)
+        views = zip(fit.views, weights, strict=True)
+        return Learned(values[:rank], {f"{name}/weights": w[:, :rank] for name, w in views})
+
+
+@dataclass(frozen=True)
+class PLCCAMethod:
+    neighborhoods: Neighborhoods
+    linear: str
+    ridge: float
+
+    def needs(self, problem: Problem) -> Problem:
+        return self.neighborhoods.needs(problem)
+
+    def learn(self, fit: Fit) -> Learned:
+        linear, [smooth] = fit.views[self.linear], fit.views.keys() - {self.linear}
+        checks.check_dimensions(fit.n_components, linear.dims, self.linear)
+        [graph], [kernel] = self.neighborhoods.graphs(fit), self.neighborhoods.kernels(fit.n_rows)
+        values, w, g = plcca(linear.rows, affinity(graph, kernel), fit.n_components, self.ridge)
+        checks.check_rank(values > SMALLEST_VALUE)
+        learned = smoothed(values, {smooth: g})
+        learned.arrays[f"{self.linear}/weights"] = w
+        return learned
