@@ -67,7 +67,7 @@ class Driver:
             blocks = list(spans(rows, runner.resources.slots))
             return np.concatenate(runner.run("transform", embed, blocks, lambda: None))
 
-    def to_file(self, rows: View, out: storage.PathLike, job: Job, **options: Any) -> None:
+    def to_file(self, rows: View, out: storage.PathLike, /, job: Job, **options: Any) -> None:
         """The options are those of `write_embedding`."""
         mapper, info = self.mapper(rows, job.runner.remote), self.model.info
         start, stop = options.get("rows") or (0, rows.n_rows)

@@ -190,9 +190,9 @@ class Fitted(TransformerMixin, BaseEstimator):
         return Driver(model, view, type(self).__name__, self.work_dir)
 
     def _write(
-        self, rows: View, view: str, out: storage.PathLike, job: Job, **options: Any
+        self, source: View, view: str, out: storage.PathLike, job: Job, **options: Any
     ) -> None:
-        self._driver(view).to_file(rows, out, job, **options)
+        self._driver(view).to_file(source, out, job, **options)
 
     def _drift(
         self, source: View, view: str, job: Job, rows: tuple[int, int] | None = None
