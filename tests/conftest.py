@@ -40,6 +40,8 @@ def s3_environment():
     from moto.server import ThreadedMotoServer
     from s3fs import S3FileSystem
 
+    from ncca_scale.storage.s3 import PatientS3
+
     server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()
     variables = {
@@ -47,6 +49,7 @@ def s3_environment():
         "AWS_ACCESS_KEY_ID": KEY,
         "AWS_SECRET_ACCESS_KEY": SECRET,
         "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_MAX_ATTEMPTS": "1",
         "AWS_EC2_METADATA_DISABLED": "true",
         **dict.fromkeys(
             ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "BOTO_CONFIG"), os.devnull
@@ -57,7 +60,7 @@ def s3_environment():
             patch.delenv(name)
         for name, value in variables.items():
             patch.setenv(name, value)
-        S3FileSystem.clear_instance_cache()
         yield variables
-    S3FileSystem.clear_instance_cache()
+    for kind in (S3FileSystem, PatientS3):
+        kind.clear_instance_cache()
     server.stop()

@@ -1,4 +1,5 @@
-# One fit on a cluster that the dask operator starts, and removes when the fit succeeds.
+# One fit on a cluster that the dask operator starts, and removes when the fit ends.
+# After a failure, delete the job and apply it again: the fit resumes from its finished blocks.
 # The Secret ncca-store holds the object store's AWS_* variables.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
@@ -7,7 +8,8 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: OnFailure # The same command resumes from the finished blocks.
+      # A pod that restarts never fails, so the job would keep its workers for ever.
+      restartPolicy: Never
       automountServiceAccountToken: false
       securityContext: &pod-security
         runAsNonRoot: true

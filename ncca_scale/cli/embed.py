@@ -13,7 +13,10 @@ from ncca_scale.runtime.cluster.connect import open_cluster
 def add_parser(subparsers: Any) -> None:
     summary = "embed what is new in an inbox, each batch exactly once"
     parser = options.add_command(subparsers, "embed", summary, run)
-    parser.epilog = "Exit code 6: a bad or changed batch was skipped. 7: a batch drifted too far."
+    parser.epilog = (
+        "Exit code 4: a store failed; run again. 6: a bad or changed batch was skipped. 7: a batch "
+        "drifted too far. 8: another run holds OUT and is stuck."
+    )
     parser.add_argument("model", metavar="MODEL", help="a fitted model")
     options.add_fields(parser, InboxOptions)
     options.add_json(parser)

@@ -60,6 +60,8 @@ class StoredArrays:
             if (values.shape, values.dtype.str) != (shape, spec["dtype"]):
                 raise ValueError("its metadata has changed")
         except (OSError, ValueError, KeyError, TypeError, NCCAError) as error:
+            if fault := storage.fault_behind(error, f"the model at {self.url}"):
+                raise fault from error
             raise damaged(self.url, f"page {page} of {name} is missing or corrupt") from error
         return np.require(values, requirements=["C", "W"])
 

@@ -2,23 +2,39 @@
 
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from pathlib import Path
+from itertools import product
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import psutil
 
 _SAMPLE_SECONDS = 0.04
+_CGROUP_FILES = ("./{}/memory.max", "./{}/memory.high", "memory/{}/memory.limit_in_bytes")
 
 
 def machine_memory() -> int:
-    """Return the bytes that this machine, or its container, may use."""
-    limit = int(psutil.virtual_memory().total)
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limit = min(limit, int(Path(path).read_text()))
-    return limit
+    """Return the bytes that this process may use: the machine's, a container's or a Slurm job's."""
+    limits = [psutil.virtual_memory().total, *_cgroup_limits(Path("/"))]
+    with suppress(ImportError):  # Linux does not enforce this one, but Slurm sets it and kills.
+        import resource
+
+        limits += resource.getrlimit(resource.RLIMIT_RSS)
+    return int(min(limit for limit in limits if limit > 0))
+
+
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """Yield the limits of this process's control group and of all those around it."""
+    groups = {PurePosixPath("/")}  # A container sees its own group at the top.
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, own = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                groups |= {PurePosixPath(own), *PurePosixPath(own).parents}
+    for group, pattern in product(groups, _CGROUP_FILES):
+        with suppress(OSError, ValueError):  # No limit is written as "max".
+            yield int((root / "sys/fs/cgroup" / pattern.format(group)).read_text())
 
 
 def current_worker() -> Any:

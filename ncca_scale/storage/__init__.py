@@ -1,5 +1,6 @@
 """Private: paths, blocks, the exchange, publishing and locks. Nothing here knows of dask."""
 
+from ncca_scale.storage.faults import fault_behind, patiently  # noqa: F401
 from ncca_scale.storage.paths import (  # noqa: F401
     PathLike,
     children,
@@ -10,14 +11,16 @@ from ncca_scale.storage.paths import (  # noqa: F401
     files,
     filesystem,
     is_local,
+    is_s3,
     locate,
     make_folder,
+    occupied,
     read_bytes,
     read_json,
-    redact,
     remove,
     remove_files,
     resolved,
     sync,
     write_json,
 )
+from ncca_scale.storage.redaction import redact  # noqa: F401

@@ -8,11 +8,14 @@ from ncca_scale import storage
 
 
 def zarr_store(url: str, read_only: bool = False) -> Any:
+    from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
     from zarr.storage import FsspecStore, LocalStore
 
     if storage.is_local(url):
         return LocalStore(url, read_only=read_only)
-    storage.filesystem(url)
+    fs, path = storage.filesystem(url)
+    if storage.is_s3(url):  # Through this process's one client, which retries, and is closed.
+        return FsspecStore(AsyncFileSystemWrapper(fs, asynchronous=True), read_only, path)
     return FsspecStore.from_url(url, {"use_listings_cache": False}, read_only=read_only)
 
 

@@ -6,13 +6,13 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 from ncca_scale import storage
-from ncca_scale.storage.locks import locked
+from ncca_scale.storage.locks import can_lock, locked
 
 _FORMAT = "ncca-scale workspace"
 
 
 def claim(url: str, held: ExitStack, resumable: bool = False) -> bool:
-    """Create and lock a folder, unless a running job holds it. An object store has no locks."""
+    """Create and lock a folder, unless a running job holds it. Not every store has locks."""
     storage.make_folder(url)
     if not _lock(url, held):
         return False
@@ -39,9 +39,9 @@ def _is_disposable(url: str, resumable_too: bool) -> bool:
     if not isinstance(marker, dict) or marker.get("format") != _FORMAT:
         return False
     # A shared disk may not show another machine's locks.
-    locks_seen = storage.is_local(url) and marker.get("host") == socket.gethostname()
+    locks_seen = marker.get("host") == socket.gethostname() and can_lock(url)
     return resumable_too or (locks_seen and not marker.get("resumable"))
 
 
 def _lock(url: str, held: ExitStack) -> bool:
-    return not storage.is_local(url) or held.enter_context(locked(f"{url}/lock"))
+    return not can_lock(url) or held.enter_context(locked(url))

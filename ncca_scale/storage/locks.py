@@ -1,5 +1,8 @@
 """One process at a time, with nothing to clear by hand when that process is killed."""
 
+import errno
+import os
+import tempfile
 import threading
 import time
 import uuid
@@ -14,11 +17,26 @@ from ncca_scale.errors import StorageError
 _BEATS = 10  # Renewals within one lease.
 
 
+def can_lock(folder: str) -> bool:
+    """Object stores have no locks, and nor have some Lustre and NFS mounts."""
+    if not storage.is_local(folder) or os.name != "posix":
+        return storage.is_local(folder)
+    import fcntl
+
+    # Asked here, because filelock would fall back on a file that outlives a killed process.
+    with storage.explained(folder), tempfile.TemporaryFile(dir=folder) as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+    return True
+
+
 @contextmanager
-def locked(path: str, wait: bool = False) -> Iterator[bool]:
-    """Yield whether this process has the local file's lock, which ends when the process does."""
-    lock = FileLock(path, timeout=-1 if wait else 0)
-    with storage.explained(path), suppress(Timeout):
+def locked(folder: str) -> Iterator[bool]:
+    """Yield whether this process has the folder's lock, which ends when the process does."""
+    lock = FileLock(f"{folder}/lock", timeout=0)
+    with storage.explained(folder), suppress(Timeout):
         lock.acquire()
     try:
         yield lock.is_locked
@@ -29,11 +47,11 @@ def locked(path: str, wait: bool = False) -> Iterator[bool]:
 @contextmanager
 def holding(folder: str, lease_seconds: float) -> Iterator[Callable[[], None] | None]:
     """Yield a function that raises if the hold was lost; or None if another run is alive."""
-    if storage.is_local(folder):
-        with locked(f"{storage.make_folder(folder)}/lock") as mine:
+    if can_lock(storage.make_folder(folder)):
+        with locked(folder) as mine:
             yield (lambda: None) if mine else None
         return
-    lease = Lease(f"{folder}/lease", lease_seconds)
+    lease = Lease(storage.make_folder(f"{folder}/lease"), lease_seconds)
     with storage.explained(folder):
         acquired = lease.acquire()
     if not acquired:
@@ -105,7 +123,8 @@ class Lease:
             with suppress(Exception):  # The next beat may get through; `confirm` has the last word.
                 if not self._is_held():
                     return
-                self._fs.pipe_file(f"{self._path}/{self._number}", self._beat())
+                with storage.create(f"{self._folder}/{self._number}") as file:
+                    file.write(self._beat())
 
     def _beat(self) -> bytes:
         return f"{self._token} {time.monotonic_ns()}".encode()

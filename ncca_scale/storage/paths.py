@@ -8,8 +8,8 @@ import errno
 import glob
 import json
 import os
-import re
 import shutil
+import tempfile
 import uuid
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
@@ -18,19 +18,19 @@ from typing import IO, Any
 import fsspec
 
 from ncca_scale.errors import InputError, NCCAError, StorageError, require
+from ncca_scale.storage.faults import is_from_store
+from ncca_scale.storage.redaction import USER_INFO, redact
 
 PathLike = str | os.PathLike[str]
 
-_USER_INFO = re.compile(r"(?<=://)(?:[^/\s]*:\S*|[^/\s]+)@")  # A secret key may hold a slash.
-_QUERY = re.compile(r"(://[^\s?]+)\?[^\s'\"]+")
-# Their errors for an unreachable store or for absent credentials are not OSErrors.
-_STORE_LIBRARIES = ("botocore", "aiobotocore", "aiohttp", "azure", "gcsfs", "google")
+_S3 = ("s3://", "s3a://")
+_PART_BYTES = 8 * 2**20
 
 
 def locate(path: PathLike) -> str:
     """Return a URL or absolute path that means the same in every process."""
     text = os.fspath(path).removeprefix("file://")
-    if text.startswith("s3://") and _USER_INFO.search(text):
+    if is_s3(text) and USER_INFO.search(text):
         raise InputError(
             f"{redact(text)} has credentials in it, which would reach logs and models. Put them "
             "in the environment or in the store's own configuration."
@@ -42,22 +42,25 @@ def is_local(url: str) -> bool:
     return "://" not in url
 
 
+def is_s3(url: str) -> bool:
+    return url.startswith(_S3)
+
+
 def resolved(url: str) -> str:
     """Return a form in which a path starts with another if, and only if, it is inside that one."""
     return (os.path.realpath(url) if is_local(url) else url).rstrip("/") + "/"
 
 
-def redact(text: str) -> str:
-    """Hide the passwords and signed queries of any URLs in ``text``."""
-    return _QUERY.sub(r"\1?***", _USER_INFO.sub("***@", text))
-
-
 def filesystem(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
     """Return the filesystem of ``url`` and the path on it."""
-    if url.startswith("s3://"):
-        require("s3fs", "s3", "An s3:// URL")
     # Other processes write to the same folders, so a cached listing would be stale.
     options = {} if is_local(url) else {"use_listings_cache": False}
+    if is_s3(url):
+        require("s3fs", "s3", "An s3:// URL")
+        from ncca_scale.storage.s3 import PatientS3
+
+        # With more than one stream, each read would first ask for the object's size.
+        return PatientS3(max_concurrency=1, **options), url.partition("://")[2].rstrip("/")
     try:
         return fsspec.core.url_to_fs(url, **options)
     except (ImportError, ValueError) as error:
@@ -70,6 +73,11 @@ def exists(url: str) -> bool:
     fs, path = filesystem(url)
     with _reaching(url):
         return bool(fs.exists(path))
+
+
+def occupied(url: str) -> bool:
+    """Like `exists`, but on an object store the markers that stand for folders do not count."""
+    return exists(url) and (is_local(url) or not all(name.endswith("/") for name in files(url)))
 
 
 def children(url: str) -> list[str]:
@@ -156,7 +164,7 @@ def _reaching(url: str) -> Iterator[None]:
         yield
     except Exception as error:
         refused = isinstance(error, PermissionError | ConnectionError) and not is_local(url)
-        if not (refused or type(error).__module__.split(".")[0] in _STORE_LIBRARIES):
+        if not (refused or is_from_store(error)):
             raise
         message = f"Cannot reach {url}: {error}. Check the endpoint and the credentials."
         raise StorageError(redact(message)) from error
@@ -205,20 +213,35 @@ def create(
                 remove(partial)
                 raise
         else:
-            fs, path = filesystem(url)
-            # S3 shows nothing before the close in any case; deferring costs two more requests.
-            on_close = url.startswith("s3://")
-            upload = fs.open(path, "wb", autocommit=on_close, block_size=8 * 2**20)
-            try:
-                yield upload
-                upload.close()
-            except BaseException:
-                upload.discard()
-                if on_close:
-                    upload.closed = True  # Or its finalizer would try to commit.
-                raise
-            if not on_close:
-                upload.commit()
+            with _upload(url) as file:
+                yield file
+
+
+@contextmanager
+def _upload(url: str) -> Iterator[IO[bytes]]:
+    fs, path = filesystem(url)
+    if fs.async_impl and not is_s3(url):
+        # Some drivers, such as Azure's, commit whatever a file holds when it is closed or dropped.
+        with tempfile.TemporaryDirectory() as folder:
+            with open(f"{folder}/whole", "wb") as file:
+                yield file
+            fs.put_file(file.name, path)
+        return
+    # S3 shows nothing before the close in any case; deferring costs two more requests.
+    on_close = is_s3(url)
+    upload = fs.open(path, "wb", autocommit=on_close, block_size=_PART_BYTES)
+    try:
+        yield upload
+        upload.close()
+    except BaseException:
+        try:
+            upload.discard()
+        finally:
+            if on_close:
+                upload.closed = True  # Or its finalizer would try to commit.
+        raise
+    if not on_close:
+        upload.commit()
 
 
 def read_bytes(url: str, start: int | None = None, stop: int | None = None) -> bytes:

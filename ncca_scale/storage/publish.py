@@ -16,7 +16,7 @@ UNFINISHED = ".ncca-scale-unfinished"
 def check_replaceable(url: str, overwrite: bool, is_ours: Callable[[str], bool]) -> bool:
     """Return whether ``url`` holds an earlier output; raise if it may not be written."""
     empty_folder = os.path.isdir(url) and not os.listdir(url)
-    if empty_folder or not storage.exists(url):
+    if empty_folder or not storage.occupied(url):
         return False
     try:
         ours = is_ours(url)

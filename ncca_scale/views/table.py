@@ -20,12 +20,16 @@ def reading(what: str) -> Iterator[None]:
     """Turn a library's failure to read ``what`` into an error that names the fix."""
     try:
         yield
-    except (NCCAError, MemoryError, InterruptedError, Warning):
+    except (StorageError, MemoryError, InterruptedError, Warning):
         raise
     except Exception as error:  # Each codec and file format has exceptions of its own.
+        if fault := storage.fault_behind(error, what):
+            raise fault from error
+        if isinstance(error, NCCAError):
+            raise
         kind: type[NCCAError] = InputError
         fix = "It is corrupt, cut short or in another format: copy or write it again."
-        if isinstance(error, FileNotFoundError | PermissionError | ConnectionError | TimeoutError):
+        if isinstance(error, FileNotFoundError | PermissionError):
             kind = StorageError
             fix = "Check that it is still there, and that the driver and every worker may read it."
         raise kind(storage.redact(f"Cannot read {what}: {error}. {fix}")) from error

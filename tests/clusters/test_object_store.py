@@ -12,6 +12,7 @@ import zarr
 
 from ncca_scale import storage
 from ncca_scale.storage.publish import publishing
+from ncca_scale.storage.s3 import PatientS3
 from tests.cli.support import FLAGS, assert_same_model, cli, here, make_pair, ncca, write_pair
 from tests.conftest import KEY, SECRET
 
@@ -94,11 +95,11 @@ def test_credentials_in_a_url_are_refused_and_not_repeated(s3):
 def test_absent_credentials_are_a_clear_error(s3, monkeypatch):
     monkeypatch.delenv("AWS_ACCESS_KEY_ID")
     monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
-    s3fs.S3FileSystem.clear_instance_cache()
+    PatientS3.clear_instance_cache()
     try:
         cli("info", "s3://bucket/model").refused(4, "Cannot reach", "credentials")
     finally:
-        s3fs.S3FileSystem.clear_instance_cache()
+        PatientS3.clear_instance_cache()
 
 
 @pytest.mark.parametrize(

@@ -67,6 +67,11 @@ def test_the_image_is_this_version_and_warms_a_module_that_exists():
     assert find_spec(module)
 
 
+def test_a_job_that_fails_is_not_restarted_for_ever():
+    manifests = [yaml.safe_load(path.read_text()) for path in DEPLOY.glob("kubernetes/*.yaml")]
+    assert list(values_of("restartPolicy", manifests)) == ["Never"] * len(manifests)
+
+
 def test_constraints_pin_every_dependency_within_its_range():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     lines = (DEPLOY / "constraints.txt").read_text().splitlines()

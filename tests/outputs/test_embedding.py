@@ -1,6 +1,7 @@
 import csv
 import os
 import uuid
+from contextlib import suppress
 from dataclasses import replace
 
 import fsspec
@@ -123,6 +124,20 @@ def test_an_array_on_an_object_store_stays_whole_while_it_is_replaced(job, monke
     write(out, job, overwrite=True, rows=(3, 20))
     np.testing.assert_array_equal(seen, [TRUTH] * 5)
     np.testing.assert_array_equal(read(out)[0], TRUTH[3:20])
+
+
+def test_a_driver_that_commits_whatever_it_holds_is_given_only_whole_files(monkeypatch):
+    """As adlfs does, the memory store then ignores ``autocommit``."""
+    real = MemoryFileSystem._open
+    monkeypatch.setattr(MemoryFileSystem, "async_impl", True)
+    monkeypatch.setattr(MemoryFileSystem, "_open", lambda fs, path, mode, **_: real(fs, path, mode))
+    url = f"memory://{uuid.uuid4().hex}/a"
+    with storage.create(url) as file:
+        file.write(b"whole")
+    with suppress(KeyboardInterrupt), storage.create(url) as file:
+        file.write(b"half")
+        raise KeyboardInterrupt
+    assert storage.read_bytes(url) == b"whole"
 
 
 def test_foreign_files_are_never_replaced(tmp_path, job):

@@ -16,7 +16,7 @@ from ncca_scale.errors import (
 from ncca_scale.jobs.batch.ledger import Entry, now
 from ncca_scale.jobs.batch.options import InboxOptions
 from ncca_scale.jobs.batch.outbox import Outbox
-from ncca_scale.jobs.batch.summary import Outcome
+from ncca_scale.jobs.batch.summary import Outcome, skipped
 from ncca_scale.jobs.batch.survey import NewBatch
 from ncca_scale.runtime.job import open_job
 from ncca_scale.runtime.progress import logger
@@ -37,31 +37,35 @@ class Embedder:
 
     def embed(self, batch: NewBatch) -> Outcome:
         """Publish the batch, or say why not. A fault of the model or the cluster is raised."""
-        name = batch.input.name
-        moving = Outcome("waiting", name, batch.span, reason="it is still being written.")
-        if not batch.is_unchanged():
-            return moving
-        entry = Entry(name, batch.span, "bad", self.model.info_["id"], batch.stamp, batch.digest)
+        entry = Entry(
+            batch.input.name, batch.span, "bad", self.model.info_["id"], batch.stamp, batch.digest
+        )
+        moving = Outcome("waiting", entry.input, batch.span, reason="it is still being written.")
         folder, failure = self.outbox.new_folder(), None
         try:
-            self._stage(batch, entry, folder)
-        except (InputError, *_PASSING) as error:
-            failure = error
-        unchanged = batch.is_unchanged()
+            if not batch.is_unchanged():
+                return moving
+            try:
+                storage.patiently(lambda: self._stage(batch, entry, folder))
+            except (InputError, *_PASSING) as error:
+                failure = error
+            unchanged = batch.is_unchanged()
+        except StorageError as error:
+            failure, unchanged = error, True
         entry.time = now()
         if unchanged and failure is None and entry.output:
             self.outbox.publish(entry, folder)
-            return Outcome("published", name, entry.rows, entry.output, entry.drift)
+            return Outcome("published", entry.input, entry.rows, entry.output, entry.drift)
         storage.remove(folder)
         if not unchanged:
             return moving
         entry.output, entry.attempt = None, self.attempt
         if failure is None:
             entry.state = "drifted"
-            outcome = Outcome("drifted", name, entry.rows, None, entry.drift, entry.error)
+            outcome = Outcome("drifted", entry.input, entry.rows, None, entry.drift, entry.error)
         else:
-            entry.drift, entry.error = None, storage.redact(str(failure))
-            outcome = Outcome("bad", name, entry.rows, reason=entry.error)
+            outcome = skipped(entry.input, entry.rows, failure)
+            entry.drift, entry.error = None, outcome.reason
         if not isinstance(failure, _PASSING):
             self.outbox.ledger.entries.append(entry)
             self.outbox.save()
@@ -87,7 +91,7 @@ class Embedder:
                     view,
                     out,
                     job,
-                    overwrite=False,
+                    overwrite=True,  # An earlier attempt's.
                     rows=(start, stop),
                     attributes=origin,
                     inputs=[batch.input.source],

@@ -44,8 +44,17 @@ class Input:
         """The rows so far, if the input can grow."""
         return None
 
+    def identified(self) -> "Input":
+        """Return a `GrowingArray` if this is one, which only its metadata can tell."""
+        prefix = f"{self.member}/" if self.member else ""
+        is_array = f"{prefix}.zarray" in self.files
+        if metadata := self.files.get(f"{prefix}zarr.json"):
+            with suppress(FileNotFoundError, ValueError, KeyError, TypeError):  # Opening will say.
+                is_array = storage.read_json(metadata.url)["node_type"] == "array"
+        return (GrowingArray if is_array else Input)(self.name, self.url, self.member, self.files)
+
     def listed_again(self) -> "Input":
-        return replace(self, files=list_files(self.url))
+        return replace(self, files=list_files(self.url)).identified()
 
     def files_of(self, span: Span) -> Files:
         return self.files
@@ -54,19 +63,25 @@ class Input:
         """A digest of the content, which touching or copying leaves alone. Ledgers store it."""
         digest = xxhash.xxh3_128()
         for name, file in self.files.items():
-            digest.update(json.dumps([name, file.size, file.checksum]).encode())
-            if file.checksum is None:
-                with open_file(file.url) as opened:
-                    while piece := opened.read(PIECE_BYTES):
-                        digest.update(piece)
+            digest.update(json.dumps([name, file.size, None]).encode())
+            with open_file(file.url) as opened:
+                while piece := opened.read(PIECE_BYTES):
+                    digest.update(piece)
         return digest.hexdigest()
+
+    def checksum_digest(self) -> str | None:
+        """What the ledgers of version 0.1.0 have for `digest` on an object store."""
+        if self.n_rows is not None or not all(file.checksum for file in self.files.values()):
+            return None
+        listed = (json.dumps([name, file.size, file.checksum]) for name, file in self.files.items())
+        return xxhash.xxh3_128_hexdigest("".join(listed).encode())
 
     def unfinished(self, span: Span, allow_fill: bool) -> str | None:
         """Return why the batch looks half written, if it does."""
         if "" not in self.files and self.url.endswith(".zarr") and not _is_store(self.files):
             return "it has no zarr metadata"
         if _is_store(self.files):
-            nodes = (_input(self.name, self.url, path, self.files) for path in _nodes(self.files))
+            nodes = (replace(self, member=path).identified() for path in _nodes(self.files))
             arrays = [node for node in nodes if isinstance(node, GrowingArray)]
             if not arrays:
                 return "it holds no array"
@@ -82,9 +97,6 @@ class GrowingArray(Input):
     @property
     def n_rows(self) -> int:
         return self._layout[0][0]
-
-    def listed_again(self) -> "Input":
-        return _input(self.name, self.url, self.member, list_files(self.url))
 
     def files_of(self, span: Span) -> Files:
         chunks = (self._bands.get(band, {}) for band in self._bands_of(span))
@@ -152,9 +164,9 @@ def find_inputs(inbox: Location, member: str | None, pattern: str) -> list[Input
     files = list_files(inbox.url)
     member = inbox.member or member
     if files and _is_one_input(inbox.url, files):
-        return [_input(inbox.url.rsplit("/", 1)[-1], inbox.url, member, files)]
+        return [Input(inbox.url.rsplit("/", 1)[-1], inbox.url, member, files)]
     return [
-        _input(name, f"{inbox.url}/{name}", member, own)
+        Input(name, f"{inbox.url}/{name}", member, own)
         for name, own in _split(files, "")
         if fnmatchcase(name, pattern)
     ]
@@ -183,12 +195,3 @@ def _is_store(files: Files) -> bool:
 def _nodes(files: Files) -> list[str]:
     parts = (name.rpartition("/") for name in files)
     return [folder for folder, _, name in parts if name in ZARR_METADATA]
-
-
-def _input(name: str, url: str, member: str | None, files: Files) -> Input:
-    prefix = f"{member}/" if member else ""
-    is_array = f"{prefix}.zarray" in files
-    if metadata := files.get(f"{prefix}zarr.json"):
-        with suppress(OSError, ValueError, KeyError, TypeError):  # Opening it will say what.
-            is_array = storage.read_json(metadata.url)["node_type"] == "array"
-    return (GrowingArray if is_array else Input)(name, url, member, files)

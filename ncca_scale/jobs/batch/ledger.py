@@ -64,15 +64,11 @@ class Ledger:
         # One batch a line keeps a long ledger quick to write and easy to grep.
         lines = ",\n".join(json.dumps(_without_blanks(vars(entry))) for entry in self.entries)
         content = f'{json.dumps(head)[:-1]}, "batches": [\n{lines}\n]}}\n'.encode()
-        if self._on_s3:
+        if storage.is_s3(self.url):
             self._replace_on_s3(content)
             return
         with storage.create(self.url, durable=True) as file:
             file.write(content)
-
-    @property
-    def _on_s3(self) -> bool:
-        return self.url.startswith(("s3://", "s3a://"))
 
     def _replace_on_s3(self, content: bytes) -> None:
         """Write only over what was read, so that a run that outslept its lease undoes nothing."""
@@ -85,7 +81,7 @@ class Ledger:
 
     def _read(self) -> None:
         shown = storage.redact(self.url)
-        if self._on_s3:
+        if storage.is_s3(self.url):
             fs, path = storage.filesystem(self.url)
             self._etag = fs.info(path)["ETag"]
         try:

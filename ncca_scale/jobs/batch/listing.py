@@ -13,14 +13,17 @@ import xxhash
 from ncca_scale import storage
 
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
-_TEMPORARY = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", "~")
+_TEMPORARY = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", "~", "_$folder$")
 _CHECKSUM_KEYS = ("ETag", "etag", "md5Hash", "crc32c")
 _TIME_KEYS = ("LastModified", "last_modified", "mtime", "created")
 
 
 @dataclass(frozen=True)
 class File:
-    """``changed`` is in seconds since 1970. Only object stores offer a ``checksum``."""
+    """``changed`` is in seconds since 1970. Only object stores offer a ``checksum``.
+
+    That changes whenever the content does, but also with an upload's parts and its encryption.
+    """
 
     url: str
     size: int

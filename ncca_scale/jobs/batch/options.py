@@ -26,12 +26,18 @@ class InboxOptions:
     redo_changed: bool = option(False, None, "embed changed inputs again, under new names")
     accept_model: bool = option(False, None, "go on with a different, unaligned model")
     ignore_known: bool = option(False, None, "exit with 0 if earlier runs reported every problem")
+    max_busy: float = option(
+        3600.0, "SECONDS", "fail if another run has OUT and is stuck for this long (default: 3600)"
+    )
+    metrics: PathText | None = option(None, "FILE", "write the run's figures as Prometheus text")
 
     def __post_init__(self) -> None:
         if self.max_drift is not None and not self.max_drift > 0:
             raise InputError("max_drift must be above 0 (1 is like the training rows).")
         if not 0 <= self.settle < math.inf:
             raise InputError(f"settle must be 0 or more seconds, not {self.settle}.")
+        if not self.max_busy > 0:
+            raise InputError(f"max_busy must be above 0 seconds, not {self.max_busy}.")
 
     def drift_reason(self, drift: float) -> str | None:
         if self.max_drift is None or drift <= self.max_drift:

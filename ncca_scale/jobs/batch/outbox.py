@@ -7,19 +7,24 @@
 """
 
 import os
+import socket
+import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from datetime import datetime
 
 import dask.config
 
 from ncca_scale import storage
 from ncca_scale.errors import OutputExistsError
-from ncca_scale.jobs.batch.ledger import NAME, Entry, Ledger
+from ncca_scale.jobs.batch.ledger import NAME, Entry, Ledger, now
+from ncca_scale.jobs.batch.summary import LockedOutError
 from ncca_scale.storage.locks import holding
 from ncca_scale.storage.publish import move
 
 _HIDDEN = ".ncca-scale"
+_NOTE = "holder.json"
 
 
 class Outbox:
@@ -54,7 +59,7 @@ class Outbox:
         while name in used:
             revision += 1
             name = f"{stem}.r{revision}{suffix}"
-        if storage.exists(f"{self.url}/{name}"):
+        if storage.occupied(f"{self.url}/{name}"):
             raise OutputExistsError(
                 f"{name} is in the outbox but not in its ledger, so it is never replaced. "
                 "Move it away, or use a new outbox."
@@ -85,9 +90,10 @@ class Outbox:
                 self.save()
         for name in left:
             storage.remove(f"{self._staging}/{name}")
-        for name in storage.children(self.url):
-            if name.startswith(f".{NAME}.") and name.endswith(".partial"):
-                storage.remove(f"{self.url}/{name}")
+        for folder, file in (self.url, NAME), (f"{self.url}/{_HIDDEN}", _NOTE):
+            for name in storage.children(folder):
+                if name.startswith(f".{file}.") and name.endswith(".partial"):
+                    storage.remove(f"{folder}/{name}")
         return finished
 
     def _finish(self, entry: Entry) -> None:
@@ -103,11 +109,42 @@ class Outbox:
 
 
 @contextmanager
-def open_outbox(url: str) -> Iterator[Outbox | None]:
-    """Yield the outbox, held against other runs; or None if one of them has it."""
+def open_outbox(url: str, max_busy: float) -> Iterator[Outbox | None]:
+    """Yield the outbox, held against other runs; or None if one of them has it, and is working."""
     seconds = float(dask.config.get("ncca-scale.lease-seconds", 30))
+    note = f"{url}/{_HIDDEN}/{_NOTE}"
     with holding(f"{url}/{_HIDDEN}", seconds) as confirm:
-        yield None if confirm is None else Outbox(url, confirm)
+        if confirm is None:
+            _check_holder(url, note, max_busy)
+            yield None
+            return
+        holder = f"process {os.getpid()} on {socket.gethostname()}"
+        storage.write_json(note, {"holder": holder, "since": now()})
+        try:
+            yield Outbox(url, confirm)
+        finally:
+            with suppress(OSError):
+                confirm()
+                storage.remove(note)
+
+
+def _check_holder(url: str, note: str, max_busy: float) -> None:
+    """Raise if the run that holds the outbox began, and last finished a batch, too long ago."""
+    for _ in range(2):  # A run that has only just begun has yet to replace a killed run's note.
+        try:
+            noted = storage.read_json(note)
+            holder, since = noted["holder"], datetime.fromisoformat(noted["since"])
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            storage.write_json(note, {"holder": "another run", "since": now()})
+            return
+        times = [since, *(datetime.fromisoformat(entry.time) for entry in Ledger(url).entries)]
+        if (idle := time.time() - max(times).timestamp()) <= max_busy:
+            return
+        time.sleep(1)
+    raise LockedOutError(
+        f"{storage.redact(url)} is held by {holder}, which has finished no batch for {idle:,.0f} "
+        "s. End that run if it hangs, or raise --max-busy if one batch takes so long."
+    )
 
 
 def _is_whole(output: str) -> bool:

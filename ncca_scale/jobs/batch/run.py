@@ -3,7 +3,7 @@
 import json
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import asdict
 from typing import Any
 
@@ -18,7 +18,7 @@ from ncca_scale.jobs.batch.inputs import find_inputs
 from ncca_scale.jobs.batch.options import InboxOptions
 from ncca_scale.jobs.batch.outbox import open_outbox
 from ncca_scale.jobs.batch.summary import Outcome, Summary
-from ncca_scale.jobs.batch.survey import Survey
+from ncca_scale.jobs.batch.survey import Survey, read_patiently
 from ncca_scale.views import ReadOptions
 from ncca_scale.views.locations import Location, is_folder
 
@@ -36,19 +36,26 @@ def embed_inbox(
     Client, and is called only if there is work. Skipped batches raise only in `Summary.check`.
     """
     source, target = Location.parse(options.inbox), storage.locate(options.outbox)
-    _check_places(source, target)
-    deployed = Deployed(model)
-    how = [__version__, deployed.id, options.member, read_options and asdict(read_options)]
-    attempt = xxhash.xxh3_64_hexdigest(json.dumps(how).encode())
     summary = Summary()
-    with open_outbox(target) as held:
+    with ExitStack() as stack:
+        if options.metrics:
+            from ncca_scale.jobs.batch.metrics import recording
+
+            stack.enter_context(recording(options, summary))
+        _check_places(source, target)
+        deployed = Deployed(model)
+        how = [__version__, deployed.id, options.member, read_options and asdict(read_options)]
+        attempt = xxhash.xxh3_64_hexdigest(json.dumps(how).encode())
+        held = stack.enter_context(open_outbox(target, options.max_busy))
         if held is None:
-            return Summary(busy=True)
+            summary.busy = True
+            return summary
         for entry in held.recover():
             summary.add(Outcome("published", entry.input, entry.rows, entry.output, entry.drift))
         model_is_new = deployed.enrol(held.ledger, options.view, options.accept_model)
         survey = Survey(held.ledger, options, attempt, summary)
-        batches = survey.new_batches(find_inputs(source, options.member, options.pattern))
+        inputs = read_patiently(source.label, find_inputs, source, options.member, options.pattern)
+        batches = survey.new_batches(inputs)
         if model_is_new or survey.ledger_changed:
             held.save()
         if batches:
@@ -72,6 +79,16 @@ def _check_places(inbox: Location, outbox: str) -> None:
         )
     if storage.exists(outbox) and not is_folder(outbox):
         raise InputError(f"The outbox {shown} is a file. Choose a folder.")
-    # On an object store an empty folder does not exist, so only its bucket can be checked.
-    if not storage.exists(inbox.url if storage.is_local(read) else "/".join(read.split("/")[:3])):
+    if not (storage.exists(inbox.url) or _is_in_a_bucket(inbox.url)):
         raise MissingInputError(f"The inbox {inbox.label} does not exist. Check the path.")
+
+
+def _is_in_a_bucket(url: str) -> bool:
+    """On an object store an empty folder does not exist, so only its bucket can be checked."""
+    if not storage.is_s3(url):
+        return not storage.is_local(url) and storage.exists("/".join(url.split("/")[:3]))
+    try:
+        storage.files(url)  # A role that sees one prefix may not ask about the bucket itself.
+    except FileNotFoundError:
+        return False
+    return True

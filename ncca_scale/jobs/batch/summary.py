@@ -5,10 +5,10 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 from ncca_scale import storage
-from ncca_scale.errors import NCCAError
+from ncca_scale.errors import NCCAError, StorageError
 from ncca_scale.runtime.progress import logger
 
-Status = Literal["published", "waiting", "bad", "changed", "drifted"]
+Status = Literal["published", "waiting", "deferred", "bad", "changed", "drifted"]
 
 
 class BatchError(NCCAError):
@@ -21,6 +21,12 @@ class DriftError(NCCAError):
     """Some batches lay too far from the training rows, and were held back."""
 
     exit_code = 7
+
+
+class LockedOutError(NCCAError):
+    """Another run holds the outbox, and has got nowhere for too long."""
+
+    exit_code = 8
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,12 @@ class Outcome:
         return f"{self.status} {self.label}: {self.reason}"
 
 
+def skipped(name: str, rows: list[int] | None, error: NCCAError) -> Outcome:
+    """Return the outcome of a batch that could not be read or written."""
+    status: Status = "deferred" if isinstance(error, StorageError) else "bad"
+    return Outcome(status, name, rows, reason=storage.redact(str(error)))
+
+
 @dataclass
 class Summary:
     """A run's outcomes. It is ``busy`` if another run held the outbox, so it did nothing."""
@@ -65,10 +77,14 @@ class Summary:
         return [outcome for outcome in self.outcomes if outcome.status in statuses]
 
     def check(self, ignore_known: bool = False) -> None:
-        """Raise `BatchError` if a batch was bad or changed, or else `DriftError` if one drifted."""
+        """Raise if a batch was skipped. A deferred one comes first: a new run may publish it."""
         failed = [o for o in self.outcomes if o.failed and not (ignore_known and o.known)]
         if failed:
-            kind = DriftError if all(o.status == "drifted" for o in failed) else BatchError
+            kind: type[NCCAError] = BatchError
+            if self.having("deferred"):
+                kind = StorageError
+            elif all(o.status == "drifted" for o in failed):
+                kind = DriftError
             names = ", ".join(f"{o.label} ({o.status})" for o in failed[:5])
             more = f" and {len(failed) - 5:,} more" if len(failed) > 5 else ""
             raise kind(f"Not published: {names}{more}. The log has the cause and the fix of each.")

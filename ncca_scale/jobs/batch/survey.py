@@ -3,11 +3,12 @@
 import os
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Any, TypeVar
 
 from ncca_scale import storage
 from ncca_scale.errors import InputError, NCCAError
@@ -15,9 +16,11 @@ from ncca_scale.jobs.batch.inputs import Input, Span
 from ncca_scale.jobs.batch.ledger import Entry, Ledger
 from ncca_scale.jobs.batch.listing import stamp_of
 from ncca_scale.jobs.batch.options import InboxOptions
-from ncca_scale.jobs.batch.summary import Outcome, Status, Summary
+from ncca_scale.jobs.batch.summary import Outcome, Status, Summary, skipped
 from ncca_scale.jobs.batch.unfinished import open_for_writing
 from ncca_scale.views.table import reading
+
+T = TypeVar("T")
 
 _LONGEST_PAUSE = 10.0  # Seconds that a run waits for a batch to settle; the next run does the rest.
 _STALLED_SECONDS = 3600.0
@@ -34,15 +37,29 @@ class NewBatch:
     ready: float
 
     def is_unchanged(self) -> bool:
+        """Raise `StorageError` if the store will not say."""
+
+        def compare() -> bool:
+            current = self.input.listed_again()
+            if type(current) is not type(self.input):
+                return False
+            same_files = stamp_of(current.files_of(self.span)) == self.stamp
+            return same_files or current.digest(self.span) == self.digest
+
         try:
-            with reading(self.input.name):
-                current = self.input.listed_again()
-                if type(current) is not type(self.input):
-                    return False
-                same_files = stamp_of(current.files_of(self.span)) == self.stamp
-                return same_files or current.digest(self.span) == self.digest
-        except NCCAError:
+            return read_patiently(self.input.name, compare)
+        except InputError:
             return False
+
+
+def read_patiently(name: str, read: Callable[..., T], *arguments: Any) -> T:
+    """Return ``read(*arguments)``, or raise an error that blames the content or else the store."""
+
+    def attempt() -> T:
+        with reading(name):
+            return read(*arguments)
+
+    return storage.patiently(attempt)
 
 
 @dataclass
@@ -61,16 +78,17 @@ class Survey:
         for entry in self.ledger.entries:
             recorded[entry.input].append(entry)
         batches: list[NewBatch] = []
-        for source in inputs:
-            with self._reported(source, None):
+        for listed in inputs:
+            with self._reported(listed, None):
+                source = read_patiently(listed.name, listed.identified)
                 for span in self._open_spans(source, recorded[source.name]):
                     with self._reported(source, span):
-                        batches.extend(self._if_ready(source, span))
+                        batches += read_patiently(source.name, self._if_ready, source, span)
         return batches
 
     def _open_spans(self, source: Input, entries: list[Entry]) -> list[Span]:
         """Return the rows that no standing entry covers. A batch that is redone keeps its rows."""
-        n_rows = source.n_rows
+        n_rows = read_patiently(source.name, lambda: source.n_rows)
         standing = [entry for entry in entries if self._stands(source, entry)]
         if n_rows is None:
             return [] if standing else [None]
@@ -86,7 +104,7 @@ class Survey:
         if entry.state == "superseded":
             return False
         noticed = entry.changed_stamp
-        same = self._is_same(source, entry)
+        same = read_patiently(source.name, self._is_same, source, entry)
         if entry.state == "published":
             if same:
                 return True
@@ -114,6 +132,8 @@ class Survey:
     def _is_same(self, source: Input, entry: Entry) -> bool:
         """Read the content only if the files' sizes or times are new to the ledger."""
         stamp = stamp_of(source.files_of(entry.rows))
+        if stamp == entry.stamp and entry.digest == source.checksum_digest():
+            entry.digest, self.ledger_changed = source.digest(entry.rows), True
         shrunk = entry.rows and source.n_rows is not None and source.n_rows < entry.rows[1]
         if stamp == entry.changed_stamp and not shrunk and stamp != entry.stamp:
             return False
@@ -123,7 +143,7 @@ class Survey:
             (entry.stamp, entry.changed_stamp), self.ledger_changed = marks, True
         return same
 
-    def _if_ready(self, source: Input, span: Span) -> Iterator[NewBatch]:
+    def _if_ready(self, source: Input, span: Span) -> list[NewBatch]:
         files = source.files_of(span)
         changed = max(file.changed for file in (files or source.files).values())
         pause = self.options.settle - max(0.0, time.time() - changed)
@@ -138,9 +158,10 @@ class Survey:
                     "Write it again, or remove it."
                 )
         else:
-            yield NewBatch(source, span, stamp_of(files), source.digest(span), time.time() + pause)
-            return
+            ready = time.time() + pause
+            return [NewBatch(source, span, stamp_of(files), source.digest(span), ready)]
         self.summary.add(Outcome("waiting", source.name, span, reason=f"{reason}."))
+        return []
 
     def _has_writer(self, source: Input) -> bool:
         return storage.is_local(source.url) and any(
@@ -154,7 +175,6 @@ class Survey:
     @contextmanager
     def _reported(self, source: Input, span: Span) -> Iterator[None]:
         try:
-            with reading(source.name):
-                yield
+            yield
         except NCCAError as error:
-            self.summary.add(Outcome("bad", source.name, span, reason=str(error)))
+            self.summary.add(skipped(source.name, span, error))

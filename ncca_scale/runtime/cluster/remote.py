@@ -184,7 +184,7 @@ def await_workers(
     client: distributed.Client, count: int = 1, check: Callable[[], None] = lambda: None
 ) -> dict[str, Any]:
     """Return the workers by address, once ``count`` of them are able to take tasks."""
-    started = time.monotonic()
+    started, demand = time.monotonic(), None
     while True:
         check()
         try:
@@ -198,6 +198,9 @@ def await_workers(
             return dict(workers)
         if (waited := time.monotonic() - started) > patience():
             raise ClusterError(_too_few(len(workers), count))
+        if not workers and demand is None and waited > 0.5:
+            # An adaptive cluster starts no worker until a task waits for one.
+            demand = client.submit(int, key=f"wake-{uuid.uuid4().hex}")
         time.sleep(min(1.0, 0.02 + waited / 100))
 
 

@@ -17,6 +17,7 @@ from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
 from ncca_scale import storage
 from ncca_scale.errors import StorageError
+from ncca_scale.storage.arrays import zarr_store
 from ncca_scale.views.base import View
 from ncca_scale.views.checks import pickle_refused, report_absent
 from ncca_scale.views.locations import open_file
@@ -97,10 +98,7 @@ class ZarrNode:
     def _open_store(self) -> Any:
         if not isinstance(self.store, str):
             return self.store if self.store.read_only else _ReadOnlyStore(self.store)
-        if storage.is_local(self.store):
-            return LocalStore(self.store, read_only=True)
-        storage.filesystem(self.store)
-        return FsspecStore.from_url(self.store, {"use_listings_cache": False}, read_only=True)
+        return zarr_store(self.store, read_only=True)
 
 
 @contextmanager

@@ -2,7 +2,6 @@
 
 import io
 import signal
-import uuid
 
 import dask
 import numpy as np
@@ -16,14 +15,6 @@ from ncca_scale.jobs.batch.ledger import Ledger
 from ncca_scale.storage.locks import Lease
 from tests.jobs.batch import support
 from tests.jobs.batch.support import Site, growing, no_cluster, rows, statuses
-
-
-@pytest.fixture
-def bucket(s3_environment):
-    url = f"s3://batch-{uuid.uuid4().hex}"
-    fs, path = storage.filesystem(url)
-    fs.mkdir(path)
-    return url
 
 
 def test_a_run_killed_while_it_publishes_is_finished_by_the_next(
