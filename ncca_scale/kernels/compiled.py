@@ -23,14 +23,19 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(cache=use_private_cache(), nogil=True, **_OPTIONS)(function)
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def helper(function: Callable[..., Any], inlined: bool = True) -> Any:
     """A part of a kernel, compiled into it and cached with it.
 
     It cannot allocate, and so need not count references, which costs more than a short loop.
     Only a private option says so, which is why pyproject.toml bounds numba's version.
     """
-    options: dict[str, Any] = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
+    options: dict[str, Any] = {"_nrt": False, "forceinline": inlined, "no_cpython_wrapper": True}
     return numba.njit(**_OPTIONS, **options)(function)
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """A `helper` that is too long to be copied to each place that calls it."""
+    return helper(function, inlined=False)
 
 
 def use_private_cache() -> bool:

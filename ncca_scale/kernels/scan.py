@@ -1,36 +1,37 @@
-"""The compiled scan: GEMM shortlists, a vector compare filters, and direct distances decide.
+"""The compiled scan: a product scores rows, a vector compare filters, and direct distances decide.
 
-Because the float32 product is only a filter with a margin for its rounding, the result is exact
-within the probed cells and does not depend on the batch. Nor does it depend on how many leading
-columns the filter reads, since a distance over those is a lower bound.
+The product is of 8-bit codes, or of float32 rows where codes are too coarse. Either is only a
+filter, with a margin for its rounding. So the result is exact within the probed cells, and depends
+neither on the batch nor on the filter.
 """
 
 import numpy as np
 
 from ncca_scale.kernels import EMPTY
-from ncca_scale.kernels.compiled import helper, kernel
+from ncca_scale.kernels.codes import CODE_WIDTH, LARGEST, code_product, encode
+from ncca_scale.kernels.compiled import helper, kernel, routine
+from ncca_scale.kernels.shortlist import Arrays, insert, kth_score, new_room, offer, offer_scored
 from ncca_scale.kernels.simd import (
+    LANES,
     MASK_LANES,
     TILE_HEIGHT,
     TILE_WIDTH,
-    count_bits,
-    lower_to,
-    lowest_bit,
-    mask_at_most,
     prefetch,
     row_distance,
     tile_product,
 )
 
 _PACKED_VALUES = 2**17  # Rows packed at once stay near the second-level cache.
-_HALVINGS = 6
-_FEW_QUERIES = 4  # Up to here, packing rows for GEMM costs more than it saves.
+_FEW_QUERIES = 4  # Up to here, packing rows for a product costs more than it saves.
+_CODED_DIMS = 12, 2048  # Fewer gain nothing. With more, a code's squared length would be rounded.
+_SAMPLED_PAIRS = 32
+_FARTHEST_CODE = 340.0  # Half the square of 362 wraps around in 16 bits.
+_NONE = np.float32(np.nan)
 
 
 @kernel
 def scan(
     queries: np.ndarray,
-    leading: np.ndarray,
     probes: np.ndarray,
     starts: np.ndarray,
     stops: np.ndarray,
@@ -39,74 +40,199 @@ def scan(
     distances: np.ndarray,
     found: np.ndarray,
 ) -> None:
-    """Improve each query's sorted ``distances`` and ``found`` from its probed cells.
-
-    ``leading`` are the queries' leading columns, for the filter.
-    """
+    """Improve each query's sorted ``distances`` and ``found`` from its probed cells."""
     offsets, members = _queries_by_cell(probes, starts, stops)
-    dims = leading.shape[1]
+    sought, stored, room = (queries, distances, found), (rows, keys), new_room()
+    dims = rows.shape[1]
     most = MASK_LANES * min(32, 1 + _PACKED_VALUES // (MASK_LANES * dims))
-    strips = np.empty(most * (dims + 1) + 16, np.float32)
+    strips = np.empty(most * (dims + LANES + 1) + 16, np.float32)
     strips = strips[(64 - np.int64(strips.ctypes.data % 64)) // 4 :]  # On a cache line.
-    tile, chosen = np.empty((TILE_HEIGHT, most), np.float32), np.empty(TILE_HEIGHT, np.int64)
-    origin, minima = np.zeros((1, dims), np.float32), np.empty(MASK_LANES, np.float32)
-    scratch = leading, strips, tile, chosen, origin, minima
+    for_floats = (
+        strips,
+        np.empty((TILE_HEIGHT, most), np.float32),
+        np.empty(MASK_LANES, np.float32),
+        np.empty(TILE_HEIGHT, np.int64),
+        np.zeros((1, dims), np.float32),
+    )
+    for_codes = (
+        strips.view(np.uint16),
+        np.empty((TILE_HEIGHT, most), np.uint16),
+        np.empty(MASK_LANES, np.uint16),
+        np.empty((TILE_HEIGHT, dims + (-dims) % LANES + 2), np.uint16),
+        np.zeros((2, dims + LANES), np.float32),
+        np.empty((TILE_HEIGHT, 2), np.float32),
+    )
     for cell in range(len(starts)):
-        if offsets[cell] < offsets[cell + 1]:
-            asking = members[offsets[cell] : offsets[cell + 1]]
-            for top in range(starts[cell], stops[cell], most):
-                width = min(most, stops[cell] - top)
-                _scan_rows(queries, asking, rows, keys, top, width, distances, found, scratch)
+        everyone = members[offsets[cell] : offsets[cell + 1]]
+        for top in range(starts[cell], stops[cell] if len(everyone) else 0, most):
+            asking, width = everyone, min(most, stops[cell] - top)
+            if len(asking) > _FEW_QUERIES and _CODED_DIMS[0] <= dims <= _CODED_DIMS[1]:
+                asking = asking[_by_codes(sought, asking, stored, top, width, room, for_codes) :]
+            if len(asking) > _FEW_QUERIES:
+                _by_floats(sought, asking, stored, top, width, room, for_floats)
+            else:
+                _unfiltered(sought, asking, stored, top, width, room)
 
 
 @helper
-def _scan_rows(
-    queries: np.ndarray,
+def _unfiltered(
+    sought: Arrays, asking: np.ndarray, stored: Arrays, top: int, width: int, room: Arrays
+) -> None:
+    for i in range(len(asking)):
+        for first in range(top, top + width, MASK_LANES):
+            count = min(MASK_LANES, top + width - first)
+            for j in range(count):
+                room[0][j] = first + j
+            offer(sought, asking[i], stored, count, room)
+
+
+@routine
+def _by_codes(
+    sought: Arrays,
     asking: np.ndarray,
-    rows: np.ndarray,
-    keys: np.ndarray,
+    stored: Arrays,
     top: int,
     width: int,
-    distances: np.ndarray,
-    found: np.ndarray,
-    scratch: tuple[np.ndarray, ...],
+    room: Arrays,
+    scratch: Arrays,
+) -> int:
+    """Offer ``width`` rows, from ``top`` on, to the queries whose numbers are ``asking``.
+
+    Stop if the codes let too many far rows pass. Return how many queries were served.
+    """
+    (queries, distances, _), rows = sought, stored[0]
+    strips, tile, minima, codes, origin, errors = scratch
+    dims, k = rows.shape[1], distances.shape[1]
+    scale = _frame(queries, asking, rows, top, width, origin)
+    if not 1e-12 < scale < 1e12:
+        return 0
+    pairs = (dims + 1) // 2
+    row_error = _pack_codes(rows, top, width, origin, scale, codes, strips)
+    margin, wasted = (dims + 16) * 2.0**-22, 0
+    for first in range(0, len(asking), TILE_HEIGHT):
+        # A row that is measured in vain costs about as much as this many save.
+        if wasted * (5 + 300 // dims) > (first + 2 * TILE_HEIGHT) * width:
+            return first
+        for i in range(TILE_HEIGHT):
+            _prefetch(sought, asking[min(first + i + TILE_HEIGHT, len(asking) - 1)])
+            query = asking[min(first + i, len(asking) - 1)]
+            squared, error, outside = encode(queries, query, origin, scale, codes, i)
+            codes[i, -2] = np.int64(squared) // 2
+            errors[i, 0], errors[i, 1] = np.sqrt(error) + row_error, min(outside, 1e30)
+        for column in range(0, width, CODE_WIDTH):
+            code_product(codes, pairs, strips, column * (pairs + 1), tile, column)
+        for i in range(min(TILE_HEIGHT, len(asking) - first)):
+            query, scores, done = asking[first + i], tile[i], _NONE
+            if distances[query, -1] == np.inf and k < width:
+                done = kth_score(scores, width, k, minima, 2**16 - 1)
+                offer_scored(sought, query, stored, top, width, scores, _NONE, done, room)
+            # The rows are inside the box, so a query is at least as far as its nearest point there.
+            reach = distances[query, -1] * np.float64(scale) ** 2 * (1 + margin) - errors[i, 1]
+            if reach > -1:
+                limit = np.float32(min((np.sqrt(reach + 1) + errors[i, 0]) ** 2 / 2 + 1, 2**16 - 1))
+                wasted += offer_scored(sought, query, stored, top, width, scores, done, limit, room)
+    return len(asking)
+
+
+@helper
+def _frame(
+    queries: np.ndarray, asking: np.ndarray, rows: np.ndarray, top: int, width: int, box: np.ndarray
+) -> np.float32:
+    """Put the middle of the rows in ``box[0]``, and return the finest scale that codes can hold."""
+    low, high, dims = box[0], box[1], rows.shape[1]
+    for d in range(dims):
+        low[d] = high[d] = rows[top, d]
+    for row in range(top, top + width):
+        values = rows[row]
+        for d in range(dims):
+            low[d], high[d] = min(low[d], values[d]), max(high[d], values[d])
+    widest = farthest = np.float32(0)
+    for d in range(dims):
+        middle = (low[d] + high[d]) * np.float32(0.5)
+        widest, low[d] = max(widest, high[d] - middle, middle - low[d]), middle
+    for i in range(_SAMPLED_PAIRS):
+        query, row = asking[i * len(asking) // _SAMPLED_PAIRS], top + i * 7919 % width
+        farthest = max(farthest, row_distance(queries, query, rows, row))
+    return np.float32(min((LARGEST - 0.01) / widest, _FARTHEST_CODE / np.sqrt(farthest)))
+
+
+@helper
+def _pack_codes(
+    rows: np.ndarray,
+    top: int,
+    width: int,
+    origin: np.ndarray,
+    scale: float,
+    codes: np.ndarray,
+    strips: np.ndarray,
+) -> float:
+    """Write the rows as `code_product` reads them. Return a bound on the length of their errors."""
+    pairs, worst = (rows.shape[1] + 1) // 2, np.float32(0)
+    for j in range(width):
+        squared, error, _ = encode(rows, top + j, origin, scale, codes, 0)
+        at, total = (j - j % CODE_WIDTH) * (pairs + 1) + j % CODE_WIDTH, np.int64(0)
+        for pair in range(pairs):
+            both = np.int64(codes[0, 2 * pair])
+            even, odd = LARGEST - (both & 255), LARGEST - (both >> 8)
+            strips[np.uint64(at + pair * CODE_WIDTH)] = (even & 255) | (odd << 8)
+            total += even + odd
+        strips[at + pairs * CODE_WIDTH] = (np.int64(squared) + 1) // 2 - LARGEST * total
+        worst = max(worst, error)
+    return np.sqrt(worst) + np.float32(0.02)  # type: ignore[no-any-return]
+
+
+@routine
+def _by_floats(
+    sought: Arrays,
+    asking: np.ndarray,
+    stored: Arrays,
+    top: int,
+    width: int,
+    room: Arrays,
+    scratch: Arrays,
 ) -> None:
-    """Offer ``width`` rows, from ``top`` on, to the queries whose numbers are ``asking``."""
-    if len(asking) <= _FEW_QUERIES:
-        for i in range(len(asking)):
-            for row in range(top, top + width):
-                _offer(queries, asking[i], rows, row, keys, distances, found)
-        return
-    leading, strips, tile, chosen, origin, minima = scratch
-    dims, last = leading.shape[1], distances.shape[1] - 1
-    margin = np.float32((rows.shape[1] + 8) * 2.0**-23)
-    can_bound = dims == rows.shape[1] and last < MASK_LANES <= width
-    longest = _pack_rows(rows, top, width, origin, margin, strips)
+    """Like `_by_codes`, and for every query."""
+    (queries, distances, _), rows = sought, stored[0]
+    strips, tile, minima, chosen, origin = scratch
+    dims, k = rows.shape[1], distances.shape[1]
+    margin = np.float32((dims + 8) * 2.0**-23)
+    _pack_rows(rows, top, width, origin, margin, strips)
     for first in range(0, len(asking), TILE_HEIGHT):
         for i in range(TILE_HEIGHT):
             chosen[i] = asking[min(first + i, len(asking) - 1)]
-            coming = asking[min(first + i + TILE_HEIGHT, len(asking) - 1)]
-            prefetch(distances, coming * (last + 1) + last)
-            for d in range(0, dims + 15, 16):
-                prefetch(leading, coming * dims + d)
+            _prefetch(sought, asking[min(first + i + TILE_HEIGHT, len(asking) - 1)])
         for column in range(0, width, TILE_WIDTH):
-            tile_product(leading, chosen, strips, column * (dims + 1), tile, column)
+            tile_product(queries, chosen, strips, column * (dims + 1), tile, column)
         for i in range(min(TILE_HEIGHT, len(asking) - first)):
-            query, scores = chosen[i], tile[i]
-            norm = row_distance(leading, query, origin, 0)
-            shift = norm * (np.float32(1) - margin)
-            limit = distances[query, last] - shift
-            if limit == np.inf and can_bound:
-                limit = _kth_bound(scores, width, last, minima)
-                limit += np.float32(3) * margin * (norm + longest)
-            for lane in range(0, width, MASK_LANES):
-                mask = mask_at_most(scores, lane, limit)
-                while mask:
-                    column = lane + lowest_bit(mask)
-                    mask &= mask - np.uint64(1)
-                    if column < width and scores[column] <= limit:
-                        _offer(queries, query, rows, top + column, keys, distances, found)
-                        limit = min(limit, distances[query, last] - shift)
+            query, scores, done = chosen[i], tile[i], _NONE
+            if distances[query, -1] == np.inf and k < width:
+                done = kth_score(scores, width, k, minima, np.inf)
+                offer_scored(sought, query, stored, top, width, scores, _NONE, done, room)
+            shift = row_distance(queries, query, origin, 0) * (np.float32(1) - margin)
+            limit = distances[query, -1] - shift
+            offer_scored(sought, query, stored, top, width, scores, done, limit, room)
+
+
+@helper
+def _prefetch(sought: Arrays, query: int) -> None:
+    queries, distances, _ = sought
+    prefetch(distances, (query + 1) * distances.shape[1] - 1)
+    for d in range(0, queries.shape[1] + 15, 16):
+        prefetch(queries, query * queries.shape[1] + d)
+
+
+@helper
+def _pack_rows(
+    rows: np.ndarray, top: int, width: int, origin: np.ndarray, margin: float, strips: np.ndarray
+) -> None:
+    """Write each ``[-2 row, |row|²]``, a little low, as a column."""
+    dims = rows.shape[1]
+    for j in range(width + (-width) % TILE_WIDTH):
+        row, at = top + min(j, width - 1), (j - j % TILE_WIDTH) * (dims + 1) + j % TILE_WIDTH
+        for d in range(dims):
+            strips[np.uint64(at + d * TILE_WIDTH)] = np.float32(-2) * rows[row, d]
+        norm = row_distance(origin, 0, rows, row)
+        strips[at + dims * TILE_WIDTH] = norm * (np.float32(1) - margin)
 
 
 @kernel
@@ -129,77 +255,6 @@ def _queries_by_cell(
                 members[offsets[cell + 1]] = query
                 offsets[cell + 1] += 1
     return offsets, members
-
-
-@helper
-def _pack_rows(
-    rows: np.ndarray, top: int, width: int, origin: np.ndarray, margin: float, strips: np.ndarray
-) -> float:
-    """Write each ``[-2 row, |row|²]``, a little low, as a column. Return the largest ``|row|²``.
-
-    Rows are cut to the width of ``origin``.
-    """
-    dims = origin.shape[1]
-    longest = np.float32(0)
-    for j in range(width + (-width) % TILE_WIDTH):
-        row, at = top + min(j, width - 1), (j - j % TILE_WIDTH) * (dims + 1) + j % TILE_WIDTH
-        for d in range(dims):
-            strips[np.uint64(at + d * TILE_WIDTH)] = np.float32(-2) * rows[row, d]
-        norm = row_distance(origin, 0, rows[row : row + 1], 0)
-        strips[at + dims * TILE_WIDTH] = norm * (np.float32(1) - margin)
-        longest = max(longest, norm)
-    return longest  # type: ignore[return-value]
-
-
-@helper
-def _kth_bound(scores: np.ndarray, width: int, last: int, minima: np.ndarray) -> float:
-    """Return a score that ``last + 1`` others reach, so that a first tile inserts few rows."""
-    for lane in range(MASK_LANES):
-        minima[lane] = scores[np.uint64(lane)]
-    for first in range(MASK_LANES, width - MASK_LANES + 1, MASK_LANES):
-        lower_to(minima, scores, first)
-    bound = low = np.float32(np.inf)
-    for lane in range(MASK_LANES):
-        enough = count_bits(mask_at_most(minima, 0, minima[lane])) > last
-        bound, low = min(bound, minima[lane] if enough else bound), min(low, minima[lane])
-    # The more neighbours are wanted, the more of them share a lane, and the looser that bound is.
-    for _ in range(_HALVINGS if 3 * last > MASK_LANES else 0):
-        middle, count = (low + bound) * np.float32(0.5), 0
-        for first in range(0, width - MASK_LANES + 1, MASK_LANES):
-            count += count_bits(mask_at_most(scores, first, middle))
-        low, bound = (low, middle) if count > last else (middle, bound)
-    return bound  # type: ignore[return-value]
-
-
-@helper
-def _offer(
-    queries: np.ndarray,
-    query: int,
-    rows: np.ndarray,
-    row: int,
-    keys: np.ndarray,
-    distances: np.ndarray,
-    found: np.ndarray,
-) -> None:
-    """Insert a row among the query's neighbours, if it is nearer than the last."""
-    _insert(distances, found, query, row_distance(queries, query, rows, row), keys[row])
-
-
-@helper
-def _insert(
-    distances: np.ndarray, found: np.ndarray, query: int, distance: float, key: int
-) -> None:
-    slot = distances.shape[1]
-    while slot > 0 and (
-        distance < distances[query, slot - 1]
-        or (distance == distances[query, slot - 1] and key < found[query, slot - 1])
-    ):
-        slot -= 1
-        if slot + 1 < distances.shape[1]:
-            distances[query, slot + 1] = distances[query, slot]
-            found[query, slot + 1] = found[query, slot]
-    if slot < distances.shape[1]:
-        distances[query, slot], found[query, slot] = distance, key
 
 
 @kernel
@@ -226,4 +281,4 @@ def absorb(
                 for key in found[query]:
                     repeats += key == keys[i, slot]
                 if repeats == 0:
-                    _insert(distances, found, query, more[i, slot], keys[i, slot])
+                    insert(distances, found, query, more[i, slot], keys[i, slot])

@@ -1,6 +1,6 @@
 """Vector operations for kernels. LLVM maps them to whatever the processor has.
 
-They take flat C-ordered float32 arrays and do not check bounds.
+They take flat C-ordered arrays, of float32 unless they say otherwise, and do not check bounds.
 """
 
 from typing import Any
@@ -14,19 +14,18 @@ intrinsic: Any = extending.intrinsic  # Callers do not pass the first argument, 
 LANES = 8
 MASK_LANES = 64
 _CHOSEN = config.CPU_FEATURES  # type: ignore[attr-defined]
-_AVX512 = "+avx512f" in (binding.get_host_cpu_features().flatten() if _CHOSEN is None else _CHOSEN)
+FEATURES = binding.get_host_cpu_features().flatten() if _CHOSEN is None else _CHOSEN
 # The sums of a tile fill twelve vector registers.
-TILE_HEIGHT, TILE_WIDTH = 6, 32 if _AVX512 else 16
+TILE_HEIGHT, TILE_WIDTH = 6, 32 if "+avx512f" in FEATURES else 16
 
 
-def _vector_pointer(context: Any, builder: Any, kind: Any, array: Any, at: Any, lanes: int) -> Any:
+def vector_pointer(context: Any, builder: Any, kind: Any, array: Any, at: Any, lanes: int) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(
-        builder.gep(data, [at]), ir.VectorType(ir.FloatType(), lanes).as_pointer()
-    )
+    vector = ir.VectorType(context.get_data_type(kind.dtype), lanes)
+    return builder.bitcast(builder.gep(data, [at]), vector.as_pointer())
 
 
-def _broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
+def broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
     empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
     first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
     return builder.shuffle_vector(
@@ -34,17 +33,8 @@ def _broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
     )
 
 
-@intrinsic
-def add_scaled(typer: Any, out: Any, write: Any, weight: Any, source: Any, read: Any) -> Any:
-    """``out[write : write + LANES] += weight * source[read : read + LANES]``"""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        target = _vector_pointer(context, builder, out, args[0], args[1], LANES)
-        origin = _vector_pointer(context, builder, source, args[3], args[4], LANES)
-        scaled = builder.fmul(_broadcast(builder, args[2], LANES), builder.load(origin, align=4))
-        builder.store(builder.fadd(builder.load(target, align=4), scaled), target, align=4)
-
-    return types.void(out, types.int64, types.float32, source, types.int64), generate
+def _compare(builder: Any, array: Any) -> Any:
+    return builder.fcmp_ordered if array.dtype == types.float32 else builder.icmp_unsigned
 
 
 @intrinsic
@@ -70,7 +60,7 @@ def tile_product(
         def line(d: Any) -> Any:
             offset = builder.add(args[3], builder.mul(d, index(TILE_WIDTH)))
             return builder.load(
-                _vector_pointer(context, builder, strip, args[2], offset, TILE_WIDTH), align=4
+                vector_pointer(context, builder, strip, args[2], offset, TILE_WIDTH), align=4
             )
 
         firsts = [
@@ -82,7 +72,7 @@ def tile_product(
         with cgutils.for_range(builder, dims) as loop:
             values = line(loop.index)
             for start, total in zip(starts, sums, strict=True):
-                factor = _broadcast(
+                factor = broadcast(
                     builder, builder.load(builder.gep(start, [loop.index])), TILE_WIDTH
                 )
                 builder.store(builder.call(fused, [factor, values, builder.load(total)]), total)
@@ -90,7 +80,7 @@ def tile_product(
             offset = builder.add(args[5], builder.mul(stride, index(i)))
             builder.store(
                 builder.load(total),
-                _vector_pointer(context, builder, out, args[4], offset, TILE_WIDTH),
+                vector_pointer(context, builder, out, args[4], offset, TILE_WIDTH),
                 align=4,
             )
 
@@ -116,15 +106,18 @@ def prefetch(typer: Any, values: Any, at: Any) -> Any:
 
 @intrinsic
 def mask_at_most(typer: Any, values: Any, at: Any, limit: Any) -> Any:
-    """Return the bits of ``values[at : at + MASK_LANES] <= limit``, the first one lowest."""
+    """Return the bits of ``values[at : at + MASK_LANES] <= limit``, the first one lowest.
+
+    The values may be uint16. ``limit`` is cast to their type.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = _vector_pointer(context, builder, values, args[0], args[1], MASK_LANES)
-        limits = _broadcast(builder, args[2], MASK_LANES)
-        passed = builder.fcmp_ordered("<=", builder.load(pointer, align=4), limits)
+        pointer = vector_pointer(context, builder, values, args[0], args[1], MASK_LANES)
+        limits = broadcast(builder, args[2], MASK_LANES)
+        passed = _compare(builder, values)("<=", builder.load(pointer, align=2), limits)
         return builder.bitcast(passed, ir.IntType(MASK_LANES))
 
-    return types.uint64(values, types.int64, types.float32), generate
+    return types.uint64(values, types.int64, values.dtype), generate
 
 
 @intrinsic
@@ -145,15 +138,14 @@ def count_bits(typer: Any, mask: Any) -> Any:
 
 @intrinsic
 def lower_to(typer: Any, minima: Any, values: Any, at: Any) -> Any:
-    """``minima[:] = minimum(minima, values[at : at + MASK_LANES])``"""
+    """``minima[:] = minimum(minima, values[at : at + MASK_LANES])``, which may be uint16."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        target = _vector_pointer(context, builder, minima, args[0], args[2].type(0), MASK_LANES)
-        origin = _vector_pointer(context, builder, values, args[1], args[2], MASK_LANES)
-        old, new = builder.load(target, align=4), builder.load(origin, align=4)
-        builder.store(
-            builder.select(builder.fcmp_ordered("<", new, old), new, old), target, align=4
-        )
+        target = vector_pointer(context, builder, minima, args[0], args[2].type(0), MASK_LANES)
+        origin = vector_pointer(context, builder, values, args[1], args[2], MASK_LANES)
+        old, new = builder.load(target, align=2), builder.load(origin, align=2)
+        lower = builder.select(_compare(builder, values)("<", new, old), new, old)
+        builder.store(lower, target, align=2)
 
     return types.void(minima, values, types.int64), generate
 
@@ -171,21 +163,21 @@ def row_distance(typer: Any, left: Any, i: Any, right: Any, j: Any) -> Any:
             sums = cgutils.alloca_once_value(builder, ir.VectorType(ir.FloatType(), lanes)(None))
             stop = builder.and_(dims, index(-lanes))
             with cgutils.for_range_slice(builder, done, stop, index(lanes)) as (d, _):
-                a = _vector_pointer(
+                a = vector_pointer(
                     context, builder, left, args[0], builder.add(firsts[0], d), lanes
                 )
-                b = _vector_pointer(
+                b = vector_pointer(
                     context, builder, right, args[2], builder.add(firsts[1], d), lanes
                 )
                 gap = builder.fsub(builder.load(a, align=4), builder.load(b, align=4))
                 builder.store(builder.fadd(builder.load(sums), builder.fmul(gap, gap)), sums)
-            total, done = builder.fadd(total, _sum_lanes(builder, builder.load(sums))), stop
+            total, done = builder.fadd(total, sum_lanes(builder, builder.load(sums))), stop
         return total
 
     return types.float32(left, types.int64, right, types.int64), generate
 
 
-def _sum_lanes(builder: Any, vector: Any) -> Any:
+def sum_lanes(builder: Any, vector: Any) -> Any:
     while (half := vector.type.count // 2) > 0:
         picks = ir.VectorType(ir.IntType(32), half)
         low, high = (picks(list(range(first, first + half))) for first in (0, half))

@@ -46,14 +46,19 @@ class Basis:
     def __add__(self, other: "Basis") -> "Basis":
         return Basis(self.panels + other.panels, self.widths + other.widths)
 
+    def last(self, count: int) -> "Basis":
+        return Basis(self.panels[-count:], self.widths[-count:])
+
     def combine(self, weights: np.ndarray, out: Panel) -> Combination:
         parts = np.split(weights, np.cumsum(self.widths)[:-1])
         return Combination(self.panels, tuple(parts), out)
 
-    def overlaps(self, index: int, values: np.ndarray) -> np.ndarray:
+    def overlaps(self, index: int, values: np.ndarray, precise: bool = True) -> np.ndarray:
         """Return one block's share of ``[basis, values].T @ values``, in float64."""
         shares = [_inner(panel.block(index), values, values.dtype) for panel in self.panels]
-        return np.vstack([*shares, _inner(values, values, np.dtype(np.float64))])
+        return np.vstack(
+            [*shares, _inner(values, values, np.dtype(float) if precise else values.dtype)]
+        )
 
 
 def _inner(left: np.ndarray, right: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -24,6 +24,8 @@ def component_sizes(matrices: Sequence[BlockCSR]) -> np.ndarray:
     inboxes = [job.folder(str(number)) for number in range(len(matrices))]
     blocks = [(n, index) for n, matrix in enumerate(matrices) for index in matrix.rows.blocks]
     job.map(partial(_send_pieces, matrices, inboxes), enumerate(blocks))
+    for matrix, inbox in zip(matrices, inboxes, strict=True):
+        matrix.routes.to_owners(job, inbox)
     owners = matrices[0].routes.owners
     _, roots, counts = job.fold(partial(_join_pieces, matrices, inboxes), owners.blocks, _merge)
     sizes = np.bincount(np.unique(roots, return_inverse=True)[1], counts).astype(np.int64)
@@ -45,8 +47,7 @@ def _join_pieces(matrices: Sequence[BlockCSR], inboxes: list[str], owner: int) -
     anchors = np.full(matrices[0].routes.owners.size(owner), -1)
     forest: _Forest = (anchors[:0], anchors[:0], anchors[:0])
     for matrix, inbox in zip(matrices, inboxes, strict=True):
-        for client in matrix.rows.blocks:
-            columns, pieces = matrix.routes.arrivals(owner, client, inbox)
+        for columns, pieces in matrix.routes.arrivals(owner, inbox):
             new = anchors[columns] < 0
             anchors[columns[new]] = pieces[new]
             forest = _merge(forest, (pieces, anchors[columns], new))

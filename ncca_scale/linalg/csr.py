@@ -13,8 +13,9 @@ from scipy import sparse
 
 from ncca_scale import storage
 from ncca_scale.linalg.panel import Panel, Tall, name_for, store
-from ncca_scale.linalg.routes import Routes
+from ncca_scale.linalg.routes import Routes, Way, as_columns
 from ncca_scale.runtime.job import current_job
+from ncca_scale.runtime.plan import COMPILED_TERMS
 from ncca_scale.storage.blocks import Block, write_block
 from ncca_scale.storage.partition import Partition
 
@@ -25,7 +26,6 @@ class BlockCSR:
     rows: Partition
     routes: Routes
     dtype: np.dtype
-    """Products in float32 are compiled; those in float64 are SciPy's."""
 
     @classmethod
     def new(cls, folder: str, rows: Partition, columns: Partition, dtype: np.dtype) -> "BlockCSR":
@@ -49,6 +49,7 @@ class BlockCSR:
         job = current_job(folder)
         exchange = job.folder("exchange")
         job.map_once("sent", partial(self._send, operand, exchange), self.routes.owners.blocks)
+        self.routes.to_clients(job, exchange)
         return exchange
 
     def _send(self, operand: Tall, exchange: str, owner: int) -> None:
@@ -59,9 +60,9 @@ class BlockCSR:
 
     def write_selection(self, index: int, columns: np.ndarray) -> None:
         """Store a block that has a single 1 in each row. Distinct columns keep their order."""
-        distinct, slots = np.unique(columns, return_inverse=True)
-        if len(distinct) == len(columns):
-            distinct, slots = columns, np.arange(len(columns))
+        distinct, slots = columns, np.arange(len(columns))
+        if not np.diff(np.sort(columns)).all():
+            distinct, slots = np.unique(columns, return_inverse=True)
         parts = np.ones(len(slots)), slots, np.arange(len(slots) + 1)
         self.write(index, sparse.csr_array(parts, shape=(len(slots), len(distinct))), distinct)
 
@@ -90,7 +91,8 @@ class Transposed:
         job = current_job(f"{self.matrix.folder}/transposed-times-{name_for(operand)}")
         exchange, routes = job.folder("exchange"), self.matrix.routes
         job.map_once("sent", partial(self._push, operand, exchange), self.matrix.rows.blocks)
-        product = store(job.workspace, partial(routes.collect, exchange=exchange), routes.owners)
+        routes.to_owners(job, exchange)
+        product = store(job.workspace, partial(routes.collect, way=exchange), routes.owners)
         storage.remove(exchange)
         return product
 
@@ -104,20 +106,20 @@ class CSRBlock:
     index: int
     matrix: sparse.csr_array
 
-    def pull(self, exchange: str) -> np.ndarray:
+    def pull(self, way: Way) -> np.ndarray:
         """Return this block's rows of ``M @ operand``, from the operand's distributed rows."""
-        return self.times(self.parent.routes.receive(self.index, exchange))
+        return self.times(self.parent.routes.receive(self.index, way))
 
-    def push(self, values: np.ndarray, exchange: str) -> None:
+    def push(self, values: np.ndarray, way: Way) -> None:
         """Send this block's terms of ``M.T @ operand``, given its rows of the operand."""
-        self.parent.routes.send(self.index, self.times(values, transposed=True), exchange)
+        self.parent.routes.send(self.index, self.times(values, transposed=True), way)
 
     def times(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         matrix = self.matrix
         values = np.ascontiguousarray(values, matrix.dtype)
-        if matrix.dtype != np.float32 or values.ndim == 1:
+        if matrix.dtype != np.float32 and matrix.nnz * values[0].size < COMPILED_TERMS:
             return np.asarray((matrix.T if transposed else matrix) @ values)
-        out = np.zeros((matrix.shape[int(transposed)], values.shape[1]), np.float32)
+        out = np.zeros((matrix.shape[int(transposed)], *values.shape[1:]), matrix.dtype)
         return add_product(out, matrix, values, transposed)
 
     def with_real_columns(self) -> sparse.csr_array:
@@ -129,9 +131,10 @@ class CSRBlock:
 def add_product(
     out: np.ndarray, matrix: sparse.csr_array, values: np.ndarray, transposed: bool = False
 ) -> np.ndarray:
-    """Add ``matrix @ values``, or ``matrix.T @ values``, to ``out``: compiled, and in float32."""
+    """Add ``matrix @ values``, or ``matrix.T @ values``, to ``out``: compiled, and in its dtype."""
     from ncca_scale.kernels.sparse import multiply
 
-    data, values = (np.ascontiguousarray(part, np.float32) for part in (matrix.data, values))
-    multiply(matrix.indptr, matrix.indices, data, values, out, transposed)
+    data, values = (np.ascontiguousarray(part, out.dtype) for part in (matrix.data, values))
+    by_row, by_column = map(as_columns, (values, out) if transposed else (out, values))
+    multiply(matrix.indptr, matrix.indices, data, by_row, by_column, transposed)
     return out

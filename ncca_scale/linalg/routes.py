@@ -2,17 +2,32 @@
 
 Each *client* block refers to some rows of a tall array, its *references*. Only those rows travel,
 so the bytes moved grow with the number of references and not with the number of blocks squared.
-Methods take the folder of an `Exchange`.
+They travel by a *way*: the folder of an `Exchange`, or a `Whole` array in one task's memory.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ncca_scale.storage.blocks import Block, write_block
-from ncca_scale.storage.exchange import Exchange
+from ncca_scale.runtime.job import Job
+from ncca_scale.storage.blocks import Arrays, Block, write_block
+from ncca_scale.storage.exchange import Exchange, Parcel
 from ncca_scale.storage.partition import Partition
+
+
+class Whole:
+    """All the owners' rows in one array. The blocks that use it run in turn, in one task."""
+
+    rows: np.ndarray
+
+    def like(self, values: np.ndarray, n_rows: int) -> np.ndarray:
+        if not hasattr(self, "rows"):
+            self.rows = np.zeros((n_rows, *values.shape[1:]), values.dtype)
+        return self.rows
+
+
+Way = str | Whole
 
 
 @dataclass(frozen=True)
@@ -23,67 +38,93 @@ class Routes:
 
     def write(self, client: int, references: np.ndarray) -> None:
         """Record the distinct rows that a client refers to, in the client's own order."""
+        references = references.astype(np.int32, copy=False)
         order = np.argsort(references).astype(np.int32)
-        inverse = np.empty_like(order)
-        inverse[order] = np.arange(len(order), dtype=np.int32)
         ascending = references[order]
         cuts = np.searchsorted(ascending, self.owners.bounds)
-        arrays: dict[str, Any] = {"order": order, "inverse": inverse, "cuts": cuts}
-        for owner, (first, _) in enumerate(self.owners):
-            arrays[str(owner)] = (ascending[cuts[owner] : cuts[owner + 1]] - first).astype(np.int32)
-        write_block(f"{self.folder}/{client}", arrays)
+        parcels: list[tuple[int, Arrays]] = [
+            (owner, {"rows": ascending[cuts[owner] : cuts[owner + 1]] - first})
+            for owner, (first, _) in enumerate(self.owners)
+        ]
+        own = {"references": references, "order": order, "cuts": cuts}
+        self._from_clients(self.folder).send(client, [*parcels, (len(self.owners), own)])
 
     def references(self, client: int) -> np.ndarray:
-        table = self._table(client)
-        ascending = [table[str(owner)] + first for owner, (first, _) in enumerate(self.owners)]
-        return np.concatenate(ascending)[table["inverse"]]
+        return self._table(client)["references"]
 
-    def send(self, client: int, values: np.ndarray, exchange: str) -> None:
+    def parts(self, client: int) -> list[np.ndarray]:
+        """As a client, return for each owner which references are its rows, in its order."""
+        table = self._table(client)
+        return np.split(table["order"], table["cuts"][1:-1])
+
+    def asked(self, owner: int) -> list[np.ndarray]:
+        """As an owner, return the rows that each client refers to."""
+        if (table := Block.find(url := f"{self.folder}/owner-{owner}")) is None:
+            asked = [p["rows"] for _, p in self._from_clients(self.folder).receive(owner, "rows")]
+            ends = np.cumsum([len(rows) for rows in asked])
+            write_block(url, {"rows": np.concatenate(asked), "ends": ends})
+            return asked
+        return np.split(table["rows"], table["ends"][:-1])
+
+    def to_owners(self, job: Job, way: Way | None = None) -> None:
+        """Call this once all clients have sent; or, with no way, once all have written."""
+        if not isinstance(way, Whole):
+            job.deliver(self._from_clients(way or self.folder), len(self.owners))
+
+    def to_clients(self, job: Job, way: Way) -> None:
+        """Call this once all owners have distributed."""
+        if not isinstance(way, Whole):
+            job.deliver(Exchange(way, len(self.owners)), self.n_clients)
+
+    def send(self, client: int, values: np.ndarray, way: Way) -> None:
         """As a client, send one row for each reference to its owner."""
-        table = self._table(client)
-        parts = np.split(table["order"], table["cuts"][1:-1])
-        rows = ((owner, {"rows": values.take(part, axis=0)}) for owner, part in enumerate(parts))
-        Exchange(exchange, self.n_clients).send(client, rows)
+        if isinstance(way, Whole):
+            _add_rows(way.like(values, self.owners.n_rows), self.references(client), values)
+            return
+        parts = enumerate(self.parts(client))
+        rows = ((owner, {"rows": _taken(values, part)}) for owner, part in parts)
+        self._from_clients(way).send(client, rows)
 
-    def arrivals(self, owner: int, client: int, exchange: str) -> tuple[np.ndarray, np.ndarray]:
-        """As an owner, return the rows that one client addressed, and what it sent to them."""
-        parcel = Exchange(exchange, self.n_clients).parcel(client, owner)
-        return self._table(client)[str(owner)], parcel["rows"]
+    def arrivals(self, owner: int, folder: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """As an owner, yield the rows that each client addressed, and what it sent to them."""
+        asked = self.asked(owner)
+        for client, parcel in self._from_clients(folder).receive(owner, "rows"):
+            yield asked[client], parcel["rows"]
 
-    def collect(self, owner: int, exchange: str) -> np.ndarray:
+    def collect(self, owner: int, way: Way) -> np.ndarray:
         """As an owner, return the sum of what the clients sent."""
-        total = None
-        for client in range(self.n_clients):
-            rows, values = self.arrivals(owner, client, exchange)
-            if total is None:
-                total = np.zeros((self.owners.size(owner), *values.shape[1:]), values.dtype)
-            _whole_rows(total)[rows] = _whole_rows(total.take(rows, axis=0) + values)
-        assert total is not None
-        return total
+        if isinstance(way, Whole):
+            return way.rows[slice(*self.owners.span(owner))]
+        total = Whole()
+        for rows, values in self.arrivals(owner, way):
+            _add_rows(total.like(values, self.owners.size(owner)), rows, values)
+        return total.rows
 
-    def distribute(self, owner: int, values: np.ndarray, exchange: str) -> None:
+    def distribute(self, owner: int, values: np.ndarray, way: Way) -> None:
         """As an owner, send each client the rows that it refers to."""
-        rows = (
-            (client, {"rows": values.take(self._table(client)[str(owner)], axis=0)})
-            for client in range(self.n_clients)
-        )
-        Exchange(exchange, len(self.owners)).send(owner, rows)
+        if isinstance(way, Whole):
+            way.like(values, self.owners.n_rows)[slice(*self.owners.span(owner))] = values
+            return
+        asked = enumerate(self.asked(owner))
+        parcels = ((client, {"rows": _taken(values, rows)}) for client, rows in asked)
+        Exchange(way, len(self.owners)).send(owner, parcels)
 
-    def receive(self, client: int, exchange: str) -> np.ndarray:
+    def receive(self, client: int, way: Way) -> np.ndarray:
         """As a client, return one row for each reference."""
-        table = self._table(client)
-        order = table["order"]
-        result = None
-        for owner, part in enumerate(np.split(order, table["cuts"][1:-1])):
-            values = Exchange(exchange, len(self.owners)).parcel(owner, client)["rows"]
-            if result is None:
-                result = np.empty((len(order), *values.shape[1:]), values.dtype)
-            _whole_rows(result)[part] = _whole_rows(values)
-        assert result is not None
-        return result
+        if isinstance(way, Whole):
+            return _taken(way.rows, self.references(client))
+        parts, result = self.parts(client), Whole()
+        size = sum(map(len, parts))
+        for owner, parcel in Exchange(way, len(self.owners)).receive(client, "rows"):
+            values = parcel["rows"]
+            _add_rows(result.like(values, size), parts[owner], values)
+        return result.rows
 
-    def _table(self, client: int) -> Block:
-        return Block(f"{self.folder}/{client}")
+    def _from_clients(self, folder: str) -> Exchange:
+        return Exchange(folder, self.n_clients)
+
+    def _table(self, client: int) -> Parcel:
+        return self._from_clients(self.folder).parcel(client, len(self.owners))
 
 
 def relay(source: Routes, target: Routes, inbox: str, outbox: str, owner: int) -> None:
@@ -91,8 +132,25 @@ def relay(source: Routes, target: Routes, inbox: str, outbox: str, owner: int) -
     target.distribute(owner, source.collect(owner, inbox), outbox)
 
 
-def _whole_rows(array: np.ndarray) -> np.ndarray:
-    """View each row as one item, which NumPy scatters several times faster."""
-    if array.ndim == 1:
-        return array
-    return array.view(np.dtype((np.void, array.shape[1] * array.itemsize)))[:, 0]
+def _taken(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    if values.dtype != np.float32:
+        return values.take(rows, axis=0)
+    from ncca_scale.kernels.sparse import take_rows
+
+    out = np.empty((len(rows), *values.shape[1:]), values.dtype)
+    take_rows(as_columns(out), rows, as_columns(np.ascontiguousarray(values)))
+    return out
+
+
+def _add_rows(out: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+    """The rows are distinct."""
+    if out.dtype != np.float32:
+        out[rows] += values
+        return
+    from ncca_scale.kernels.sparse import add_rows
+
+    add_rows(as_columns(out), rows, as_columns(np.ascontiguousarray(values)))
+
+
+def as_columns(array: np.ndarray) -> np.ndarray:
+    return array.reshape(len(array), 1) if array.ndim == 1 else array

@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 
 from ncca_scale.linalg.csr import BlockCSR
-from ncca_scale.linalg.operators import Factored, pass_on
+from ncca_scale.linalg.operators import Factored, NewWay, pass_on
 from ncca_scale.linalg.panel import Panel, store
+from ncca_scale.linalg.routes import Way, Whole
 from ncca_scale.runtime.job import current_job
 from ncca_scale.storage.blocks import write_block
 from ncca_scale.storage.checkpoint import Checkpoint
@@ -37,25 +38,30 @@ def unscaled(folder: str, a: BlockCSR, b: BlockCSR) -> Scaled:
     return Scaled(Factored(a, b, r, c), None, c)
 
 
-def sinkhorn(folder: str, a: BlockCSR, b: BlockCSR, tolerance: float, max_steps: int) -> Scaled:
-    job, checkpoint, last = current_job(folder), Checkpoint(folder), False
+def sinkhorn(
+    folder: str, a: BlockCSR, b: BlockCSR, tolerance: float, max_steps: int, whole: bool = False
+) -> Scaled:
+    """With ``whole``, this has to run as one task, which holds three vectors of all the rows."""
+    job, checkpoint = current_job(folder), Checkpoint(folder)
+    new_way: NewWay = Whole if whole else checkpoint.folder
+    folders, errors, last = ["", ""], [], False
     if (saved := checkpoint.load()) is not None:
         folders, errors, last = (saved[name].tolist() for name in ("folders", "errors", "last"))
-    else:
-        folders, errors = ["", "", checkpoint.folder()], []
-        job.map(partial(_start, b, folders[2]), b.rows.blocks)
+    if not last:
+        job.map(partial(_start, b, folders[1], sent := new_way()), b.rows.blocks)
     while not last:
-        (old_r, old_c, sent), folders = folders, [checkpoint.folder() for _ in range(3)]
+        (old_r, old_c), folders = folders, [checkpoint.folder() for _ in "rc"]
         last = len(errors) + 1 >= max_steps or (bool(errors) and errors[-1] <= tolerance)
         relaxation = 1.0 if last else _relaxation(errors)
-        r, c, returned = Panel(folders[0], a.rows), Panel(folders[1], b.rows), checkpoint.folder()
-        across = pass_on(job, b, a, sent, checkpoint.folder())
+        r, c, returned = Panel(folders[0], a.rows), Panel(folders[1], b.rows), new_way()
+        across = pass_on(job, b, a, sent, new_way)
         job.map(partial(_scale_rows, a, across, old_r, relaxation, r, returned), a.rows.blocks)
-        back = pass_on(job, a, b, returned, checkpoint.folder())
-        scale = partial(_scale_columns, b, a.rows.n_rows, back, old_c, relaxation, c, folders[2])
+        back, sent = pass_on(job, a, b, returned, new_way), new_way()
+        scale = partial(_scale_columns, b, a.rows.n_rows, back, old_c, relaxation, c, sent)
         errors.append(float(np.sqrt(sum(job.map(scale, b.rows.blocks)) / b.rows.n_rows)))
         state = {"folders": folders, "errors": errors, "last": last}
-        checkpoint.save({name: np.array(value) for name, value in state.items()}, folders)
+        needed = folders if whole or last else [*folders, str(sent)]
+        checkpoint.save({name: np.array(value) for name, value in state.items()}, needed)
     normalised, constant, used = (
         Panel(folders[1], b.rows, name) for name in ("normalised", "constant", "used")
     )
@@ -84,12 +90,12 @@ def _previous(matrix: BlockCSR, folder: str, index: int) -> np.ndarray:
     return Panel(folder, matrix.rows).block(index) if folder else _ones(matrix, index)
 
 
-def _start(b: BlockCSR, outbox: str, index: int) -> None:
-    b.block(index).push(_ones(b, index), outbox)
+def _start(b: BlockCSR, old: str, outbox: Way, index: int) -> None:
+    b.block(index).push(_previous(b, old, index), outbox)
 
 
 def _scale_rows(
-    a: BlockCSR, inbox: str, old: str, relaxation: float, out: Panel, outbox: str, index: int
+    a: BlockCSR, inbox: Way, old: str, relaxation: float, out: Panel, outbox: Way, index: int
 ) -> None:
     block, r = a.block(index), _previous(a, old, index)
     r = _corrected(r, r * block.pull(inbox), relaxation)
@@ -100,11 +106,11 @@ def _scale_rows(
 def _scale_columns(
     b: BlockCSR,
     total: int,
-    inbox: str,
+    inbox: Way,
     old: str,
     relaxation: float,
     out: Panel,
-    outbox: str,
+    outbox: Way,
     index: int,
 ) -> float:
     block, c = b.block(index), _previous(b, old, index)

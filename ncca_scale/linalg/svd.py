@@ -17,6 +17,7 @@ from ncca_scale.storage.checkpoint import Checkpoint
 
 _MAX_BLOCKS = 8
 _KEPT_BLOCKS = 3
+_MAX_SPANS = 3
 _RUN_ROWS = 512
 # When the values crowd together, a small residual still allows a mixture of their vectors. So the
 # residual must also be small beside the spread of the leading block of values.
@@ -43,13 +44,17 @@ class Decomposition:
 
 @dataclass(frozen=True)
 class _State:
-    """``spanning @ weights`` is the next block, orthonormal to ``basis``."""
+    """``spanning @ weights`` is the next block, orthonormal to ``basis``.
+
+    But for rounding, its product has a part in only the last ``coupled`` panels of the basis.
+    """
 
     basis: Basis
     projected: np.ndarray
     spanning: Basis
     weights: np.ndarray
     history: tuple[float, ...]
+    coupled: int = 1
 
 
 def randomized_svd(
@@ -63,9 +68,11 @@ def randomized_svd(
     seed: int,
     known: Panel | None = None,
     separate: bool = True,
+    span: int | None = None,
 ) -> Decomposition:
     """Return the ``rank`` leading values, apart from that of the unit vector ``known``.
 
+    ``span`` is the rank with a margin, where that is more than a block's ``width``.
     Without ``separate``, the vectors of crowded values may stay mixed.
     """
     job, checkpoint = current_job(folder), Checkpoint(folder)
@@ -76,7 +83,8 @@ def randomized_svd(
         return Decomposition(done["values"], vectors, history[-1], done["target"].item(), history)
     solver = _Solver(job, operator, checkpoint, Basis((known,), (1,)) if known else Basis())
     state = solver.resume() or solver.start(width, seed)
-    floor = 30 * float(np.finfo(operator.dtype).eps)
+    floor, span = 30 * float(np.finfo(operator.dtype).eps), span or width
+    kept = max(_KEPT_BLOCKS, -(-span // width) + 1) * width
     while True:
         state, coupling = solver.extend(state)
         squares, ritz = np.linalg.eigh(state.projected)
@@ -84,18 +92,39 @@ def randomized_svd(
         top = max(values[0], 1.0 if known else 0.0)
         errors = np.linalg.norm(coupling @ ritz[-coupling.shape[1] :, :rank], axis=0)
         residual = float((errors / np.maximum(values[:rank], 1e-2 * top)).max() / top)
-        spread = (values[0] - values[: width + 1][-1]) / top
+        spread = (values[0] - values[: span + 1][-1]) / top
         target = min(tolerance, max(_SPREAD_SHARE * spread, floor)) if separate else tolerance
         state = replace(state, history=(*state.history, residual))
-        if residual <= target or len(state.history) >= max_steps:
+        finished = residual <= target or not len(coupling)
+        if finished and width < span and _may_lack_copies(values, rank, width, target * top):
+            return randomized_svd(
+                f"{folder}/wide",
+                operator,
+                rank,
+                width=span,
+                tolerance=tolerance,
+                max_steps=max_steps,
+                seed=seed,
+                known=known,
+                separate=separate,
+            )
+        if finished or (len(state.history) * width >= max_steps * span and len(values) >= rank):
             vectors = solver.rotate(state.basis, ritz[:, :rank])
             result = {"values": values[:rank], "history": state.history, "target": target}
             arrays = {key: np.array(v) for key, v in {**result, "folder": vectors.folder}.items()}
             checkpoint.save(arrays, [vectors.folder])
             return Decomposition(values[:rank], vectors, residual, target, state.history)
-        if state.basis.size + width > _MAX_BLOCKS * width:
-            state = solver.restart(state, values**2, ritz, width)
+        if state.basis.size + width > max(_MAX_BLOCKS * width, _MAX_SPANS * span):
+            state = solver.restart(state, values**2, ritz[:, :kept], width)
         solver.save(state)
+
+
+def _may_lack_copies(values: np.ndarray, rank: int, width: int, error: float) -> bool:
+    """A block finds no more copies of a repeated value than it has columns."""
+    if len(values) < rank:
+        return True
+    high, low = values[: rank - width + 1], values[width - 1 : rank]
+    return bool(rank > width and np.any((high - low <= error) & (low > values[rank - 1] + error)))
 
 
 @dataclass(frozen=True)
@@ -110,7 +139,7 @@ class _Solver:
         width = min(width, noise.partition.n_rows - self.known.size)
         draw = partial(_draw, noise, width, self.operator.dtype, seed, self.known)
         overlaps = self.job.fold(draw, noise.partition.blocks, np.add)
-        spanning, weights, _ = self._orthonormalise(self.known, noise, overlaps)
+        spanning, weights, _, _ = self._orthonormalise(self.known, self.known, noise, overlaps)
         return _State(Basis(), np.zeros((0, 0)), spanning, weights, ())
 
     def extend(self, state: _State) -> tuple[_State, np.ndarray]:
@@ -118,18 +147,21 @@ class _Solver:
         newest, product = self._new_panel(), self._new_panel()
         width = state.weights.shape[1]
         basis = state.basis + Basis((newest,), (width,))
-        against = self.known + basis
+        near = self.known + basis.last(state.coupled + 1)
         source = state.spanning.combine(state.weights, newest)
-        sink = partial(_store, product, against)
+        sink = partial(_store, product, near)
         overlaps = self.operator.gram(self.job, source, sink, self.checkpoint.folder)
+        against = self.known + basis
+        spanning, weights, coupling, rest = self._orthonormalise(near, against, product, overlaps)
+        column = rest[self.known.size :]
+        column[self.known.size - near.size :] += overlaps[self.known.size : near.size]
         projected = np.pad(state.projected, (0, width))
-        projected[-width:] = overlaps[self.known.size : against.size].T  # eigh reads this triangle.
-        spanning, weights, coupling = self._orthonormalise(against, product, overlaps)
+        projected[-width:] = column.T  # eigh reads this triangle.
         return _State(basis, projected, spanning, weights, state.history), coupling
 
     def restart(self, state: _State, squares: np.ndarray, ritz: np.ndarray, width: int) -> _State:
         """Shrink the basis to its best vectors. The pending block is still orthogonal to them."""
-        parts = np.split(ritz[:, : _KEPT_BLOCKS * width], _KEPT_BLOCKS, axis=1)
+        parts = np.split(ritz, ritz.shape[1] // width, axis=1)
         kept = Basis(tuple(self.rotate(state.basis, part) for part in parts), (width,) * len(parts))
         pending = state.weights.shape[1]
         return replace(
@@ -138,6 +170,7 @@ class _Solver:
             projected=np.diag(squares[: kept.size]),
             spanning=Basis((self.rotate(state.spanning, state.weights),), (pending,)),
             weights=np.eye(pending),
+            coupled=len(parts),
         )
 
     def rotate(self, basis: Basis, weights: np.ndarray) -> Panel:
@@ -150,6 +183,7 @@ class _Solver:
             "projected": state.projected,
             "weights": state.weights,
             "history": np.array(state.history),
+            "coupled": np.array(state.coupled),
         }
         known = self.known.panels
         for name, basis in (("basis", state.basis), ("spanning", state.spanning)):
@@ -172,37 +206,37 @@ class _Solver:
             )
             for name in ("basis", "spanning")
         )
-        return _State(
-            basis, saved["projected"], spanning, saved["weights"], tuple(saved["history"].tolist())
-        )
+        history, coupled = tuple(saved["history"].tolist()), int(saved["coupled"])
+        return _State(basis, saved["projected"], spanning, saved["weights"], history, coupled)
 
     def _orthonormalise(
-        self, against: Basis, block: Panel, overlaps: np.ndarray
-    ) -> tuple[Basis, np.ndarray, np.ndarray]:
+        self, near: Basis, against: Basis, block: Panel, overlaps: np.ndarray
+    ) -> tuple[Basis, np.ndarray, np.ndarray, np.ndarray]:
         """Block Gram-Schmidt, repeated until rounding cannot matter; null directions are dropped.
 
-        Returns ``spanning, weights, coupling``: the block's part outside ``against`` is
-        ``(spanning @ weights) @ coupling``.
+        The first pass takes out only ``near``, whose ``overlaps`` are given. Returns ``spanning,
+        weights, coupling, rest``: the block's part outside ``against`` is ``(spanning @ weights) @
+        coupling``, and ``rest`` is what the first pass left inside.
         """
         size, width = against.size, overlaps.shape[1]
         eps = float(np.finfo(self.operator.dtype).eps)
-        noise = (3 * eps) ** 2 * overlaps[size:].diagonal().max()
-        weights = np.vstack([-overlaps[:size], np.eye(width)])
-        coupling = np.eye(width)
+        noise = (3 * eps) ** 2 * overlaps[near.size :].diagonal().max()
+        weights = np.vstack([-overlaps[: near.size], np.eye(width)])
+        coupling, source, rest = np.eye(width), near + Basis((block,), (width,)), None
         while True:
-            source = against + Basis((block,), (len(weights) - size,))
             combination = source.combine(weights, self._new_panel())
-            block = combination.out
             measure = partial(_measure, combination, against)
             overlaps = self.job.fold(measure, block.partition.blocks, np.add)
             inside, gram = overlaps[:size], overlaps[size:]
+            source = against + Basis((combination.out,), (len(gram),))
+            rest = inside.copy() if rest is None else rest
             squares, directions = np.linalg.eigh(gram - inside.T @ inside)
             real = squares > max(noise, 1e-14 * squares[-1])
             lengths, directions = np.sqrt(squares[real]), directions[:, real]
             weights = np.vstack([-inside, np.eye(len(gram))]) @ (directions / lengths)
             coupling = (directions * lengths).T @ coupling
             if not real.any() or gram.diagonal().max() < (1e-5 / eps * lengths[0]) ** 2:
-                return against + Basis((block,), (len(gram),)), weights, coupling
+                return source, weights, coupling, rest
             noise = 0.25  # The next pass sees unit vectors; one that halves was rounding error.
 
     def _new_panel(self) -> Panel:
@@ -223,7 +257,7 @@ def _draw(
 
 def _store(out: Panel, against: Basis, index: int, values: np.ndarray) -> np.ndarray:
     out.write(index, values)
-    return against.overlaps(index, values)
+    return against.overlaps(index, values, precise=False)
 
 
 def _measure(combination: Combination, against: Basis, index: int) -> np.ndarray:

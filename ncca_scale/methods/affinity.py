@@ -82,6 +82,8 @@ def affinity(graph: Graph, kernel: Kernel) -> Affinity:
         graph, kernel, matrix, BlockCSR.new(job.folder("order"), rows, rows, graph.dtype)
     )
     job.map_once("done", partial(_write_block, result), rows.blocks)
+    matrix.routes.to_owners(job)
+    result.order.routes.to_owners(job)
     return result
 
 

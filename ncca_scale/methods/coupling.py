@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from ncca_scale.linalg.assemble import assemble
+from ncca_scale.linalg.assemble import assemble, renumbered
 from ncca_scale.linalg.csr import BlockCSR
-from ncca_scale.linalg.operators import Assembled, Operator
+from ncca_scale.linalg.operators import Assembled, InStrips, Operator
 from ncca_scale.linalg.panel import Derived, Panel, Tall, name_for, rowwise
 from ncca_scale.linalg.sinkhorn import Scaled, sinkhorn, unscaled
 from ncca_scale.linalg.svd import Decomposition, randomized_svd
 from ncca_scale.methods.affinity import Affinity, Product
 from ncca_scale.runtime.job import current_job, stage
-from ncca_scale.runtime.plan import operator_block_entries, panel_width
+from ncca_scale.runtime.plan import krylov_width, operator_block_entries, panel_width
 from ncca_scale.storage.partition import Partition
 
 
@@ -37,19 +37,24 @@ ROUGH = Effort(3e-2, 15, 5e-3, 40, separate=False)
 
 @dataclass(frozen=True)
 class AssembledS:
-    """S with rows and columns in their original order, and each row block's count of entries."""
+    """S, with its rows in ``a``'s order and its columns in ``b``'s."""
 
     matrix: BlockCSR
-    entries: list[int]
+    a: Affinity
+    b: Affinity
 
     @property
     def arrays(self) -> dict[str, Derived]:
-        by_entry = Partition((0, *np.cumsum(self.entries).tolist()))
-        layouts = {"data": self.matrix.dtype, "indices": np.dtype("i4"), "lengths": np.dtype("i4")}
+        """S with rows and columns in their original order, as a model keeps it."""
+        ids = self.a.order.routes, self.a.order.rows, self.b.order.routes
+        with stage("assemble"):
+            matrix, entries = renumbered(f"{self.matrix.folder}/renumbered", self.matrix, *ids)
+        by_entry = Partition((0, *np.cumsum(entries).tolist()))
+        layouts = {"data": matrix.dtype, "indices": np.dtype("i4"), "lengths": np.dtype("i4")}
         return {
             f"operator/{part}": Derived(
-                partial(_csr_part, self.matrix, part),
-                self.matrix.rows if part == "lengths" else by_entry,
+                partial(_csr_part, matrix, part),
+                matrix.rows if part == "lengths" else by_entry,
                 (dtype, ()),
             )
             for part, dtype in layouts.items()
@@ -105,35 +110,37 @@ def balanced(product: Product, effort: Effort | None) -> Coupling:
     folder = f"{a.folder}/coupling-{name_for(b, b.routes, effort)}"
     if effort is None:
         return Coupling(folder, product.a, product.b, unscaled(folder, a, b))
-    scale = partial(sinkhorn, folder, a, b, effort.balance_tolerance, effort.balance_steps)
-    scaled = current_job().iterate(max(len(a.rows), len(b.rows)), scale)
+    whole = _lanes(product.a, product.b) > 0
+    scale = partial(sinkhorn, folder, a, b, effort.balance_tolerance, effort.balance_steps, whole)
+    scaled = current_job().iterate(1 if whole else max(len(a.rows), len(b.rows)), scale)
     return Coupling(folder, product.a, product.b, scaled)
 
 
 @stage("assemble")
 def assembled(s: Coupling) -> Coupling:
-    orders = s.a.order.routes, s.b.order.routes
     entries = operator_block_entries(s.a.matrix.rows.size(0))
-    formed = assemble(f"{s.folder}/assembled", s.scaled.operator, *orders, entries)
-    return replace(s, formed=AssembledS(*formed))
+    formed = assemble(f"{s.folder}/assembled", s.scaled.operator, entries)
+    return replace(s, formed=AssembledS(formed, s.a, s.b))
 
 
 @stage("svd")
 def truncated_svd(s: Coupling, rank: int, effort: Effort, seed: int) -> Spectrum:
     """Leave out the constant pair: it is known if S is balanced, and otherwise it is the first."""
     factors, constant = s.scaled.operator, s.scaled.constant
-    operator: Operator = factors
-    n_blocks = max(len(factors.left.rows), len(factors.right.rows))
-    if s.formed:
-        operator, n_blocks = Assembled(s.formed.matrix), max(n_blocks, len(s.formed.entries))
-        constant = constant and s.b.order.T @ constant
+    operator: Operator = Assembled(s.formed.matrix) if s.formed else factors
+    n_blocks = len(operator.columns)
+    if lanes := _lanes(s.a, s.b):
+        operator = InStrips(operator, lanes)
+    else:
+        n_blocks = max(n_blocks, len((s.formed.matrix if s.formed else factors.left).rows))
     first = int(constant is None)
     solve = partial(
         randomized_svd,
         f"{s.folder}/svd-{name_for(rank, effort, seed)}",
         operator,
         rank + first,
-        width=panel_width(rank),
+        width=krylov_width(rank),
+        span=panel_width(rank),
         tolerance=effort.svd_tolerance,
         max_steps=effort.svd_steps,
         seed=seed,
@@ -141,11 +148,15 @@ def truncated_svd(s: Coupling, rank: int, effort: Effort, seed: int) -> Spectrum
         separate=effort.separate,
     )
     found = current_job().iterate(n_blocks, solve)
-    vectors = (s.b.order @ found.vectors if s.formed else found.vectors).columns(first)
+    vectors = found.vectors.columns(first)
     scales = factors.right_scale, s.scaled.column_scale, np.sqrt(factors.left.rows.n_rows)
     values = found.values[first:]
     resolved = values > 3 * np.sqrt(np.finfo(factors.dtype).eps) + 1e-6  # Their squares round.
     return Spectrum(values, values * resolved, rowwise(_as_functions, vectors, *scales), found)
+
+
+def _lanes(a: Affinity, b: Affinity) -> int:
+    return min(a.graph.lanes, b.graph.lanes)
 
 
 def _as_functions(vectors: np.ndarray, used: np.ndarray, c: np.ndarray, root: float) -> np.ndarray:

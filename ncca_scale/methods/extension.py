@@ -71,7 +71,8 @@ def _applied(weights: Affinity, table: Tall) -> Extension:
     inbox, outbox = weights.matrix.distribute(table, job.workspace), job.folder("embedded")
     out = Panel(job.workspace, weights.graph.pages.partition)
     job.map_once("applied", partial(_apply, weights, inbox, out, outbox), rows.blocks)
-    collect = partial(weights.order.routes.collect, exchange=outbox)
+    weights.order.routes.to_owners(job, outbox)
+    collect = partial(weights.order.routes.collect, way=outbox)
     return Extension(weights, out, store(job.folder("embedding"), collect, rows))
 
 

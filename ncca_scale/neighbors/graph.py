@@ -64,6 +64,8 @@ class Graph:
     compiled: bool
     recall: float
     has_twin_sets: bool
+    lanes: int = 0
+    """See `Plan.lanes`."""
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -172,7 +174,7 @@ def _search(
     centroids_url = f"{pilot.folder if pilot else job.folder(name)}/cells"
     if pilot is None:
         write_block(centroids_url, {"centroids": np.zeros((1, *request.rows.layout[1]), "f4")})
-    search: Search = Scan(compiled=plan.is_large or pilot is not None)
+    search: Search = Scan(compiled=plan.compiled or pilot is not None)
     n_probes = choice.probes
     if choice.method == "nndescent":
         slack = 0.9 * (1 - recall) / 3**choice.attempt
@@ -182,7 +184,7 @@ def _search(
     visits = _new_visits(job, name, pages, len(blocks), search, k)
     job.map_once(f"{name}/asked", partial(_ask_for_page, visits, inbox), blocks)
     inbox.remove()
-    job.map_once(f"{name}/answered", visits.answer_queries, blocks)
+    _answer(job, name, visits)
     out = job.folder(f"{name}/neighbors")
     check = (pilot.ids, pilot.bounds) if pilot else None
     finish = partial(_finish_page, visits, check, [seed, _FIRST_STREAM + request.position], out)
@@ -202,6 +204,7 @@ def _search(
         search.compiled,
         measured,
         has_twin_sets,
+        plan.lanes,
     )
 
 
@@ -211,7 +214,7 @@ def with_others(job: Job, name: str, graph: Graph, others: Panel) -> Graph:
     visits = _new_visits(job, name, graph.pages, len(blocks), Scan(graph.compiled), graph.k)
     n_probes = max(graph.choice.new_row_probes, graph.pages.cells.probes_to_find(graph.k))
     job.map_once(f"{name}/asked", partial(_ask_for_block, visits, others, n_probes), blocks)
-    job.map_once(f"{name}/answered", visits.answer_queries, graph.pages.partition.blocks)
+    _answer(job, name, visits)
     out = job.folder(f"{name}/neighbors")
     job.map_once(f"{name}/merged", partial(_finish_block, visits, others.partition, out), blocks)
     return replace(
@@ -225,6 +228,13 @@ def _new_visits(
     requests = Exchange(job.folder(f"{name}/requests"), n_senders)
     replies = Exchange(job.folder(f"{name}/replies"), len(pages.partition))
     return Visits(requests, replies, pages, search, k)
+
+
+def _answer(job: Job, name: str, visits: Visits) -> None:
+    pages = visits.pages.partition
+    job.deliver(visits.requests, len(pages))
+    job.map_once(f"{name}/answered", visits.answer_queries, pages.blocks)
+    job.deliver(visits.replies, visits.requests.n_senders)
 
 
 def _ask_for_page(visits: Visits, inbox: Exchange, index: int) -> None:

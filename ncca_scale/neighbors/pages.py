@@ -66,6 +66,7 @@ def scatter(
     job.map_once(
         f"{name}/sent", partial(_send, rows, probes, cells, stride, inbox), enumerate(earlier)
     )
+    job.deliver(inbox, len(partition))
     return Pages(job.folder(f"{name}/pages"), partition, cells, centroids_url), inbox
 
 

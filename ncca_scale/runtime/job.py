@@ -16,6 +16,7 @@ from ncca_scale.runtime.memory import with_peak
 from ncca_scale.runtime.progress import Event, current_listener, logger
 from ncca_scale.runtime.runner import InProcessRunner, Resources, Runner, open_runner
 from ncca_scale.storage.blocks import Arrays, Block, write_block
+from ncca_scale.storage.exchange import Exchange
 from ncca_scale.storage.workspace import open_workspace
 
 T = TypeVar("T")
@@ -141,6 +142,11 @@ class Job:
         """Run an iteration. On one block, scheduling its steps would cost more than they do."""
         return function() if n_blocks > 1 else self.as_tasks([function])[0]
 
+    def deliver(self, exchange: Exchange, n_receivers: int) -> None:
+        """Between sending and receiving: where the senders are many, this saves most requests."""
+        for stops in exchange.relays(n_receivers):
+            self.map(exchange.relay, stops)
+
     def overlap(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """Drive ``function`` for all items at once, so that their tasks fill each other's gaps."""
         with ThreadPoolExecutor(len(items)) as pool:
@@ -205,10 +211,15 @@ class _SerialJob(Job):
         return self.map(function, items)
 
 
-def _serially(workspace: str, memory: int, function: Callable[[], R]) -> R:
+def serial_job(workspace: str, memory: int = 0) -> Job:
+    """Return a job whose tasks run in turn, in the calling thread."""
     job = _SerialJob(InProcessRunner(None, Resources(1, 1, memory)), workspace)
     job._progress.stage = "task"
-    with _running(job):
+    return job
+
+
+def _serially(workspace: str, memory: int, function: Callable[[], R]) -> R:
+    with _running(serial_job(workspace, memory)):
         return function()
 
 

@@ -11,7 +11,10 @@ from ncca_scale.storage.partition import Partition
 
 MIB = 2**20
 SMALL_ROWS = 20_000
-"""Up to here: exact search, float64 panels, and no compiler."""
+"""Up to here: exact search, and float64 panels."""
+COMPILED_TERMS = 2**21
+"""A smaller product does not wait for compiled code to load; nor does a search of fewer rows:"""
+COMPILED_ROWS = 6000
 BATCH_BYTES = 16 * MIB
 """The size of a step inside a task: a read of raw rows, or a batch of queries."""
 OPERATOR_ENTRY_BYTES = 40
@@ -25,6 +28,9 @@ _STAGES = (
     *("reduce", "cells", "neighbors", "affinity", "balance", "assemble", "svd", "project", "check"),
     *("orient", "save"),
 )
+# Past both of these, sharing a product among all the slots makes up for its exchanges.
+_WHOLE_ENTRIES, _WHOLE_SLOTS = 2**24, 4
+_WIDEST_BLOCK = 32
 _TYPICAL_VISITS = 4
 _TYPICAL_REACH = 2
 _TYPICAL_BALANCE_STEPS = 15
@@ -86,6 +92,8 @@ class Plan:
     problem: Problem
     resources: Resources
     block_rows: int
+    blockwise: bool = False
+    """Whether no task may hold an array of all the rows, even if it fits."""
 
     @property
     def partition(self) -> Partition:
@@ -100,12 +108,31 @@ class Plan:
         return self.problem.n_rows > SMALL_ROWS
 
     @property
+    def compiled(self) -> bool:
+        terms = self._entries * self.panel_width
+        searches = self._entries and self.problem.n_rows >= COMPILED_ROWS
+        return bool(self.is_large or searches or terms >= COMPILED_TERMS)
+
+    @property
+    def lanes(self) -> int:
+        """How many columns of all the rows one task of the solver holds. 0: it works by blocks."""
+        if self.n_blocks == 1:
+            return _WIDEST_BLOCK
+        many = self._entries > _WHOLE_ENTRIES and self.resources.slots > _WHOLE_SLOTS
+        fitting = (lanes for lanes in (16, 8, 4) if _strip_bytes(self, lanes) <= self.task_bytes)
+        return 0 if many or self.blockwise else next(fitting, 0)
+
+    @property
+    def _entries(self) -> int:
+        return self.problem.n_rows * max(view.n_neighbors for view in self.problem.views)
+
+    @property
     def dtype(self) -> np.dtype:
         return np.dtype(np.float32 if self.is_large else np.float64)
 
     @property
     def idle_bytes(self) -> int:
-        own = _IDLE_BYTES["compiled" if self.is_large else "small"]
+        own = _IDLE_BYTES["compiled" if self.compiled else "small"]
         return max(own, _IDLE_BYTES[self.problem.search.libraries])
 
     @property
@@ -120,7 +147,7 @@ class Plan:
 
     @property
     def line_bytes(self) -> int:
-        """One row of a Krylov block."""
+        """One row of the components, with their margin."""
         return self.panel_width * self.dtype.itemsize
 
     @property
@@ -156,7 +183,7 @@ class Plan:
 def make_plan(problem: Problem, resources: Resources, block_rows: int | None = None) -> Plan:
     """Return the plan with the largest blocks that fit and keep every slot busy, or refuse."""
     n_rows, slots = problem.n_rows, resources.slots
-    smallest = Plan(problem, resources, min(n_rows, block_rows or MIN_BLOCK_ROWS))
+    smallest = Plan(problem, resources, min(n_rows, block_rows or MIN_BLOCK_ROWS), bool(block_rows))
     if not smallest.fits:
         stage = max(smallest.stages.items(), key=lambda item: item[1].memory)[0]
         needed = 64 * math.ceil(smallest.peak_memory / _USABLE_SHARE / (64 * MIB))
@@ -177,9 +204,22 @@ def make_plan(problem: Problem, resources: Resources, block_rows: int | None = N
 
 
 def panel_width(n_components: int) -> int:
-    """Columns in a Krylov block: the components, a margin, and whole vector registers."""
+    """The components, a margin, and whole vector registers."""
     wanted = n_components + 1
     return 8 * math.ceil((wanted + max(4, wanted // 10)) / 8)
+
+
+def krylov_width(n_components: int) -> int:
+    """Columns in a Krylov block. For many components, narrow blocks need fewer products in all."""
+    return min(panel_width(n_components), _WIDEST_BLOCK)
+
+
+def _strip_bytes(plan: Plan, lanes: int) -> int:
+    """Two strips of all the rows, and a block of a matrix with its columns of two more."""
+    n, rows = plan.problem.n_rows, plan.block_rows
+    k, line = max(view.n_neighbors for view in plan.problem.views), lanes * plan.dtype.itemsize
+    entries = max(rows * k, operator_block_entries(rows) * plan.problem.assembled)
+    return line * (2 * n + min(n, entries) + 3 * rows) + 16 * entries + BATCH_BYTES
 
 
 def _stage_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
@@ -255,6 +295,15 @@ def _solver_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
             4 * exchanged,
         ),
     }
+    if plan.lanes and blocks > 1:
+        strips = math.ceil(krylov_width(plan.problem.n_components) / min(plan.lanes, 8))
+        costs["balance"] = StageCost(_strip_bytes(plan, 2), 1, sweeps * 8 * n * k, 16 * n)
+        costs["svd"] = StageCost(
+            max(costs["svd"].memory, _strip_bytes(plan, plan.lanes)),
+            (3 * blocks + strips) * steps // 2,
+            steps * (12 * n * k * strips + line * 8 * n),
+            line * 6 * n,
+        )
     if plan.problem.assembled:
         entries = n * math.prod(other.n_neighbors for other in plan.problem.views)
         held = operator_block_entries(rows)
@@ -262,13 +311,13 @@ def _solver_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
         tasks = math.ceil(entries / held)
         traffic = line * min(entries, tasks * n)
         costs["assemble"] = StageCost(
-            rows * 64 * k + piece, blocks + tasks, 6 * entries, 10 * entries
+            rows * 32 * k + reach * 20 * k + piece, 2 * blocks, 16 * k * exchanged, 4 * entries
         )
         costs["svd"] = StageCost(
             max(costs["svd"].memory, piece),
-            costs["svd"].tasks + tasks * steps,
-            steps * (4 * entries + traffic),
-            traffic,
+            costs["svd"].tasks + (0 if plan.lanes else tasks * steps),
+            steps * (4 * entries + (0 if plan.lanes else traffic)),
+            costs["svd"].scratch + (0 if plan.lanes else traffic),
         )
     return costs
 

@@ -7,9 +7,10 @@ regular grid nor .npz. A file holds the arrays' bytes, a JSON table of them, and
 import json
 import math
 import mmap
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
@@ -20,6 +21,7 @@ from ncca_scale.errors import StorageError
 _ALIGNMENT = 64
 _LENGTH_BYTES = 8
 _TAIL_BYTES = 2**16
+_MAPPED_BYTES = 2**17  # Less is quicker to copy.
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -39,15 +41,28 @@ def _keeper(url: str) -> dict[str, Arrays] | None:
     return next((kept for folder, kept in _kept.copy().items() if url.startswith(folder)), None)
 
 
-def write_block(url: str, arrays: Arrays | Iterable[tuple[str, np.ndarray]]) -> None:
+class Link(NamedTuple):
+    """Stands, in a block, for an array that lies in another ``file`` of the same folder."""
+
+    dtype: str
+    shape: list[int]
+    offset: int
+    checksum: int
+    file: str
+
+
+def write_block(url: str, arrays: Arrays | Iterable[tuple[str, np.ndarray | Link]]) -> None:
     """Write ``arrays``; given a generator of pairs, hold only one array at a time."""
     if (kept := _keeper(url)) is not None:
         kept[url] = {name: np.array(array) for name, array in dict(arrays).items()}
         return
-    table = {}
+    table: dict[str, tuple[Any, ...]] = {}
     offset = 0
     with storage.create(url) as file:
         for name, array in arrays.items() if isinstance(arrays, Mapping) else arrays:
+            if isinstance(array, Link):
+                table[name] = array
+                continue
             array = np.asarray(array, order="C")
             raw = array.reshape(-1).view(np.uint8).data
             table[name] = (array.dtype.str, array.shape, offset, xxhash.xxh3_64_intdigest(raw))
@@ -67,15 +82,25 @@ class Block:
 
     def __init__(self, url: str) -> None:
         self.url = url
-        self._whole: bytes | None = None
+        self._loaded: list[tuple[int, bytes]] = []
         self._arrays = (_keeper(url) or {}).get(url, {})
         self._table: dict[str, Any] = {name: (a.dtype, a.shape) for name, a in self._arrays.items()}
         try:
             self._table = self._table or json.loads(self._footer())
         except FileNotFoundError:
-            raise self._damaged("is missing") from None
+            raise self._damaged("is missing", _Missing) from None
         except ValueError:
             raise self._damaged("is corrupt") from None
+
+    @classmethod
+    def find(cls, url: str) -> "Block | None":
+        try:
+            return cls(url)
+        except _Missing:
+            return None
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._table)
 
     def __contains__(self, name: str) -> bool:
         return name in self._table
@@ -84,8 +109,10 @@ class Block:
         if name in self._arrays:
             return self._arrays[name].copy()
         try:
-            dtype, shape, offset, checksum = self._table[name]
-            raw = self._bytes(offset, math.prod(shape) * np.dtype(dtype).itemsize)
+            dtype, shape, offset, checksum, *file = self._table[name]
+            raw = self._bytes(offset, self._size(name), *file)
+        except FileNotFoundError:
+            raise self._damaged("is missing") from None
         except (KeyError, TypeError, ValueError):
             raise self._damaged("is corrupt") from None
         if xxhash.xxh3_64_intdigest(raw.data) != checksum:
@@ -99,38 +126,74 @@ class Block:
     def read_all(self) -> dict[str, np.ndarray]:
         return {name: self[name].copy() for name in self._table}
 
+    def preload(self, names: Iterable[str], largest: int) -> None:
+        """Fetch those of these arrays that are small, with one read for each run of neighbours."""
+        runs: list[list[int]] = []
+        for name in names:
+            if len(self._table[name]) == 4 and (size := self._size(name)) <= largest:
+                offset = self._table[name][2]
+                if not runs or not 0 <= offset - runs[-1][1] < _ALIGNMENT:
+                    runs.append([offset, offset])
+                runs[-1][1] = offset + size
+        for start, stop in runs:
+            if start < stop and self._in_hand(start, stop - start) is None:
+                self._loaded.append((start, _read(self.url, start, stop - start)))
+
+    def forwarded(self, name: str, largest: int) -> np.ndarray | Link:
+        """Return what another block should hold of an array: itself if small, or else a link."""
+        entry = self._table[name]
+        if name in self._arrays or (len(entry) == 4 and self._size(name) <= largest):
+            return self[name]
+        return Link._make([*entry, self.url.rsplit("/", 1)[1]][:5])
+
+    def _size(self, name: str) -> int:
+        return int(math.prod(self._table[name][1]) * np.dtype(self._table[name][0]).itemsize)
+
     def _footer(self) -> bytes:
-        tail = self._tail(_TAIL_BYTES)
+        tail = _read(self.url, -_TAIL_BYTES, _TAIL_BYTES)
         if len(tail) < _TAIL_BYTES:
-            self._whole = tail  # It saves an object store a request for each array.
+            self._loaded.append((0, tail))  # It saves an object store a request for each array.
         length = int.from_bytes(tail[-_LENGTH_BYTES:], "little") + _LENGTH_BYTES
         if length > len(tail) and length < 2**30:
-            tail = self._tail(length)
+            tail = _read(self.url, -length, length)
         return tail[-length:-_LENGTH_BYTES]
 
-    def _tail(self, size: int) -> bytes:
-        if not storage.is_local(self.url):
-            return storage.read_bytes(self.url, -size)
-        with open(self.url, "rb", buffering=0) as file:
-            file.seek(max(0, file.seek(0, 2) - size))
-            return file.read()
+    def _in_hand(self, offset: int, size: int) -> np.ndarray | None:
+        for start, raw in self._loaded:
+            if start <= offset and offset + size <= start + len(raw):
+                return np.frombuffer(raw, np.uint8, size, offset - start)
+        return None
 
-    def _bytes(self, offset: int, size: int) -> np.ndarray:
+    def _bytes(self, offset: int, size: int, linked: str | None = None) -> np.ndarray:
         if size == 0:
             return np.empty(0, np.uint8)
-        if self._whole is not None:
-            return np.frombuffer(self._whole, np.uint8, size, offset).copy()
-        if not storage.is_local(self.url):
-            return np.frombuffer(storage.read_bytes(self.url, offset, offset + size), "u1").copy()
+        if linked is None and (raw := self._in_hand(offset, size)) is not None:
+            return raw.copy()
+        url = f"{self.url.rsplit('/', 1)[0]}/{linked}" if linked else self.url
+        if size < _MAPPED_BYTES or not storage.is_local(url):
+            return np.frombuffer(_read(url, offset, size), np.uint8).copy()
         skip = offset % mmap.ALLOCATIONGRANULARITY
-        with open(self.url, "rb", buffering=0) as file:
+        with open(url, "rb", buffering=0) as file:
             pages = mmap.mmap(
                 file.fileno(), size + skip, access=mmap.ACCESS_COPY, offset=offset - skip
             )
         return np.frombuffer(pages, np.uint8, size, skip)
 
-    def _damaged(self, problem: str) -> StorageError:
-        return StorageError(
+    def _damaged(self, problem: str, kind: type[StorageError] = StorageError) -> StorageError:
+        return kind(
             f"Workspace block {storage.redact(self.url)} {problem}. Check that every worker sees "
             "the work folder; if so, delete that folder and run again."
         )
+
+
+class _Missing(StorageError):
+    pass
+
+
+def _read(url: str, start: int, size: int) -> bytes:
+    """A negative ``start`` counts from the end."""
+    if not storage.is_local(url):
+        return storage.read_bytes(url, start, start + size if start >= 0 else None)
+    with open(url, "rb", buffering=0) as file:
+        file.seek(start if start >= 0 else max(0, file.seek(0, os.SEEK_END) + start))
+        return file.read(size)

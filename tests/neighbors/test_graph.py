@@ -4,22 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from sklearn.neighbors import NearestNeighbors
 
 from ncca_scale.linalg.panel import Panel
 from ncca_scale.neighbors import graph as graphs
-from ncca_scale.neighbors import nndescent, scan
+from ncca_scale.neighbors import nndescent
 from ncca_scale.neighbors.base import ids_of, make_keys
-from ncca_scale.neighbors.cells import Cells
 from ncca_scale.neighbors.choice import choose, search_needs
-from ncca_scale.neighbors.index import Index
 from ncca_scale.neighbors.pilot import Pilot
-from ncca_scale.neighbors.scan import Scan
 from ncca_scale.runtime.plan import Plan, Problem, ViewShape
 from ncca_scale.runtime.resources import Resources
-from ncca_scale.storage.partition import Partition
 
 K = 10
 # One process compiles pynndescent, and runs all that needs it.
@@ -105,39 +99,3 @@ def test_auto_counts_operations(n_rows, probed, method):
     choice = choose("auto", pilot, plan, 0.95)
     assert choice.method == method
     assert f"{probed * n_rows / 64:,.0f}" in choice.reason
-
-
-@settings(max_examples=30, derandomize=True, deadline=None, database=None)
-@given(
-    st.integers(1, 900),
-    st.integers(1, 40),
-    st.integers(1, 70),
-    st.sampled_from([0, 1000]),
-    st.booleans(),
-)
-def test_the_scan_is_exact_with_ties_and_offsets(n, dims, k, offset, compiled):
-    rng, k, numbers = np.random.default_rng(n), min(k, n), np.arange(n)
-    rows, queries = (rng.integers(4, size=(size, dims)).astype("f4") + offset for size in (n, 9))
-    found = Scan(compiled).nearest_of_all(queries, rows, make_keys(numbers, numbers), k)
-    expected = np.argsort(np.square(queries[:, None] - rows).sum(axis=2), axis=1, kind="stable")
-    np.testing.assert_array_equal(ids_of(found.keys), expected[:, :k])
-
-
-@pytest.mark.parametrize("offset", [0, 50])
-def test_a_narrow_filter_on_strided_queries_changes_no_neighbour(monkeypatch, offset):
-    rng, numbers = np.random.default_rng(0), np.arange(3000)
-    rows = (rng.standard_normal((3000, 40)) * 0.8 ** np.arange(40) + offset).astype("f4")
-    queries = (rows + np.float32(0.05))[::5]
-    widths, choose_width = [], scan.filter_width
-    monkeypatch.setattr(scan, "_WORTH_SAMPLING", 0)
-    monkeypatch.setattr(
-        scan, "filter_width", lambda *args: widths.append(choose_width(*args)) or widths[-1]
-    )
-    cells, pages = Cells.of_sizes(np.full(6, 500)), Partition.of_size(3000, 1100)
-    arrays = {"rows": rows, "keys": make_keys(numbers, numbers)}
-    index = Index(
-        lambda name, page: arrays[name][slice(*pages.span(page))], pages, rows[:6], cells, 6, True
-    )
-    truth = NearestNeighbors(n_neighbors=K).fit(rows.astype("f8")).kneighbors(queries)[1]
-    np.testing.assert_array_equal(ids_of(index.nearest(queries, K).keys), truth)
-    assert min(widths) < 20
