@@ -1,19 +1,22 @@
 """Centre, project by PCA, and scale to a root-mean-square row norm of 1."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.linalg.panel import Panel
 from ncca_scale.reduce.moments import Moments, moments_of, summed
 from ncca_scale.reduce.randomized import Covariance, leading_directions, pca_width, suits_float32
 from ncca_scale.reduce.reducer import Reducer, project
 from ncca_scale.reduce.rows import batches, pieces, step_rows, unit_length
+from ncca_scale.reduce.sample import Sample, Span, Stream, project_checking
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import SMALL_ROWS, ViewShape
+from ncca_scale.runtime.progress import logger
 from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import Rows, View
 
@@ -61,21 +64,49 @@ class Reduced:
 def reduce_view(
     job: Job, name: str, view: View, reduction: Reduction, partition: Partition, seed: int
 ) -> Reduced:
-    url = f"{job.folder(name)}/reducer"
     reduction = replace(reduction, dims=min(reduction.dims, view.n_columns, view.n_rows))
+    # float32 is safe where PCA discards the small directions that its rounding would blur.
+    single = not reduction.exact and view.n_rows > SMALL_ROWS and view.n_columns > reduction.dims
+    # A sample says too little of a rare column's spread to divide by it.
+    if single and not reduction.standardize and view.n_columns <= COVARIANCE_COLUMNS:
+        sample = Sample.of(view, seed)
+        quick = sample and _from_sample(job, f"{name}/sampled", view, reduction, partition, sample)
+        if quick:
+            return quick
+    url = f"{job.folder(name)}/reducer"
 
     def fit() -> tuple[int, bool]:
-        # float32 is safe where PCA discards the small directions that its rounding would blur.
-        single = (
-            not reduction.exact and view.n_rows > SMALL_ROWS and view.n_columns > reduction.dims
-        )
         reducer = fit_pca(job, name, view, reduction, partition, seed, single)
         reducer.save(url)
-        in_range = 1e-15 < np.abs(reducer.projection).max() < 1e15
-        return reducer.projection.shape[1], bool(single and in_range)
+        return reducer.projection.shape[1], single and _in_range(reducer)
 
-    dims, single = job.once(f"{name}/pca", fit)
-    return Reduced(project(job, f"{name}/rows", view, url, partition, single), dims, url)
+    dims, in_single = job.once(f"{name}/pca", fit)
+    return Reduced(project(job, f"{name}/rows", view, url, partition, in_single), dims, url)
+
+
+def _from_sample(
+    job: Job, name: str, view: View, reduction: Reduction, partition: Partition, sample: Sample
+) -> Reduced | None:
+    url, rows = f"{job.folder(name)}/reducer", Panel(job.folder(f"{name}/rows"), partition)
+    stream = partial(_stream, view, reduction.cosine)
+
+    def attempt() -> int:
+        measure = partial(_measure_runs, stream, sample.step)
+        moments = summed(job, f"{name}/moments", measure, sample.shares)
+        if not (np.isfinite(moments.scatter).all() and _varies(moments).any()):
+            return 0
+        spectrum = np.linalg.eigh(moments.covariance)
+        reducer = _reducer(moments, np.ones(view.n_columns), *spectrum, reduction, single=True)
+        reducer.save(url)
+        if _in_range(reducer) and project_checking(job, name, stream, url, rows, reduction.dims):
+            return int(reducer.projection.shape[1])
+        logger.info("%s: a sample of its rows did not stand for all of them", view.name)
+        return 0
+
+    if dims := job.once(f"{name}/dims", attempt):
+        return Reduced(rows, dims, url)
+    storage.remove(rows.folder)
+    return None
 
 
 def fit_pca(
@@ -95,17 +126,28 @@ def fit_pca(
     variance = moments.variance
     scales = np.ones_like(variance)
     if reduction.standardize:
-        varies = variance > (1e-15 * moments.mean) ** 2
-        scales = np.divide(1, np.sqrt(variance), out=np.zeros_like(scales), where=varies)
+        scales = np.divide(1, np.sqrt(variance), out=np.zeros_like(scales), where=_varies(moments))
     if wide:
         single = single and view.density is not None and suits_float32(moments)
         covariance = Covariance(job, name, stream, partition, moments.mean, scales, single)
         values, vectors = leading_directions(covariance, reduction.dims, view.density, seed)
     else:
         values, vectors = np.linalg.eigh(moments.covariance * np.outer(scales, scales))
+    return _reducer(moments, scales, values, vectors, reduction, single)
+
+
+def _reducer(
+    moments: Moments,
+    scales: np.ndarray,
+    values: np.ndarray,
+    vectors: np.ndarray,
+    reduction: Reduction,
+    single: bool,
+) -> Reducer:
+    """The eigenvalues ascend."""
     values, vectors = values[::-1][: reduction.dims], vectors[:, ::-1][:, : reduction.dims]
     # Rounding in a direction is relative to the variances of the columns that it mixes.
-    mixed = (variance * scales**2) @ vectors**2
+    mixed = (moments.variance * scales**2) @ vectors**2
     noise = (1e-6 if single else 1e-12) * mixed
     real = values > np.maximum(noise, 1e-15 * len(scales) * values[0])
     values, vectors = values[real], vectors[:, real]
@@ -114,10 +156,19 @@ def fit_pca(
     return Reducer(moments.mean, np.ascontiguousarray(projection), reduction.cosine)
 
 
+def _in_range(reducer: Reducer) -> bool:
+    """Whether float32 can hold the projection."""
+    return bool(1e-15 < np.abs(reducer.projection).max() < 1e15)
+
+
+def _varies(moments: Moments) -> np.ndarray:
+    return moments.variance > (1e-15 * moments.mean) ** 2
+
+
 def _check_spread(view: View, moments: Moments) -> None:
     if not np.isfinite(moments.scatter).all():
         raise InputError(f"The values of {view.name} are too large to square. Rescale them.")
-    if not (moments.variance > (1e-15 * moments.mean) ** 2).any():
+    if not _varies(moments).any():
         raise InputError(
             f"All rows of {view.name} are the same, to rounding, so there is nothing to "
             "correlate. Check that it is the right array."
@@ -134,3 +185,20 @@ def _measure(stream: partial, wide: bool, single: bool, span: tuple[int, int]) -
         return moments_of(stream(span), diagonal=True)
     parts = (part for rows in stream(span) for part in pieces(rows, step_rows(rows.shape[1])))
     return moments_of(parts, single=single)
+
+
+def _measure_runs(stream: Stream, step: int, runs: Sequence[Span]) -> Moments:
+    thinned = (rows[::step] for run in runs for rows in stream(run))
+    return moments_of(_joined(thinned), single=True)
+
+
+def _joined(parts: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    """Each batch costs some passes over a D×D matrix, so short ones go together."""
+    held: list[np.ndarray] = []
+    for part in parts:
+        held.append(part)
+        if sum(map(len, held)) >= step_rows(part.shape[1]):
+            yield np.concatenate(held)
+            held = []
+    if held:
+        yield np.concatenate(held)

@@ -52,7 +52,7 @@ class Covariance:
 
 
 def pca_width(n_rows: int, n_columns: int, dims: int) -> int:
-    """Directions that a randomized PCA tracks: all of them where that is cneighbor_list."""
+    """Directions that a randomized PCA tracks: all of them where that is cheap."""
     return min(n_rows, n_columns, n_rows if n_rows * n_columns <= 3e6 else dims + 30)
 
 

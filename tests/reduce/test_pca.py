@@ -1,5 +1,7 @@
 """The streamed reduction against scikit-learn's PCA."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -86,3 +88,28 @@ def test_many_sparse_rows_use_float32_only_where_it_is_safe(job, monkeypatch, me
         reduced(job, sparse.csr_array(rows), Reduction(3)), principal(rows, 3), 1e-3
     )
     assert bool(calls) == compiled
+
+
+def tall(kind):
+    rows = spread(200_000, 12).astype("f4") + np.float32(1000)
+    if kind == "sorted":
+        return rows[np.argsort(rows[:, 1])]
+    if kind == "rare cluster":  # Between two of the sampled runs, in a direction of its own.
+        rows[101_000:101_100, -1] += 30
+    return rows
+
+
+@pytest.mark.parametrize(
+    ("kind", "passes"), [("plain", 1.2), ("sorted", 1.2), ("rare cluster", 3.2)]
+)
+def test_a_tall_view_is_read_once_unless_the_sample_misleads(job, kind, passes):
+    rows, counts = tall(kind), []
+    plain = memory_view(rows, "x")
+    view = replace(plain, chunk_rows=2048, reader=lambda a, b: counts.append(b - a) or rows[a:b])
+    result = reduce_view(job, "x", view, Reduction(5), Partition.of_size(len(rows), 8192), 0)
+    found, best = result.rows.read(0, len(rows)), PCA(5).fit(rows.astype("f8"))
+    axes = np.linalg.qr(result.reducer.projection)[0]
+    assert (rows.astype("f8") @ axes).var(axis=0).sum() > 0.999 * best.explained_variance_.sum()
+    assert np.square(found).sum(axis=1).mean() == pytest.approx(1, abs=0.05)
+    np.testing.assert_allclose(found[:100], result.reducer(rows[:100]), atol=1e-5)
+    assert sum(counts) / len(rows) == pytest.approx(passes, abs=0.05)
