@@ -1,6 +1,6 @@
-"""NCCA in memory, as one would write it with scikit-learn, pynndescent and ARPACK.
+"""NCCA in memory, as one would write it with scikit-learn, FAISS or pynndescent, and ARPACK.
 
-python -m pipelines.benchmarks.peer STORE OUT
+python -m pipelines.benchmarks.peer STORE OUT [--search pynndescent]
 """
 
 import argparse
@@ -9,15 +9,17 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import zarr
-from pynndescent import NNDescent
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, svds
 from sklearn.decomposition import PCA
 
 K, SEARCH_WIDTH, BANDWIDTH, DIMS, SINKHORN_STEPS = 15, 30, 0.5, 100, 15
+PROBES = {"x": 12, "y": 20}
+"""The fewest that give FAISS a recall of 0.98 on 450,000 pairs of noisy MNIST."""
 
 
 def affinities(indices: np.ndarray, distances: np.ndarray, n_columns: int) -> sparse.csr_array:
@@ -37,14 +39,46 @@ def reduce(store: Path, view: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return rows, pca.mean_, pca.components_.T / scale
 
 
-def search(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def faiss_index(rows: np.ndarray) -> Any:
+    """Inverted lists of 4-bit product codes, whose best candidates are ranked exactly."""
+    import faiss
+
+    index: Any = faiss.index_factory(DIMS, f"IVF1024,PQ{DIMS}x4fs,RFlat")
+    faiss.extract_index_ivf(index).cp.niter = 6
+    index.train(np.ascontiguousarray(rows[::9]))
+    index.add(rows)
+    index.k_factor = 3
+    return index
+
+
+def faiss_query(index: Any, queries: np.ndarray, probes: int) -> tuple[np.ndarray, np.ndarray]:
+    import faiss
+
+    lists = faiss.extract_index_ivf(index)
+    lists.nprobe = probes
+    order = np.argsort(lists.quantizer.assign(queries, 1)[:, 0], kind="stable")
+    squared, indices = np.empty((len(queries), K), "f4"), np.empty((len(queries), K), "i4")
+    squared[order], indices[order] = index.search(queries[order], K)
+    return indices, np.sqrt(squared)
+
+
+def by_faiss(rows: np.ndarray, view: str) -> tuple[np.ndarray, np.ndarray]:
+    return faiss_query(faiss_index(rows), rows, PROBES[view])
+
+
+def by_pynndescent(rows: np.ndarray, view: str) -> tuple[np.ndarray, np.ndarray]:
+    from pynndescent import NNDescent
+
     indices, distances = NNDescent(
         rows, n_neighbors=SEARCH_WIDTH, random_state=0, n_jobs=-1
     ).neighbor_graph
     return indices[:, :K].copy(), distances[:, :K].copy()
 
 
-def fit(store: Path, out: Path, n_components: int) -> None:
+SEARCHES = {"faiss": by_faiss, "pynndescent": by_pynndescent}
+
+
+def fit(store: Path, out: Path, n_components: int, search: str) -> None:
     seconds: dict[str, float] = {}
 
     @contextmanager
@@ -56,7 +90,7 @@ def fit(store: Path, out: Path, n_components: int) -> None:
     with stage("reduce"):
         (x, mean, projection), (y, _, _) = reduce(store, "x"), reduce(store, "y")
     with stage("neighbors"):
-        graph_x, graph_y = search(x), search(y)
+        graph_x, graph_y = SEARCHES[search](x, "x"), SEARCHES[search](y, "y")
     n = len(x)
     with stage("affinity"):
         a, b = affinities(*graph_x, n), affinities(*graph_y, n)
@@ -96,5 +130,6 @@ if __name__ == "__main__":
     parser.add_argument("store", type=Path)
     parser.add_argument("out", type=Path)
     parser.add_argument("--components", type=int, default=9)
+    parser.add_argument("--search", choices=SEARCHES, default="faiss")
     arguments = parser.parse_args()
-    fit(arguments.store, arguments.out, arguments.components)
+    fit(arguments.store, arguments.out, arguments.components, arguments.search)
