@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from ncca_scale import NCCA
 from ncca_scale.storage import blocks, exchange
@@ -37,4 +38,5 @@ def test_a_fit_through_relays_is_the_same_fit(monkeypatch):
     monkeypatch.setattr(exchange, "_ON_DISK", (2, 256))
     relayed = in_blocks(NCCA(2, operator="assembled", keep_operator=True), 200).fit(x, y)
     np.testing.assert_allclose(relayed.embedding_x_, direct.embedding_x_, atol=1e-3)
-    assert abs(relayed.operator_blocks() - direct.operator_blocks()).max() < 1e-6
+    found, expected = (sparse.vstack(list(each.operator_blocks())) for each in (relayed, direct))
+    assert abs(found - expected).max() < 1e-6
