@@ -1,16 +1,23 @@
 """What every stage knows of an input: its shape, and how to read a range of its rows."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ncca_scale.errors import InputError
-from ncca_scale.views.checks import check_finite, real_dtype, table_shape
+from ncca_scale.views.checks import (
+    GAP_FIX,
+    SELECTING,
+    cell,
+    first_fault,
+    listed,
+    real_dtype,
+    table_shape,
+)
+from ncca_scale.views.levels import Levels
 from ncca_scale.views.table import Rows, as_csr, reading
-
-_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +25,22 @@ class RowIds:
     """``read(start, stop)`` gives the rows' names, as text."""
 
     read: Callable[[int, int], np.ndarray]
+    seconds: float | None = None  # In their unit, if they are durations.
+
+
+class Origin(NamedTuple):
+    """``read(start, stop)`` gives the numbers that rows had among the ``n_rows`` of their input."""
+
+    n_rows: int
+    read: Callable[[int, int], np.ndarray]
+
+
+class Dimension(NamedTuple):
+    """An axis that has a name, and a digest of its coordinate if it has one."""
+
+    name: str
+    size: int
+    digest: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +60,23 @@ class View:
     portable: bool = True  # It pickles small, and can be read in another process.
     tabular: bool = False  # Made of separate columns, one of which may be an id.
 
+    # What the input says of its columns.
+    levels: Mapping[int, Levels] = field(default_factory=dict)  # Of those that hold categories.
+    gaps: Mapping[int, str] = field(default_factory=dict)  # Where a file first lacks a value.
+    dims: tuple[Dimension, ...] = ()  # The samples' first.
+    headings: tuple[str, ...] | None = None  # Labels that are not text, such as dates.
+    column_numbers: np.ndarray | None = None  # Theirs in the input, if some were left out.
+
+    # What it says of its rows.
+    origin: Origin | None = None  # If they were moved, or some were left out.
+    recordings: tuple[int, ...] | None = None  # The bounds of a list's items, in the input.
+    paired_by: str | None = None  # "id" or "position".
+    transposed: bool = False  # They were the input's columns.
+
+    allows_gaps: bool = False  # `read` lets NaN through.
+    schema: Any = None  # The `Schema` whose columns these are, once it has been applied.
+    scratch: Any = None  # A temporary folder that has to last as long as the view.
+
     @classmethod
     def of(cls, name: str, shape: Sequence[int], dtype: Any, reader: Any, **details: Any) -> "View":
         """Check an array's dtype and shape. ``reader`` may return its rows unflattened."""
@@ -44,7 +84,16 @@ class View:
         return cls(name, *table_shape(name, shape), dtype, reader, **details)
 
     def read(self, start: int, stop: int) -> Rows:
-        """Return rows in `dtype`, not to be modified. NaN or infinity is an `InputError`."""
+        """Return rows in `dtype`, not to be modified. NaN, infinity or text is an `InputError`."""
+        if self.levels:
+            raise self.not_numbers(min(self.levels), "")
+        rows = self.raw(start, stop)
+        if fault := first_fault(rows, self.allows_gaps):
+            raise self._refusal(start + fault[0], *fault[1:])
+        return rows
+
+    def raw(self, start: int, stop: int) -> Rows:
+        """Return rows unchecked: with NaN for gaps, and with codes for categories."""
         stop = min(stop, self.n_rows)
         if start >= stop:
             empty = np.empty((0, self.n_columns), self.dtype)
@@ -53,55 +102,36 @@ class View:
             rows = self.reader(start, stop)
         if self.density is None:
             rows = rows.reshape(stop - start, self.n_columns)
-        rows = rows.astype(self.dtype, copy=False)
-        check_finite(self.name, rows, start, self.columns)
-        return rows
+        return rows.astype(self.dtype, copy=False)
 
+    def input_rows(self, start: int, stop: int) -> np.ndarray:
+        """Return the numbers that these rows had in the input."""
+        return self.origin.read(start, stop) if self.origin else np.arange(start, stop)
 
-@dataclass(frozen=True)
-class ReadOptions:
-    """What an input cannot say for itself. None means: detect it, and report any doubt.
+    def groups(self) -> np.ndarray | None:
+        """Return the number of each row's recording, if the input is a list of them."""
+        if self.recordings is None:
+            return None
+        return np.searchsorted(self.recordings, self.input_rows(0, self.n_rows), "right") - 1
 
-    Parameters
-    ----------
-    id_column : str, optional
-        The column that names the rows, by which two views are paired. For an AnnData it is a
-        column of ``obs``; for a text table without a header, a column's number, from 1.
-    encoding : str, optional
-        The encoding of text tables that have no byte-order mark, such as ``"cp1251"``.
-    delimiter : str, optional
-        The character between cells. ``"tab"`` and ``"space"`` are accepted too.
-    decimal : {".", ","}, optional
-        The decimal mark. The other one may then group thousands.
-    header : bool, optional
-        Whether text tables have a row of column names.
-    """
+    def label(self, column: int) -> str:
+        return repr(self.columns[column]) if self.columns else f"number {column + 1}"
 
-    id_column: str | None = None
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    header: bool | None = None
+    def not_numbers(self, column: int, reason: str) -> InputError:
+        return InputError(
+            f"{self.name} has text, not numbers, in column {self.label(column)} (such as "
+            f"{listed(sorted(self.levels[column].names), 3)}){reason}. If it names the rows, pass "
+            f"--id-column (ReadOptions.id_column). {SELECTING}"
+        )
 
-    def __post_init__(self) -> None:
-        if self.id_column is not None:
-            object.__setattr__(self, "id_column", str(self.id_column))
-        if self.delimiter is not None:
-            delimiter = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
-            if not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n':
-                raise InputError(f"delimiter must be one character or 'tab', not {delimiter!r}.")
-            object.__setattr__(self, "delimiter", delimiter)
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
-        if self.header is not None and not isinstance(self.header, bool):
-            raise InputError(f"header must be True, False or None, not {self.header!r}.")
-        if self.encoding is not None:
-            try:
-                "a".encode(self.encoding)
-            except (LookupError, TypeError):
-                raise InputError(
-                    f"{self.encoding!r} is not an encoding. Use a name such as utf-8 or cp1251."
-                ) from None
-
-
-DETECT = ReadOptions()
+    def _refusal(self, row: int, column: int, is_gap: bool) -> InputError:
+        if is_gap and column in self.gaps:
+            return InputError(f"{self.gaps[column]} That is NaN (a missing value). {GAP_FIX}")
+        where = cell(
+            int(self.input_rows(row, row + 1)[0]),
+            column if self.column_numbers is None else self.column_numbers[column],
+            self.columns[column] if self.columns else None,
+        )
+        if is_gap:
+            return InputError(f"{self.name} has NaN (a missing value) at {where}. {GAP_FIX}")
+        return InputError(f"{self.name} has infinity at {where}. Correct the value.")

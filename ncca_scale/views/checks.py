@@ -9,8 +9,15 @@ from typing import Any
 import numpy as np
 
 from ncca_scale.errors import InputError, NCCAWarning
-from ncca_scale.views.limits import MAX_COLUMNS
+from ncca_scale.views.limits import MAX_COLUMNS, MAX_WHOLE_BYTES
 from ncca_scale.views.table import Rows
+
+GAP_FIX = (
+    'Pass missing="impute" to fill in gaps, or missing="drop" to leave out their rows '
+    "(--missing impute, --missing drop)."
+)
+TRANSPOSE = "--transpose (ReadOptions.transpose)"
+SELECTING = "Choose columns with PATH::a,b or PATH::first..last, or pass --ignore-columns."
 
 _CHECKED_AT_ONCE = 2**17  # Entries; the mask stays in the cache.
 _NOW_MISSING = "seen at fit time, yet now missing"
@@ -19,6 +26,14 @@ _KINDS = {"U": "text", "S": "text", "T": "text", "M": "dates", "m": "durations",
 
 class NotNumberError(InputError, TypeError):
     """A cell holds an object that has no numeric value."""
+
+
+class NoRowsError(InputError):
+    """An input has no rows, which is harmless in one part of many."""
+
+    @classmethod
+    def of(cls, name: str) -> "NoRowsError":
+        return cls(f"{name} is empty: it has no rows.")
 
 
 def listed(items: Sequence[Any], most: int = 5) -> str:
@@ -65,7 +80,7 @@ def table_shape(name: str, shape: Sequence[int]) -> tuple[int, int]:
     n_rows, n_columns = shape[0], math.prod(shape[1:])
     for count, unit in ((n_rows, "sample"), (n_columns, "feature")):
         if count == 0:
-            raise InputError(
+            raise (NoRowsError if unit == "sample" else InputError)(
                 f"{name} is empty: it has 0 {unit}(s) (shape={shape}) while a minimum of 1 is "
                 "required."
             )
@@ -77,32 +92,38 @@ def table_shape(name: str, shape: Sequence[int]) -> tuple[int, int]:
     return n_rows, n_columns
 
 
-def check_finite(name: str, rows: Rows, start: int, columns: Sequence[str] | None) -> None:
-    """Raise at the first NaN or infinity in ``rows``, which begin at row ``start`` of the view."""
+def first_fault(rows: Rows, gaps_allowed: bool) -> tuple[int, int, bool] | None:
+    """Return the row and column of the first infinity or NaN, and whether it is NaN."""
     if rows.dtype.kind != "f":
-        return
+        return None
     dense = isinstance(rows, np.ndarray)
     values = rows if dense else rows.data[:, None]
     step = max(1, _CHECKED_AT_ONCE // values.shape[1])
     for first in range(0, len(values), step):
-        finite = np.isfinite(values[first : first + step])
-        if finite.all():
+        part = values[first : first + step]
+        sound = ~np.isinf(part) if gaps_allowed else np.isfinite(part)
+        if sound.all():
             continue
-        row, column = (int(index) for index in np.unravel_index(finite.argmin(), finite.shape))
-        row += first
-        what = "NaN (a missing value)" if np.isnan(values[row, column]) else "infinity"
+        row, column = (int(index) for index in np.unravel_index(sound.argmin(), sound.shape))
+        row, is_gap = row + first, bool(np.isnan(part[row, column]))
         if not dense:
             row, column = int(np.searchsorted(rows.indptr, row, "right")) - 1, rows.indices[row]
+        return row, column, is_gap
+    return None
+
+
+def check_whole(name: str, n_bytes: int, fix: str) -> None:
+    """Refuse what would have to be held whole, and is too large for that."""
+    if n_bytes > MAX_WHOLE_BYTES:
         raise InputError(
-            f"{name} has {what} at {cell(start + row, column, columns)}. "
-            "Fill in the value or drop the row from both views."
+            f"{name} can only be read whole, and its {n_bytes:,} bytes are past the limit of "
+            f"{MAX_WHOLE_BYTES:,} for that. {fix}"
         )
 
 
-def cell(row: int, column: int, columns: Sequence[str] | None = None) -> str:
+def cell(row: int, column: int, label: str | None = None) -> str:
     """Say where a value is in an array."""
-    label = f" ({columns[column]!r})" if columns else ""
-    return f"row {row}, column {column}{label}, counting from 0"
+    return f"row {row}, column {column}{'' if label is None else f' ({label!r})'}, counting from 0"
 
 
 def ragged_vector(name: str, length: int, row: int, column: str) -> InputError:

@@ -8,16 +8,17 @@ import numpy as np
 import xxhash
 
 from ncca_scale import storage
-from ncca_scale.views.base import ReadOptions, View
-from ncca_scale.views.locations import Location, is_path
+from ncca_scale.views.base import View
+from ncca_scale.views.locations import Location, is_path, is_web
 from ncca_scale.views.objects.arrays import is_instance
+from ncca_scale.views.options import ReadOptions
 from ncca_scale.views.staging import batches_of, pack
 
 _VERSION_KEYS = ("ETag", "etag", "md5Hash", "generation", "LastModified", "mtime", "created")
 
 
 def stored_digest(location: Location, options: ReadOptions) -> str | None:
-    entries = list(_listing(location.url))
+    entries = [entry for url in location.matches() or [location.url] for entry in _listing(url)]
     if not entries or any(version is None for *_, version in entries):
         return None
     described = repr((options, location, sorted(entries)))
@@ -25,7 +26,7 @@ def stored_digest(location: Location, options: ReadOptions) -> str | None:
 
 
 def content_digest(view: View, options: ReadOptions) -> str:
-    described = repr((options, view.n_rows, view.n_columns, view.dtype, view.columns))
+    described = repr((options, view.n_rows, view.n_columns, view.dtype, view.columns, view.dims))
     digest = xxhash.xxh3_128(described.encode())
     for rows, ids in batches_of(view):
         for array in pack(rows, ids).values():
@@ -49,7 +50,7 @@ def stored_at(source: Any) -> Location | None:
 def _listing(url: str) -> Iterator[tuple[str, Any, Any]]:
     if not storage.is_local(url):
         fs, path = storage.filesystem(url)
-        for name, info in fs.find(path, detail=True).items():
+        for name, info in ({} if is_web(url) else fs.find(path, detail=True)).items():
             version = [str(info[key]) for key in _VERSION_KEYS if info.get(key)]
             yield name, info.get("size"), version or None
         return

@@ -1,20 +1,31 @@
-"""One label for each row, from any input."""
+"""Values that go with the rows without being features: labels, groups and confounds."""
 
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from numbers import Number
 from typing import Any
 
 import numpy as np
 
+from ncca_scale import storage
 from ncca_scale.errors import InputError
-from ncca_scale.views.base import DETECT, ReadOptions, View
-from ncca_scale.views.checks import warn_now
+from ncca_scale.views.base import View
+from ncca_scale.views.checks import listed, warn_now
+from ncca_scale.views.context import Context, Labels, Scratch
 from ncca_scale.views.formats.detection import path_labels
 from ncca_scale.views.locations import Location, is_path
+from ncca_scale.views.objects.annotated import annotated_labels, is_annotated
 from ncca_scale.views.objects.arrays import MemoryIds, array_view, is_instance
 from ncca_scale.views.objects.frames import frame_labels
+from ncca_scale.views.objects.lists import is_list_of_parts
+from ncca_scale.views.options import DETECT, ReadOptions
 from ncca_scale.views.pairing.matching import HashedIds, rows_for
-from ncca_scale.views.sources import as_arrow
-from ncca_scale.views.staging import Context, Labels, as_ids
+from ncca_scale.views.sources import is_arrow
+from ncca_scale.views.staging import as_ids
+
+_MOST_NAMES = 100  # A longer list of strings holds values.
+_PATH = re.compile(r".*(/|::).*|.*\.(csv|tsv|txt|npy|npz|parquet|h5|h5ad|xlsx|gz|zarr|mat)")
 
 
 def read_labels(
@@ -25,57 +36,160 @@ def read_labels(
     Given ``rows_of``, there is one label for each row of that view: matched by id if both have
     ids, and otherwise by position.
     """
-    context = Context("labels", options, str, warn_now)
-    name = f"labels ({Location.parse(source).label})" if is_path(source) else "labels"
-    values, ids = _read(source, context)
-    labels = _checked(values, name)
-    if rows_of is None:
-        return labels
-    if ids is not None and rows_of.ids is not None:
-        keys = HashedIds(array_view(np.arange(len(ids)), name, ids=MemoryIds(ids)))
-        rows = rows_for(HashedIds(rows_of), keys, options, warn_now)
-        if rows is not None and rows.min() < 0:
-            row = int(rows.argmin())
-            lacking = str(rows_of.ids.read(row, row + 1)[0])
-            raise InputError(f"{name} has no label for the id {lacking!r} of {rows_of.name}.")
-        labels = labels if rows is None else labels[rows]
-    if len(labels) != rows_of.n_rows:
-        raise InputError(
-            f"There are {len(labels):,} {name} for the {rows_of.n_rows:,} rows of "
-            f"{rows_of.name}. Give one label for each row."
-        )
+    (labels,) = _aligned(source, rows_of, Context("labels", options, str, warn_now)).values()
     return labels
+
+
+def read_columns(
+    wanted: Any,
+    what: str,
+    sources: Sequence[Any],
+    views: Sequence[View],
+    options: ReadOptions = DETECT,
+    warn: Callable[[str], None] = warn_now,
+) -> dict[str, np.ndarray]:
+    """Return named 1-D arrays, of numbers or of text, with a value for each row of paired views.
+
+    ``wanted`` is an array or a data frame, a path with or without ``::COLUMNS``, the name of a
+    column in one of the views' ``sources`` (or in its ``obs``), or a short list of names and
+    paths. ``what`` is what messages call it. A column that is declared categorical is text.
+    """
+    context, columns = Context(what, options, str, warn, several=True), dict[str, np.ndarray]()
+    for item in _items(wanted):
+        if _is_name(item):
+            found = {item: _own_column(item, sources, views, context)}
+        else:
+            found = _aligned(item, views[0], context)
+        for name, values in found.items():
+            columns[name if name not in columns else f"{name} ({len(columns)})"] = values
+    return columns
+
+
+def column_names(wanted: Iterable[Any]) -> list[str]:
+    """Return the names of views' columns among some arguments of `read_columns`."""
+    return [item for each in wanted for item in _items(each) if _is_name(item)]
+
+
+def _items(wanted: Any) -> list[Any]:
+    if isinstance(wanted, str) and _is_name(wanted):
+        return [name.strip() for name in wanted.split(",")]
+    names = isinstance(wanted, list | tuple) and len(wanted) <= _MOST_NAMES
+    if names and all(map(is_path, wanted)) and len(set(wanted)) == len(wanted):
+        return list(wanted)
+    return [] if wanted is None else [wanted]
+
+
+def _is_name(item: Any) -> bool:
+    return isinstance(item, str) and not _PATH.fullmatch(item) and not _is_file(item)
+
+
+def _is_file(text: str) -> bool:
+    return "." in text and storage.exists(storage.locate(text))
+
+
+def _own_column(
+    name: str, sources: Sequence[Any], views: Sequence[View], context: Context
+) -> np.ndarray:
+    reasons = []
+    for source, view in zip(sources, views, strict=True):
+        try:
+            columns, _ = _read(source, replace(context, name=view.name, labels=(name,)))
+        except InputError as error:
+            reasons.append(str(error))
+            continue
+        (values,) = columns.values()
+        if len(values) == (view.origin or view).n_rows and not view.transposed:
+            return _checked(
+                values, f"The column {name!r} of {view.name}", view.input_rows(0, view.n_rows)
+            )
+        reasons.append(f"In {view.name}, it does not have one value for each sample.")
+    raise InputError(
+        f"{name!r}, given for {context.name}, is neither a file nor a column of a view. "
+        + " ".join(reasons)
+    )
+
+
+def _aligned(source: Any, view: View | None, context: Context) -> dict[str, np.ndarray]:
+    name = f"{context.name} ({Location.parse(source).label})" if is_path(source) else context.name
+    found, ids = _read(source, context)
+    columns = {}
+    for key, values in found.items():
+        if values.size and values.ndim and values.size == max(values.shape):
+            columns[key] = values.ravel()
+        elif values.size and values.ndim == 2 and context.several:
+            columns |= {f"{key} {at}": column for at, column in enumerate(values.T)}
+        else:
+            raise InputError(f"{name} has shape {values.shape}. Give one label for each row.")
+    if len(lengths := {len(values) for values in columns.values()}) > 1:
+        raise InputError(f"The columns of {name} have {listed(sorted(lengths))} values.")
+    count = lengths.pop()
+    rows = np.arange(count) if view is None else _rows(view, count, ids, name, context)
+    return {key: _checked(values, name, rows) for key, values in columns.items()}
+
+
+def _rows(view: View, count: int, ids: Any, name: str, context: Context) -> np.ndarray:
+    """Return which of ``count`` labels belongs to each row of the view."""
+    given, rows = (view.origin or view).n_rows, view.input_rows(0, view.n_rows)
+    if ids is not None and view.ids is not None:
+        if count == given and np.array_equal(ids[rows], view.ids.read(0, view.n_rows)):
+            return rows
+        keys = HashedIds(array_view(np.arange(count), name, ids=MemoryIds(ids)))
+        found, _ = rows_for(HashedIds(view), keys, context.options, context.warn)
+        if found is None:
+            return np.arange(count)
+        if found.min() < 0:
+            lacking = str(view.ids.read(int(found.argmin()), int(found.argmin()) + 1)[0])
+            raise InputError(f"{name} has no label for the id {lacking!r} of {view.name}.")
+        return found
+    if count not in (given, view.n_rows):
+        raise InputError(
+            f"There are {count:,} {name} for the {given:,} rows of {view.name}. Give one label "
+            "for each row."
+        )
+    return rows if count == given else np.arange(count)
 
 
 def _read(source: Any, context: Context) -> Labels:
     if is_path(source):
-        return path_labels(source, context)
+        return path_labels(source, replace(context, folder=Scratch().make))
+    if context.labels and is_list_of_parts(source):
+        parts = [_read(part, context)[0] for part in source]
+        return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}, None
     if is_instance(source, "dask.dataframe", "DataFrame", "Series"):
-        source = source.compute()
+        known = context.labels and {*context.labels} <= {*getattr(source, "columns", ())}
+        if context.labels and not known:
+            raise InputError(f"{context.name} has no column {listed(context.labels)}.")
+        source = (source[list(context.labels)] if known else source).compute()
         if source.index.name is None and source.index.dtype.kind in "iu":
             source = source.reset_index(drop=True)
     if is_instance(source, "pandas", "DataFrame", "Series"):
         return frame_labels(source, context)
-    if (table := as_arrow(source)) is not None:
-        from ncca_scale.views.objects.arrow import arrow_labels
+    if is_arrow(source):
+        from ncca_scale.views.objects.arrow import as_tables, stream_labels
 
-        return arrow_labels(table, context)
-    return np.asarray(source), None
+        return stream_labels(as_tables(source), None, context)
+    if is_annotated(source):
+        return annotated_labels(source, context)
+    if context.labels:
+        raise InputError(f"{context.name} has no named columns.")
+    if isinstance(source, list | tuple) and len({np.shape(item) for item in source[:1000]}) > 1:
+        source = np.concatenate(source)  # The values of each of a list of recordings.
+    return {context.name: np.asarray(source)}, None
 
 
-def _checked(values: np.ndarray, name: str) -> np.ndarray:
-    if values.size == 0 or values.ndim == 0 or values.size != max(values.shape):
-        raise InputError(f"{name} has shape {values.shape}. Give one label for each row.")
-    values = values.ravel()
+def _checked(values: np.ndarray, name: str, rows: np.ndarray) -> np.ndarray:
+    values = values[rows]
     if values.dtype == object and all(isinstance(value, Number | np.bool_) for value in values):
         values = np.array(values.tolist())
+        values = values.astype(np.float64) if values.dtype == object else values
     if values.dtype.kind in "biuf":
         missing = ~np.isfinite(values)
     else:
-        values = as_ids(values.tolist(), name)
-        missing = values == ""
+        values = as_ids(values, name)
+        missing = np.isin(values, ["", "NaT"])
     if missing.any():
         raise InputError(
-            f"{name} has no value at row {missing.argmax()}, counting from 0. Fill in the label."
+            f"{name} has no value at row {rows[missing.argmax()]}, counting from 0. Fill in the "
+            "label."
         )
     return values

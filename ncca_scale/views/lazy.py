@@ -1,25 +1,23 @@
 """An input as the blocks of a dask array, for transforms that are computed later."""
 
-import shutil
-import tempfile
 import uuid
-import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
 
 from ncca_scale.storage.partition import Partition
-from ncca_scale.views.base import ReadOptions, Rows, View
-from ncca_scale.views.checks import check_finite, table_shape, warn_now
-from ncca_scale.views.objects.annotated import is_annotated, take_apart
+from ncca_scale.views.base import Rows, View
+from ncca_scale.views.checks import warn_now
+from ncca_scale.views.features.conforming import encoded, treated
+from ncca_scale.views.features.schema import Schema
+from ncca_scale.views.objects.annotated import Annotated, is_annotated, take_apart
 from ncca_scale.views.objects.arrays import is_instance
 from ncca_scale.views.objects.dask_collections import array_width, block_rows_of
-from ncca_scale.views.sources import open_source
-from ncca_scale.views.staging import Context
+from ncca_scale.views.options import ReadOptions
+from ncca_scale.views.sources import memory_context, memory_view
 
 RowFunction = Callable[[Rows], np.ndarray]
 
@@ -59,57 +57,63 @@ class LazyRows:
 
 
 def lazy_blocks(
-    source: Any, name: str, options: ReadOptions, block_rows: Callable[[int], int]
+    source: Any,
+    name: str,
+    options: ReadOptions,
+    block_rows: Callable[[int], int],
+    schema: Schema | None = None,
 ) -> LazyRows:
-    """Cut ``source`` into blocks of about ``block_rows(n_columns)`` rows."""
-    if is_instance(source, "dask.array", "Array"):
-        return _array_blocks(source, name, block_rows)
-    scratch = _Scratch()
-    context = Context(name, options, scratch.make, warn_now)
+    """Cut ``source`` into blocks of about ``block_rows(n_columns)`` rows, in a schema's columns.
+
+    Gaps are counted and reported block by block, when they are computed.
+    """
+    expected = schema.expected if schema else None
+    parts = Annotated(source, None, None)
     if is_annotated(source):
-        parts = take_apart(source, context)
-        if is_instance(parts.matrix, "dask.array", "Array"):
-            return replace(_array_blocks(parts.matrix, name, block_rows), columns=parts.columns)
-    view = open_source(source, context)
-    rows = max(1, block_rows(view.n_columns))
-    if rows > view.chunk_rows:
-        rows -= rows % view.chunk_rows
-    partition = Partition.of_size(view.n_rows, rows)
-    read = partial(_read_view, view, scratch)
-    return LazyRows(view.name, view.n_columns, view.columns, partition, read)
+        parts = take_apart(source, memory_context(name, options, expected))
+    array = parts.matrix if is_instance(parts.matrix, "dask.array", "Array") else None
+    if array is None or options.transposes(name):
+        array, view = None, memory_view(source, name, options, expected)
+        rows = max(1, block_rows(view.n_columns))
+        rows -= rows % view.chunk_rows * (rows > view.chunk_rows)
+        partition = Partition.of_size(view.n_rows, rows)
+    else:
+        array = _in_row_blocks(array, name, block_rows)
+        view = View.of(name, array.shape, array.dtype, None, columns=parts.columns, dims=parts.dims)
+        partition = Partition((0, *np.cumsum(array.chunks[0]).tolist()))
+    shown = view if schema is None else encoded(view, schema, options.missing, warn_now)
+    read = partial(_read, shown if array is None else view, schema, options.missing)
+    return LazyRows(view.name, shown.n_columns, shown.columns, partition, read, array)
 
 
-def _array_blocks(array: Any, name: str, block_rows: Callable[[int], int]) -> LazyRows:
+def _in_row_blocks(array: Any, name: str, block_rows: Callable[[int], int]) -> Any:
     if np.isnan(array.shape).any():
         array = array.copy().compute_chunk_sizes()
-    n_columns = array_width(array, name)
-    n_rows, _ = table_shape(name, array.shape)
-    rows, chunk_rows = max(1, block_rows(n_columns)), max(array.chunks[0])
+    rows, chunk_rows = max(1, block_rows(array_width(array, name))), max(array.chunks[0])
     if rows > chunk_rows:
         rows -= rows % chunk_rows
-    array = array.rechunk((min(rows, n_rows), *array.shape[1:]), method="tasks")
-    partition = Partition((0, *np.cumsum(array.chunks[0]).tolist()))
-    return LazyRows(name, n_columns, None, partition, partial(_read_block, name, n_columns), array)
+    return array.rechunk((min(rows, len(array)), *array.shape[1:]), method="tasks")
 
 
-class _Scratch:
-    """A temporary folder that lasts as long as this object; its pickled copies own nothing."""
-
-    def make(self) -> str:
-        parent = dask.config.get("temporary-directory", None)
-        folder = tempfile.mkdtemp(prefix="ncca-input-", dir=parent)
-        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        return folder
-
-
-def _read_view(view: View, _scratch: _Scratch, _block: None, start: int, stop: int) -> Rows:
+def _read(
+    view: View, schema: Schema | None, missing: str, block: Any, start: int, stop: int
+) -> Rows:
+    if block is not None:
+        rows = block_rows_of(block, view.name, view.n_columns)
+        density = None if isinstance(rows, np.ndarray) else 1.0
+        view = replace(view, dtype=rows.dtype, density=density, reader=partial(_held, rows, start))
+        view = view if schema is None else encoded(view, schema, missing, lambda said: None)
+    if view.allows_gaps:
+        name = view.name if stop - start == view.n_rows else f"{view.name}, from row {start:,}"
+        reader = partial(_held, view.read(start, stop), start)
+        view = treated(
+            replace(view, name=name, reader=reader), missing, warn_now, None, (start, stop)
+        )
     return view.read(start, stop)
 
 
-def _read_block(name: str, n_columns: int, block: Any, start: int, _stop: int) -> Rows:
-    rows = block_rows_of(block, name, n_columns)
-    check_finite(name, rows, start, None)
-    return rows
+def _held(rows: Rows, first: int, start: int, stop: int) -> Rows:
+    return rows[start - first : stop - first]
 
 
 def _apply(

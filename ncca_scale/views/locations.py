@@ -1,11 +1,16 @@
 """Paths to inputs: a file or a store, and perhaps ``::name`` for an array inside it."""
 
+import glob
 import os
+import re
 from dataclasses import dataclass
+from pathlib import Path
 from typing import IO, Any
 
 from ncca_scale import storage
 from ncca_scale.errors import InputError, MissingInputError
+
+ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
 @dataclass(frozen=True)
@@ -30,12 +35,43 @@ class Location:
         shown = storage.redact(self.url).removeprefix(os.getcwd() + os.sep)
         return f"{shown}::{self.member}" if self.member else shown
 
+    def matches(self) -> list[str]:
+        """Return what a pattern matches, in natural order. A path that exists is no pattern."""
+        if not glob.has_magic(self.url) or is_web(self.url) or storage.exists(self.url):
+            return []
+        if storage.is_local(self.url):
+            # The folders that exist are literal, whatever characters they have in their names.
+            top = next(str(folder) for folder in Path(self.url).parents if folder.is_dir())
+            found = glob.glob(glob.escape(top) + self.url[len(top) :], recursive=True)
+        else:
+            fs, path = storage.filesystem(self.url)
+            prefix = self.url.removesuffix(path)
+            found = [prefix + name for name in fs.glob(path) if "/." not in name]
+        return sorted(found, key=natural)
+
     def check_exists(self, name: str) -> None:
-        local = storage.is_local(self.url)
-        if not (os.path.exists(self.url) if local else storage.exists(self.url)):
-            raise MissingInputError(f"{name} does not exist. Check the path.")
-        if local and not os.path.isfile(self.url) and not os.path.isdir(self.url):
-            raise InputError(f"{name} is a pipe or a device. Save its content to a file first.")
+        url, local = self.url, storage.is_local(self.url)
+        if os.path.exists(url) if local else storage.exists(url) or is_folder(url):
+            if local and not os.path.isfile(url) and not os.path.isdir(url):
+                raise InputError(f"{name} is a pipe or a device. Save its content to a file first.")
+        elif not self.matches():
+            problem = "matches no file" if "*" in url else "does not exist"
+            raise MissingInputError(f"{name} {problem}. Check the path.")
+
+
+def natural(name: str) -> str:
+    """Return a key by which part 2 comes before part 10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
+
+
+def is_web(url: str) -> bool:
+    """Whether ``url`` is on a plain web server, which cannot be relied on to list a folder."""
+    return url.startswith(("http://", "https://"))
+
+
+def is_zarr(url: str) -> bool:
+    signed = is_web(url) and "?" in url  # Whatever is added to its query finds the same file.
+    return not signed and any(storage.exists(f"{url}/{mark}") for mark in ZARR_MARKS)
 
 
 def is_path(source: Any) -> bool:
@@ -52,5 +88,7 @@ def open_file(url: str) -> IO[bytes]:
 def is_folder(url: str) -> bool:
     if storage.is_local(url):
         return os.path.isdir(url)
+    if is_web(url):
+        return is_zarr(url)
     fs, path = storage.filesystem(url)
     return bool(fs.isdir(path))

@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "null", "none", "-", "--", "?", "."}
+MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "null", "none", "-", "--", "?", "."}
+_ABSENT = MISSING - {"none", "-", "--"}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _SPACERS = " '’\xa0\u202f\u2009"
 _OTHER = {".": ",", ",": "."}
@@ -18,6 +19,7 @@ _GROUPED = {
 }
 _TO_PYTHON = {mark: str.maketrans(f"{mark}−", ".-", o + _SPACERS) for mark, o in _OTHER.items()}
 _INTEGER = re.compile(r"[+-]?\d{1,30}", re.ASCII)
+_JSON_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+([eE][+-]?\d+)?)?", re.ASCII)
 _DECORATED = re.compile(
     r"[^\w]{0,3}\d[\d,]*(\.\d*)?( ?[^\w\s]{0,2}| [^\W\d]{1,4})|[+-]?\d+[.,]\d+[^\W\d]{1,4}"
     r"|[+-]?inf(inity)?|#[a-z/0]+[!?]",
@@ -26,7 +28,17 @@ _DECORATED = re.compile(
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in MISSING
+
+
+def is_absent(cell: str) -> bool:
+    """Whether a cell among words is missing. There, ``none`` or ``-`` may be an answer."""
+    return cell.lower() in _ABSENT
+
+
+def is_plain_number(cell: str) -> bool:
+    """Whether ``cell`` is spelled as JSON spells numbers, so not as ``007`` is."""
+    return _JSON_NUMBER.fullmatch(cell) is not None
 
 
 def is_integer(cell: str) -> bool:

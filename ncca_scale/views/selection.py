@@ -1,13 +1,16 @@
-"""Some of a view's rows, read without holding the others."""
+"""Some of a view's rows or columns, read without holding the others."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import starmap
 
 import numpy as np
 
-from ncca_scale.views.base import RowIds, Rows, View
-from ncca_scale.views.table import piece_rows, row_bytes, stack
+from ncca_scale.views.base import Origin, RowIds, Rows, View
+from ncca_scale.views.checks import table_shape
+from ncca_scale.views.table import piece_rows, pieces_of, row_bytes, stack
 
 _MASK_ROWS = 2**16
 _SKIPPED_BYTES = 2**19  # A longer gap costs more to read through than to seek over.
@@ -39,18 +42,57 @@ def subset(view: View, keep: Keep) -> View:
     ]
     kept = _Subset(view, keep, np.cumsum([0, *counts]))
     piece_bytes = piece_rows(view) * row_bytes(view.n_columns, view.dtype, view.density)
-    return View.of(
-        view.name,
-        (sum(counts), view.n_columns),
-        view.dtype,
-        kept.rows,
-        chunk_rows=max(1, view.chunk_rows * sum(counts) // view.n_rows),
+    n_rows = sum(counts)
+    return replace(
+        view,
+        n_rows=n_rows,
+        reader=kept.rows,
+        chunk_rows=max(1, view.chunk_rows * n_rows // view.n_rows),
         read_overhead=view.read_overhead + 2 * piece_bytes,
-        density=view.density,
-        columns=view.columns,
-        ids=RowIds(kept.ids) if view.ids else None,
-        portable=view.portable,
+        ids=RowIds(partial(kept.each, view.ids.read), view.ids.seconds) if view.ids else None,
+        origin=Origin((view.origin or view).n_rows, partial(kept.each, view.input_rows)),
     )
+
+
+def take_columns(view: View, positions: Sequence[int] | np.ndarray) -> View:
+    """Return a lazy view of these columns, in this order. The others are never checked."""
+    positions = np.asarray(positions, np.int64)
+    if np.array_equal(positions, np.arange(view.n_columns)):
+        return view
+    moved = list(enumerate(positions.tolist())) if view.levels or view.gaps else []
+    piece_bytes = piece_rows(view) * row_bytes(view.n_columns, view.dtype, view.density)
+    return replace(
+        view,
+        n_columns=table_shape(view.name, (view.n_rows, len(positions)))[1],
+        reader=partial(_columns, view, positions),
+        read_overhead=view.read_overhead + 2 * piece_bytes,
+        # The chosen columns may hold all of the entries, as antibodies nearly do among genes.
+        density=view.density and min(1, view.density * view.n_columns / len(positions)),
+        columns=view.columns and tuple(view.columns[position] for position in positions),
+        headings=None,
+        levels={new: view.levels[old] for new, old in moved if old in view.levels},
+        gaps={new: view.gaps[old] for new, old in moved if old in view.gaps},
+        dims=view.dims[:1],
+        column_numbers=positions if view.column_numbers is None else view.column_numbers[positions],
+    )
+
+
+def places_of(wanted: Sequence[str], names: Sequence[str]) -> np.ndarray:
+    """Return where each wanted name is among ``names``, or -1. Repeated names match in turn."""
+    places = defaultdict(list)
+    for position in reversed(range(len(names))):
+        places[names[position]].append(position)
+    return np.array([places[name].pop() if places[name] else -1 for name in wanted], np.int64)
+
+
+def _columns(view: View, positions: np.ndarray, start: int, stop: int) -> Rows:
+    def part(low: int, high: int) -> Rows:
+        rows = view.raw(low, high)
+        if view.density is None:
+            return rows.take(positions, axis=1)
+        return rows[:, positions].sorted_indices()
+
+    return stack(starmap(part, pieces_of(view, start, stop)), stop - start)
 
 
 def _gather(
@@ -65,17 +107,19 @@ def _gather(
 
 @dataclass(frozen=True, eq=False)
 class _Subset:
-    view: Any
+    view: View
     keep: Keep
     before: np.ndarray  # Kept rows ahead of each run of _MASK_ROWS.
 
     def rows(self, start: int, stop: int) -> Rows:
         return take_rows(self.view, self._numbers(start, stop))
 
-    def ids(self, start: int, stop: int) -> np.ndarray:
+    def each(self, read: Callable[[int, int], np.ndarray], start: int, stop: int) -> np.ndarray:
+        """Pick the kept rows' values, of which ``read`` gives one for each row."""
         numbers = self._numbers(start, stop)
-        parts = _gather(self.view.ids.read, numbers, _MASK_ROWS) if len(numbers) else []
-        return np.concatenate([np.empty(0, str), *parts])
+        if len(numbers) == 0:
+            return read(0, 0)
+        return np.concatenate(list(_gather(read, numbers, _MASK_ROWS)))
 
     def _numbers(self, start: int, stop: int) -> np.ndarray:
         first = int(np.searchsorted(self.before, start, "right")) - 1

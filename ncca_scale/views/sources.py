@@ -9,25 +9,47 @@ from itertools import count
 from typing import Any
 
 import numpy as np
+import xxhash
 
-from ncca_scale.errors import InputError
+from ncca_scale.errors import InputError, NCCAError
 from ncca_scale.runtime.job import Job
-from ncca_scale.views.base import DETECT, ReadOptions, Rows, View
+from ncca_scale.views.base import Rows, View
 from ncca_scale.views.checks import warn_now
+from ncca_scale.views.context import Context, Expected, Scratch
+from ncca_scale.views.conventions import unpacked
 from ncca_scale.views.fingerprints import content_digest, stored_at, stored_digest
-from ncca_scale.views.formats.detection import open_path
+from ncca_scale.views.formats.compressed_sparse import Parts, sparse_view
+from ncca_scale.views.formats.detection import open_path, path_dimensions
 from ncca_scale.views.formats.hierarchy import tree_view
+from ncca_scale.views.limits import MAX_COLUMNS
 from ncca_scale.views.locations import is_path
+from ncca_scale.views.long_form import is_long, pivoted
 from ncca_scale.views.objects.annotated import is_annotated, take_apart
 from ncca_scale.views.objects.arrays import array_view, is_instance
 from ncca_scale.views.objects.dask_collections import stage_array, stage_frame
 from ncca_scale.views.objects.frames import frame_view
-from ncca_scale.views.staging import Context, batches_of, stage, stage_ids
-from ncca_scale.views.table import PIECE_BYTES, as_csr, reading
+from ncca_scale.views.objects.lists import is_list_of_parts, list_view
+from ncca_scale.views.options import DETECT, ReadOptions
+from ncca_scale.views.reshaping import transposed
+from ncca_scale.views.selection import take_columns
+from ncca_scale.views.staging import batches_of, copied, stage, stage_ids
+from ncca_scale.views.table import PIECE_BYTES, reading
 
 
-def open_view(source: Any, name: str, job: Job, options: ReadOptions = DETECT) -> View:
+def open_view(
+    source: Any,
+    name: str,
+    job: Job,
+    options: ReadOptions = DETECT,
+    expected: Expected | None = None,
+) -> View:
     """Return ``source`` as a View that the job's tasks can read, staging it if they cannot."""
+    return open_for(job, source, job_context(source, name, job, options, expected))
+
+
+def job_context(
+    source: Any, name: str, job: Job, options: ReadOptions, expected: Expected | None
+) -> Context:
     # The same input gets the same folders, so a resumed job leaves no second copy.
     key, numbers = cache(lambda: fingerprint(source, options) or uuid.uuid4().hex), count()
 
@@ -35,38 +57,93 @@ def open_view(source: Any, name: str, job: Job, options: ReadOptions = DETECT) -
         return job.folder(f"views/{re.sub(r'[^a-zA-Z0-9]+', '-', name)}-{key()}-{next(numbers)}")
 
     scheduler = getattr(job.runner, "client", "threads")
-    context = Context(name, options, folder, job.warn, scheduler, job.map)
+    return Context(name, options, folder, job.warn, scheduler, job.map, expected)
+
+
+def open_for(job: Job, source: Any, context: Context) -> View:
     view = open_source(source, context)
     if job.runner.remote and not view.portable:
-        named = replace(context, name=view.name)
-        return stage(named, batches_of(view), columns=view.columns, tabular=view.tabular)
+        return copied(view, stage(replace(context, name=view.name), batches_of(view)))
     return view
 
 
-def memory_view(source: Any, name: str, options: ReadOptions = DETECT) -> View:
-    """Wrap data that is in this process's memory: anything for which `is_chunked` is false."""
-    return open_source(source, Context(name, options, partial(_no_folder, name), warn_now))
+def memory_view(
+    source: Any, name: str, options: ReadOptions = DETECT, expected: Expected | None = None
+) -> View:
+    """Open an input without a job. What has to be staged goes to a temporary folder."""
+    scratch = Scratch()
+    view = open_source(source, Context(name, options, scratch.make, warn_now, expected=expected))
+    return replace(view, scratch=(scratch, view.scratch))
+
+
+def memory_context(name: str, options: ReadOptions, expected: Expected | None = None) -> Context:
+    return Context(name, options, Scratch().make, warn_now, expected=expected)
 
 
 def fingerprint(source: Any, options: ReadOptions = DETECT) -> str | None:
     """Return a digest that changes whenever the content may have; None if nothing can tell."""
+    if is_list_of_parts(source):
+        digests = [fingerprint(part, options) for part in source]
+        return None if None in digests else xxhash.xxh3_128_hexdigest(repr(digests).encode())
     if (location := stored_at(source)) is not None:
         return stored_digest(location, options)
     if not is_chunked(source):
         with suppress(ValueError):  # Opening it will say what is wrong, under the view's own name.
-            return content_digest(
-                open_source(source, Context("input", options, str, lambda doubt: None)), options
-            )
+            quiet = replace(memory_context("input", options), warn=lambda doubt: None)
+            return content_digest(_as_given(source, quiet), options)
     return None
 
 
+def dimensions_of(source: Any) -> tuple[str, ...]:
+    """Return the names of a field's dimensions, in their stored order, without reading it."""
+    if is_list_of_parts(source):
+        return dimensions_of(source[0])
+    if is_instance(source, "xarray", "Dataset") and len(source.data_vars) == 1:
+        (source,) = source.data_vars.values()
+    if is_instance(source, "xarray", "DataArray"):
+        return tuple(map(str, source.dims))
+    with suppress(NCCAError):  # Opening it will say what is wrong.
+        return path_dimensions(source, memory_context("input", DETECT)) if is_path(source) else ()
+    return ()
+
+
 def open_source(source: Any, context: Context) -> View:
+    """Return an input with one sample in each row."""
+    if isinstance(source, View):
+        return source
+    view, expected = _as_given(source, context), context.expected
+    if is_long(view, context):
+        return pivoted(view, context)
+    turn = context.options.transposes(context.name)
+    if turn is None and expected and expected.columns and view.columns != expected.columns:
+        turn = _names_in_rows(view, expected.columns)
+    if turn:
+        view = transposed(view, context)
+    ignored = {*(context.options.ignore_columns or ())}
+    if met := ignored and ignored.intersection(view.columns or ()):
+        context.ignored.update(met)
+        view = take_columns(
+            view, [at for at, name in enumerate(view.columns or ()) if name not in met]
+        )
+    return view
+
+
+def _names_in_rows(view: View, columns: tuple[str, ...]) -> bool:
+    """Whether it is the view's rows that have the names of the expected columns."""
+    if view.ids is None or view.n_rows > MAX_COLUMNS or {*columns} & {*(view.columns or ())}:
+        return False
+    return 2 * len({*columns} & {*view.ids.read(0, view.n_rows).tolist()}) > len(columns)
+
+
+def _as_given(source: Any, context: Context) -> View:
     if type(source) is np.ndarray:
         return array_view(source, context.name)
     if isinstance(source, View):
         return source
     if is_path(source):
         return open_path(source, context)
+    if isinstance(source, list | tuple):
+        return list_view(source, _as_given, context)
     if is_instance(source, "zarr", "Array", "Group"):
         from ncca_scale.views.formats.zarr_store import ZarrNode
 
@@ -78,40 +155,40 @@ def open_source(source: Any, context: Context) -> View:
         return stage_frame(source, context)
     if is_instance(source, "pandas", "DataFrame", "Series"):
         return frame_view(source, context)
-    if (table := as_arrow(source)) is not None:
-        from ncca_scale.views.objects.arrow import arrow_view
+    if is_arrow(source):
+        from ncca_scale.views.objects.arrow import arrow_view, as_tables, stream_view
 
-        return arrow_view(table, context)
+        if is_instance(source, "polars", "LazyFrame"):
+            return stream_view(as_tables(source), None, context)
+        return arrow_view(next(as_tables(source)), context)
     if is_annotated(source):
         return _annotated_view(source, context)
     if is_instance(source, "h5py", "Group"):
         raise InputError(f"{context.name} is an HDF5 group. Pass one of its datasets, or its path.")
-    if _is_sliced(source):
+    if is_instance(source, "anndata.abc", "CSRDataset", "CSCDataset"):
+        arrays = (source.group[key] for key in ("data", "indices", "indptr"))
+        parts = Parts(*(_sliced_view(array, context.name) for array in arrays))
+        return sparse_view(parts, source.shape, source.format == "csr", context)
+    if is_instance(source, "h5py", "Dataset"):
+        return unpacked(_sliced_view(source, context.name), source.attrs)
+    if is_instance(source, "xarray", "Variable"):
         return _sliced_view(source, context.name)
     return array_view(source, context.name)
 
 
-def as_arrow(source: Any) -> Any:
-    """Return a polars or pyarrow table as a pyarrow Table, and anything else as None."""
-    if is_instance(source, "polars", "LazyFrame"):
-        source = source.collect()
-    if is_instance(source, "polars", "Series"):
-        source = source.to_frame("0")
-    if is_instance(source, "polars", "DataFrame"):
-        return source.to_arrow()
-    if is_instance(source, "pyarrow", "Table", "RecordBatch"):
-        import pyarrow
-
-        return pyarrow.table(source)
-    return None
+def is_arrow(source: Any) -> bool:
+    polars = is_instance(source, "polars", "LazyFrame", "DataFrame", "Series")
+    return polars or is_instance(source, "pyarrow", "Table", "RecordBatch")
 
 
 def is_chunked(source: Any) -> bool:
     """Whether ``source`` is read piece by piece, so that its transform should be lazy."""
     if isinstance(source, View):
         return source.portable
+    if is_list_of_parts(source):
+        return any(map(is_chunked, source))
     if is_annotated(source):
-        source = take_apart(source, Context("the input", DETECT, str, warn_now)).matrix
+        source = take_apart(source, memory_context("the input", DETECT)).matrix
     return (
         is_path(source)
         or is_instance(source, "zarr", "Array", "Group")
@@ -122,47 +199,19 @@ def is_chunked(source: Any) -> bool:
 
 def _annotated_view(source: Any, context: Context) -> View:
     parts = take_apart(source, context)
-    table = open_source(parts.matrix, context)
-    ids: Any = parts.ids
+    table, ids = _as_given(parts.matrix, context), parts.ids
     if ids is not None and table.portable:
         ids = stage_ids(ids, table.n_rows, context)
-    return replace(table, ids=ids, columns=parts.columns or table.columns)
-
-
-def _is_sliced(source: Any) -> bool:
-    """Whether ``source`` is a handle on an open file, which only this process can read."""
-    return (
-        is_instance(source, "h5py", "Dataset")
-        or is_instance(source, "xarray", "Variable")
-        or is_instance(source, "anndata.abc", "CSRDataset", "CSCDataset")
-    )
+    return replace(table, ids=ids, columns=parts.columns or table.columns, dims=parts.dims)
 
 
 def _sliced_view(source: Any, name: str) -> View:
-    if getattr(source, "format", None) == "csc":
-        return array_view(source.to_memory(), name)  # Each slice of rows would read all of it.
-    density = None
-    if getattr(source, "format", None) == "csr":
-        density = source.group["data"].shape[0] / max(1, source.shape[0] * source.shape[1])
-    reader = partial(_slice, source, density is not None)
+    """Wrap a handle on an open file, which only this process can read."""
+    reader = partial(_slice, source)
     return View.of(
-        name,
-        source.shape,
-        source.dtype,
-        reader,
-        density=density,
-        read_overhead=PIECE_BYTES,
-        portable=False,
+        name, source.shape, source.dtype, reader, read_overhead=PIECE_BYTES, portable=False
     )
 
 
-def _slice(source: Any, sparse: bool, start: int, stop: int) -> Rows:
-    if not sparse:
-        return np.asarray(source[start:stop])
-    rows = as_csr(source[start:stop])
-    rows.sum_duplicates()
-    return rows
-
-
-def _no_folder(name: str) -> str:
-    raise InputError(f"{name} is not in memory. Pass an array or a data frame here.")
+def _slice(source: Any, start: int, stop: int) -> Rows:
+    return np.asarray(source[start:stop])

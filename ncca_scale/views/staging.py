@@ -1,7 +1,7 @@
 """Copies of inputs that workers cannot read in place, as blocks in a scratch folder."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 from uuid import uuid4
 
@@ -12,28 +12,13 @@ from ncca_scale.errors import InputError
 from ncca_scale.storage.blocks import Block, write_block
 from ncca_scale.storage.exchange import Exchange, Parcel, Parcels
 from ncca_scale.storage.partition import Partition
-from ncca_scale.views.base import ReadOptions, RowIds, Rows, View
-from ncca_scale.views.checks import listed
+from ncca_scale.views.base import RowIds, Rows, View
+from ncca_scale.views.checks import NoRowsError, listed
+from ncca_scale.views.context import Context
 from ncca_scale.views.limits import MAX_ID_CHARACTERS
-from ncca_scale.views.table import PIECE_BYTES, as_csr, piece_rows, stack
+from ncca_scale.views.table import PIECE_BYTES, as_csr, covering, piece_rows, stack
 
 Batch = tuple[Rows, np.ndarray | None]  # Consecutive rows, and their ids.
-Labels = tuple[np.ndarray, np.ndarray | None]  # Values of any kind, and their ids.
-
-
-@dataclass(frozen=True)
-class Context:
-    """What opening one input needs from its caller.
-
-    ``folder`` makes a new place to stage it, ``map`` runs tasks, and ``scheduler`` is for dask.
-    """
-
-    name: str
-    options: ReadOptions
-    folder: Callable[[], str]
-    warn: Callable[[str], None]
-    scheduler: Any = None
-    map: Callable[[Any, Any], Iterable[Any]] = map
 
 
 class Piece(NamedTuple):
@@ -65,7 +50,7 @@ def staged_view(name: str, folder: str, parts: Iterable[list[Piece]], **details:
     """Return the view of what each writer wrote, in the order given."""
     pieces = [piece for part in parts for piece in part]
     if not pieces:
-        raise InputError(f"{name} is empty: it has no rows.")
+        raise NoRowsError.of(name)
     if len(widths := {piece.shape[1] for piece in pieces}) > 1:
         raise InputError(f"{name} is not a table: its rows have {listed(sorted(widths))} columns.")
     bounds = np.cumsum([0, *(piece.shape[0] for piece in pieces)])
@@ -92,11 +77,18 @@ def stage(context: Context, batches: Iterable[Batch], **details: Any) -> View:
     return staged_view(context.name, folder, [write_pieces(folder, 0, batches)], **details)
 
 
-def stage_ids(ids: RowIds, n_rows: int, context: Context) -> RowIds | None:
+def copied(view: View, staged: View) -> View:
+    """Return ``view`` as it is read from a staged copy of all or some of its rows."""
+    stored = ("n_rows", "dtype", "reader", "chunk_rows", "read_overhead", "density")
+    ids = view.ids and staged.ids and replace(staged.ids, seconds=view.ids.seconds)
+    return replace(view, portable=True, ids=ids, **{name: getattr(staged, name) for name in stored})
+
+
+def stage_ids(ids: RowIds, n_rows: int, context: Context) -> RowIds:
     """Copy ids out of this process's memory, for a view whose rows are stored already."""
     spans = Partition.of_size(n_rows, 2**16)
     batches = ((np.zeros((stop - start, 1), bool), ids.read(start, stop)) for start, stop in spans)
-    return stage(context, batches).ids
+    return RowIds(stage(context, batches).ids.read, ids.seconds)  # type: ignore[union-attr]
 
 
 def side_by_side(folder: str, bands: Sequence[Iterable[Rows]]) -> Iterator[Rows]:
@@ -113,9 +105,10 @@ def side_by_side(folder: str, bands: Sequence[Iterable[Rows]]) -> Iterator[Rows]
     try:
         for band in range(len(bands)):
             exchange.send(band, parcels(band))
+        sent = [(exchange.parcel(band, 0), width) for band, width in widths.items()]
         for cut in sorted(cuts):
             # Copied, since each mapped array holds a file descriptor.
-            parts = [unpack(exchange.parcel(b, cut), width).copy() for b, width in widths.items()]
+            parts = [unpack(replace(parcel, receiver=cut), width).copy() for parcel, width in sent]
             if widths[0] is None:
                 yield np.hstack(parts)
             else:
@@ -128,18 +121,22 @@ def side_by_side(folder: str, bands: Sequence[Iterable[Rows]]) -> Iterator[Rows]
 
 def batches_of(view: View) -> Iterator[Batch]:
     for span in Partition.of_size(view.n_rows, piece_rows(view)):
-        yield view.read(*span), view.ids.read(*span) if view.ids else None
+        yield view.raw(*span), view.ids.read(*span) if view.ids else None
 
 
 def as_ids(values: Iterable[Any], name: str) -> np.ndarray:
     """Return row names as text. The id 7 is ``"7"`` whether it is stored as 7, 7.0 or b"7"."""
-    texts = [value if type(value) is str else _id_text(value) for value in values]
+    texts = as_texts(values)
     if max(map(len, texts), default=0) > MAX_ID_CHARACTERS:
         raise InputError(
             f"{name} has an id longer than the limit of {MAX_ID_CHARACTERS:,} characters: "
             f"{listed([max(texts, key=len)])}. Check which column holds the ids."
         )
     return np.array(texts, dtype=str)
+
+
+def as_texts(values: Iterable[Any]) -> list[str]:
+    return [value if type(value) is str else _id_text(value) for value in values]
 
 
 def _id_text(value: Any) -> str:
@@ -186,7 +183,6 @@ class _StagedFiles:
         return np.concatenate([np.empty(0, str), *parts])
 
     def _cover(self, start: int, stop: int) -> Iterator[tuple[Block, slice]]:
-        first = int(np.searchsorted(self.bounds, start, "right")) - 1
-        for piece in range(first, min(len(self.keys), int(np.searchsorted(self.bounds, stop)))):
-            (part, index), low = self.keys[piece], int(self.bounds[piece])
-            yield Block(f"{self.folder}/{part}-{index}"), slice(max(0, start - low), stop - low)
+        for piece, low, high in covering(self.bounds, start, stop):
+            part, index = self.keys[piece]
+            yield Block(f"{self.folder}/{part}-{index}"), slice(low, high)

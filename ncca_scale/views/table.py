@@ -1,6 +1,6 @@
 """Tables of rows, dense or sparse, and the size of the pieces in which they are handled."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -78,3 +78,20 @@ def piece_rows(view: Any) -> int:
     """Return how many rows of a view to handle at a time: a whole number of its chunks."""
     rows = min(2**16, PIECE_BYTES // row_bytes(view.n_columns, view.dtype, view.density))
     return int(max(1, rows // view.chunk_rows) * view.chunk_rows)
+
+
+def pieces_of(view: Any, start: int, stop: int) -> Iterator[tuple[int, int]]:
+    """Cut a range of a view's rows where its pieces end."""
+    step = piece_rows(view)
+    for first in range(start - start % step, stop, step):
+        yield max(first, start), min(first + step, stop)
+
+
+def covering(
+    bounds: Sequence[int] | np.ndarray, start: int, stop: int
+) -> Iterator[tuple[int, int, int]]:
+    """Yield each part that holds some of these rows, with their range within it."""
+    first = int(np.searchsorted(bounds, start, "right")) - 1
+    for part in range(first, min(len(bounds) - 1, int(np.searchsorted(bounds, stop)))):
+        low, high = int(bounds[part]), int(bounds[part + 1])
+        yield part, max(start, low) - low, min(stop, high) - low

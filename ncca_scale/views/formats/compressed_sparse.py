@@ -7,7 +7,8 @@ import numpy as np
 
 from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import Rows, View
-from ncca_scale.views.staging import Context, side_by_side, stage
+from ncca_scale.views.context import Context
+from ncca_scale.views.staging import side_by_side, stage
 from ncca_scale.views.table import PIECE_BYTES, as_csr
 
 _ENTRIES_AT_ONCE = PIECE_BYTES // 2

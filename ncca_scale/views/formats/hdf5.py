@@ -12,6 +12,7 @@ from ncca_scale import storage
 from ncca_scale.errors import require
 from ncca_scale.views.base import View
 from ncca_scale.views.checks import report_absent
+from ncca_scale.views.conventions import ATTRIBUTES, with_default_fill
 from ncca_scale.views.locations import open_file
 from ncca_scale.views.table import PIECE_BYTES, band_rows
 
@@ -27,9 +28,29 @@ class Hdf5Node:
     def at(self, member: str) -> "Hdf5Node":
         return replace(self, path=f"{self.path}/{member}".strip("/"))
 
+    def parent(self) -> "Hdf5Node | None":
+        return replace(self, path=self.path.rpartition("/")[0]) if self.path else None
+
+    def dimensions(self) -> tuple[str, ...]:
+        """NetCDF-4 stores them as HDF5's dimension scales."""
+        with self.open() as dataset:
+            if hasattr(dataset, "keys") or not dataset.shape:
+                return ()
+            if dataset.is_scale:
+                names = [dataset.name, *[""] * (dataset.ndim - 1)]
+            else:
+                names = [axis[0].name for axis in dataset.dims if len(axis)]
+            return tuple(name.rpartition("/")[2] for name in names) * (len(names) == dataset.ndim)
+
+    def attributes(self) -> dict[str, Any]:
+        with self.open() as dataset:
+            found = {key: dataset.attrs[key] for key in ATTRIBUTES if key in dataset.attrs}
+            netcdf = "DIMENSION_LIST" in dataset.attrs
+            return with_default_fill(found, dataset.dtype) if netcdf else found
+
     @contextmanager
     def open(self) -> Iterator[Any]:
-        h5py = require("h5py", "hdf5", "Reading HDF5, .h5ad or MATLAB v7.3")
+        h5py = require("h5py", "hdf5", "Reading HDF5, NetCDF-4, .h5ad or MATLAB v7.3")
         with ExitStack() as held:
             source = self.url
             if not storage.is_local(self.url):

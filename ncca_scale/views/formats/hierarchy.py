@@ -1,187 +1,135 @@
-"""Arrays inside zarr and HDF5 groups, including the groups that AnnData writes."""
+"""Finding the wanted array in a tree of them, and the layout that says what its rows are."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
-from dataclasses import replace
-from functools import partial
-from typing import Any, Protocol
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from ncca_scale.errors import InputError
-from ncca_scale.views.base import RowIds, View
-from ncca_scale.views.columns import given_names
-from ncca_scale.views.formats.compressed_sparse import Parts, sparse_view
+from ncca_scale.views.base import View
+from ncca_scale.views.context import Context, Labels
+from ncca_scale.views.dimensions import sample_axis
+from ncca_scale.views.formats import anndata_layout as anndata
+from ncca_scale.views.formats.fields import data_variables, field_labels, id_node
 from ncca_scale.views.formats.members import check_no_member, choose, not_chosen
-from ncca_scale.views.staging import Context, Labels, as_ids
-from ncca_scale.views.table import reading
+from ncca_scale.views.formats.nodes import (
+    Node,
+    is_group,
+    is_leaf,
+    is_matrix,
+    leaves,
+    members,
+    shape_of,
+)
+from ncca_scale.views.formats.single_cell import cells_view
 
-_MATRICES = ("X", "layers/", "obsm/", "raw/X")  # The parts of an AnnData with a row for each obs.
-_DEEPEST = 8
 
+class _Place(NamedTuple):
+    """``member`` is the path from ``owner``, which may be an AnnData."""
 
-class Node(Protocol):
-    """A place in a store. What `open` yields has ``attrs``, and a ``shape`` or else members."""
+    owner: Node
+    member: str
+    annotated: bool = False
 
-    def at(self, member: str) -> "Node": ...
+    @property
+    def node(self) -> Node:
+        return self.owner.at(self.member)
 
-    def open(self) -> AbstractContextManager[Any]: ...
-
-    def values(self, start: int = 0, stop: int | None = None) -> np.ndarray: ...
-
-    def view(self, name: str, warn: Callable[[str], None]) -> View: ...
+    @property
+    def has_obs(self) -> bool:
+        return self.annotated and self.member.startswith(anndata.MATRICES)
 
 
 def tree_view(root: Node, member: str | None, context: Context) -> View:
-    owner, member = _find(root, member, context.name, labels=False)
-    table = _matrix(owner.at(member), context)
-    if not _is_anndata(owner) or not member.startswith(_MATRICES):
-        return table
-    ids, columns = _obs_ids(owner, context), table.columns
-    if len(ids.read(table.n_rows - 1, table.n_rows + 1)) != 1:
-        raise ValueError("its matrix and its obs disagree in length")
-    if not member.startswith("obsm/"):
-        var = owner.at("raw/var" if member.startswith("raw/") else "var")
-        columns = given_names(_index_of(var, context.name).read(0, table.n_columns).tolist())
-    return replace(table, ids=ids, columns=columns)
+    if cells := cells_view(root, member, context):
+        return cells
+    place = _find(root, member, context.name, labels=False)
+    if place.has_obs:
+        return anndata.anndata_view(place.owner, place.member, context)
+    return anndata.matrix_view(place.node, context)
 
 
 def tree_labels(root: Node, member: str | None, context: Context) -> Labels:
-    owner, member = _find(root, member, context.name, labels=True)
-    values = _column(owner.at(member))
-    if _is_anndata(owner) and member.startswith("obs/"):
-        return values, _obs_ids(owner, context).read(0, len(values))
-    return values, None
-
-
-def _find(root: Node, member: str | None, name: str, labels: bool) -> tuple[Node, str]:
-    """Return the AnnData that holds the array, or else ``root``, and the path from there."""
-    with root.open() as top:
-        if _is_leaf(top):
-            check_no_member(name, member)
-            return root, ""
-        if member is not None and member not in top:
-            raise not_chosen(name, member, _choices(top, "", labels))
-        opened = top if member is None else top[member]
-        if not _is_matrix(opened, member or ""):
-            if any("pandas_type" in item.attrs for _, item in [("", opened), *_members(opened)]):
-                raise InputError(f"{name} is a pandas HDFStore. Save the frame as Parquet.")
-            prefix = f"{member}/" if member else ""
-            default = f"{prefix}X" if _has_obs(opened) and "X" in opened and not labels else None
-            member = default or choose(name, None, _choices(opened, prefix, labels))
-    parts = str(member).split("/")
-    for depth in range(len(parts) - 1, 0, -1):
-        owner = root.at("/".join(parts[:depth]))
-        if _is_anndata(owner):
-            return owner, "/".join(parts[depth:])
-    return root, str(member)
-
-
-def _choices(group: Any, prefix: str, labels: bool) -> dict[str, Any]:
-    choices = dict(_leaves(group, prefix))
-    if not _has_obs(group):
-        return choices
-    wanted = tuple(prefix + part for part in (("obs/",) if labels else _MATRICES))
-    index = f"{prefix}obs/{group['obs'].attrs['_index']}"
-    return {key: shape for key, shape in choices.items() if key.startswith(wanted) and key != index}
-
-
-def _encoding(opened: Any) -> str:
-    encoding = opened.attrs.get("encoding-type", "")
-    return encoding.decode() if isinstance(encoding, bytes) else str(encoding)
-
-
-def _is_leaf(opened: Any) -> bool:
-    grouped = ("csr_matrix", "csc_matrix", "categorical", "nullable")
-    return not hasattr(opened, "keys") or _encoding(opened).startswith(grouped)
-
-
-def _is_matrix(opened: Any, path: str) -> bool:
-    return _is_leaf(opened) or (_encoding(opened) == "dataframe" and "obsm/" in path)
-
-
-def _is_anndata(node: Node) -> bool:
-    with node.open() as opened:
-        return _has_obs(opened)
-
-
-def _has_obs(opened: Any) -> bool:
-    return not _is_leaf(opened) and "obs" in opened and "_index" in opened["obs"].attrs
-
-
-def _members(group: Any) -> list[tuple[str, Any]]:
-    members = group.members() if hasattr(group, "members") else group.items()
-    return [(key, item) for key, item in members if item is not None]  # None is a broken link.
-
-
-def _leaves(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, item in _members(group):
-        if _is_matrix(item, prefix + key):
-            shape = getattr(item, "shape", item.attrs.get("shape"))
-            yield prefix + key, None if shape is None else tuple(shape)
-        elif prefix.count("/") < _DEEPEST:
-            yield from _leaves(item, f"{prefix}{key}/")
-
-
-def _matrix(node: Node, context: Context) -> View:
-    with node.open() as opened:
-        encoding, attributes = _encoding(opened), dict(opened.attrs)
-        is_array = not hasattr(opened, "keys")
-    if is_array:
-        return node.view(context.name, context.warn)
-    if encoding == "dataframe":
-        return _frame(node, list(attributes["column-order"]), context)
-    if encoding not in ("csr_matrix", "csc_matrix"):
-        raise InputError(f"{context.name} is not a matrix of numbers: it is stored as {encoding}.")
-    parts = (node.at(key).view(context.name, context.warn) for key in ("data", "indices", "indptr"))
-    return sparse_view(Parts(*parts), attributes["shape"], encoding == "csr_matrix", context)
-
-
-def _frame(node: Node, names: list[str], context: Context) -> View:
-    columns = [_matrix(node.at(name), context) for name in names]
-    return View.of(
-        context.name,
-        (columns[0].n_rows, len(columns)),
-        np.result_type(*(column.dtype for column in columns)),
-        partial(_stacked_columns, columns),
-        read_overhead=max(column.read_overhead for column in columns),
-        columns=tuple(names),
-        portable=columns[0].portable,
+    first, *others = (
+        (member or "").split(",") if context.several and not context.labels else [member]
     )
+    place = _find(root, first or None, context.name, labels=not context.labels)
+    if place.annotated and (context.labels or place.member.startswith("obs/")):
+        names = context.labels or [name.rpartition("obs/")[2] for name in (place.member, *others)]  # type: ignore[union-attr]
+        return anndata.obs_labels(place.owner, list(names), context)
+    with place.node.open() as opened:
+        grouped = is_group(opened)
+    if grouped and not context.labels:
+        return {place.member: anndata.decoded(place.node)}, None
+    columns, ids = field_labels(place.node, context)
+    for other in others:
+        columns |= tree_labels(root, other, context)[0]
+    return columns, ids
 
 
-def _stacked_columns(columns: list[View], start: int, stop: int) -> np.ndarray:
-    return np.column_stack([column.reader(start, stop) for column in columns])
+def tree_dimensions(root: Node, member: str | None, context: Context) -> tuple[str, ...]:
+    place = _find(root, member, context.name, labels=False)
+    return () if place.has_obs else place.node.dimensions()
 
 
-def _column(node: Node, start: int = 0, stop: int | None = None) -> np.ndarray:
-    """Read a column of an AnnData's frame, with None for missing values."""
-    with node.open() as opened:
-        encoding = _encoding(opened)
-    if encoding == "categorical":
-        codes = node.at("codes").values(start, stop)
-        values, missing = _column(node.at("categories"))[codes], codes < 0
-    elif encoding.startswith("nullable"):
-        values, missing = (node.at(key).values(start, stop) for key in ("values", "mask"))
-    else:
-        return node.values(start, stop)
-    if missing.any():
-        values = values.astype(object)
-        values[missing] = None
-    return values
+def tree_paths(root: Node, member: str | None, context: Context) -> list[str]:
+    """Return where the matrix and its ids are."""
+    place = _find(root, member, context.name, labels=False)
+    if place.has_obs:
+        return [place.node.path, anndata.id_path(place.owner, context)]
+    names = place.node.dimensions()
+    ids = id_node(place.node, names[sample_axis(names, context)], context) if names else None
+    return [node.path for node in (place.node, ids) if node is not None]
 
 
-def _read_ids(node: Node, name: str, start: int, stop: int) -> np.ndarray:
-    with reading(f"the names in {name}"):
-        return as_ids(_column(node, start, stop).tolist(), name)
+def _find(root: Node, member: str | None, name: str, labels: bool) -> _Place:
+    with root.open() as top:
+        if is_leaf(top):
+            check_no_member(name, member)
+            return _Place(root, "")
+        if "mod" in top and is_group(top["mod"]) and anndata.is_anndata(top):
+            member = _in_modalities(top, member, name, labels)
+        parts = member.split("/") if member else []
+        for depth in range(len(parts), -1, -1):
+            path, rest = "/".join(parts[:depth]), "/".join(parts[depth:])
+            if (not path or path in top) and anndata.is_anndata(
+                owner := top[path] if path else top
+            ):
+                return _Place(root.at(path), _in_anndata(owner, path, rest, name, labels), True)
+        if member is not None and member not in top:
+            raise not_chosen(name, member, _choices(root, top, ""))
+        opened = top if member is None else top[member]
+        if is_matrix(opened, member or ""):
+            return _Place(root, str(member))
+        if any("pandas_type" in item.attrs for _, item in [("", opened), *members(opened)]):
+            raise InputError(f"{name} is a pandas HDFStore. Save the frame as Parquet.")
+        member = choose(name, None, _choices(root, opened, f"{member}/" if member else ""))
+    return _find(root, member, name, labels)
 
 
-def _index_of(frame: Node, name: str, column: str | None = None) -> RowIds:
-    """Return a column of an AnnData's frame if it has it, and otherwise its index."""
-    with frame.open() as opened:
-        key = column if column is not None and column in opened else opened.attrs["_index"]
-    return RowIds(partial(_read_ids, frame.at(key), name))
+def _choices(root: Node, group: Any, prefix: str) -> dict[str, Any]:
+    found = data_variables(root, dict(leaves(group, prefix)))
+    return {path: shape_of(item) for path, item in found.items()}
 
 
-def _obs_ids(owner: Node, context: Context) -> RowIds:
-    return _index_of(owner.at("obs"), context.name, context.options.id_column)
+def _in_modalities(top: Any, member: str | None, name: str, labels: bool) -> str | None:
+    modalities = [key for key, _ in members(top["mod"])]
+    first = (member or "").partition("/")[0]
+    if first in modalities or (member and first not in top and f"mod/{first}" in top):
+        return f"mod/{member}"
+    if labels or (member and first in top):
+        return member
+    return f"mod/{choose(name, member, dict.fromkeys(modalities))}"
+
+
+def _in_anndata(owner: Any, path: str, member: str, name: str, labels: bool) -> str:
+    if member == "raw/X" and "raw.X" in owner:
+        return "raw.X"
+    if not member and not labels and "X" in owner:
+        return "X"
+    if member and member in owner and is_matrix(owner[member], member):
+        return member
+    prefix = f"{path}/" if path else ""
+    found = {prefix + key: shape for key, shape in anndata.choices(owner, labels).items()}
+    if below := {
+        key: shape for key, shape in found.items() if key.startswith(f"{prefix}{member}/")
+    }:
+        found, member = below, ""
+    return choose(name, prefix + member if member else None, found).removeprefix(prefix)

@@ -7,12 +7,12 @@ import numpy as np
 
 from ncca_scale.errors import InputError
 from ncca_scale.views.base import View
+from ncca_scale.views.context import Context, Labels
 from ncca_scale.views.formats.compressed_sparse import Parts, sparse_view
 from ncca_scale.views.formats.hdf5 import Hdf5Node
 from ncca_scale.views.formats.members import choose
 from ncca_scale.views.locations import Location, open_file
 from ncca_scale.views.objects.arrays import array_view, is_sparse
-from ncca_scale.views.staging import Context, Labels
 
 _NUMERIC = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -42,12 +42,16 @@ def read_view(location: Location, context: Context) -> View:
 
 
 def open_labels(location: Location, context: Context) -> Labels:
+    return {location.member or context.name: _labels(location, context)}, None
+
+
+def _labels(location: Location, context: Context) -> np.ndarray:
     kinds = _NUMERIC | {"char", "cell"}
     if not _is_hdf5(location.url):
         values = _load(location, context.name, kinds)
         if values.dtype == object:
             values = np.array([cell.item() if cell.size else None for cell in values.ravel()])
-        return np.char.rstrip(values) if values.dtype.kind == "U" else values, None
+        return np.char.rstrip(values) if values.dtype.kind == "U" else values
     node, kind = _find(location, context.name, kinds)
     if kind not in kinds:
         raise InputError(f"{context.name} is a MATLAB {kind}. Save it with double or cellstr.")
@@ -56,7 +60,7 @@ def open_labels(location: Location, context: Context) -> Labels:
         with node.open() as opened:
             cells = [opened.file[reference] for reference in values.ravel()]
             values = np.array([_text(c[()]) if _kind(c) == "char" else c[()].item() for c in cells])
-    return np.array([_text(row) for row in values]) if kind == "char" else values, None
+    return np.array([_text(row) for row in values]) if kind == "char" else values
 
 
 def _text(codes: np.ndarray) -> str:

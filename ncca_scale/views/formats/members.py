@@ -19,7 +19,7 @@ def choose(name: str, member: str | None, choices: Choices) -> str:
     raise not_chosen(name, member, choices)
 
 
-def not_chosen(name: str, member: str | None, choices: Choices) -> InputError:
+def not_chosen(name: str, member: str | None, choices: Choices, what: str = "array") -> InputError:
     if not choices:
         return InputError(f"{name} holds no arrays.")
     shown = [
@@ -27,7 +27,7 @@ def not_chosen(name: str, member: str | None, choices: Choices) -> InputError:
         for key, shape in sorted(choices.items())
     ]
     shown[_MOST_LISTED:] = ["..."] * (len(shown) > _MOST_LISTED)
-    problem = "holds several arrays" if member is None else f"has no array {member!r}"
+    problem = f"holds several {what}s" if member is None else f"has no {what} {member!r}"
     return InputError(f"{name} {problem}. End the path with one of: {', '.join(shown)}.")
 
 

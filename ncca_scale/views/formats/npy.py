@@ -10,9 +10,9 @@ from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.views.base import View
 from ncca_scale.views.checks import pickle_refused
+from ncca_scale.views.context import Context, Labels
 from ncca_scale.views.formats.members import check_no_member
 from ncca_scale.views.locations import Location, open_file
-from ncca_scale.views.staging import Context, Labels
 from ncca_scale.views.table import PIECE_BYTES
 
 
@@ -53,7 +53,7 @@ def read_view(location: Location, context: Context) -> View:
 def open_labels(location: Location, context: Context) -> Labels:
     check_no_member(context.name, location.member)
     with open_file(location.url) as file:
-        return load_array(file, context.name), None
+        return {context.name: load_array(file, context.name)}, None
 
 
 def npy_view(url: str, name: str, offset: int = 0) -> View:
@@ -61,7 +61,12 @@ def npy_view(url: str, name: str, offset: int = 0) -> View:
     with open_file(url) as file:
         file.seek(offset)
         header = read_header(file, name)
-        start = file.tell()
+        return raw_view(url, name, file.tell(), header)
+
+
+def raw_view(url: str, name: str, start: int, header: Header) -> View:
+    """Open plain values that start ``start`` bytes into a file."""
+    with open_file(url) as file:
         if file.seek(0, 2) < start + header.n_bytes:
             raise InputError(
                 f"{name} is cut short: its header promises shape {header.shape}. "

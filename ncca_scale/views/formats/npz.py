@@ -5,18 +5,23 @@ import struct
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ncca_scale import storage
+from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import View
+from ncca_scale.views.checks import check_whole
+from ncca_scale.views.context import Context, Labels
 from ncca_scale.views.formats.compressed_sparse import Parts, sparse_view
 from ncca_scale.views.formats.members import check_no_member, choose
 from ncca_scale.views.formats.npy import load_array, npy_view, read_header
 from ncca_scale.views.locations import Location, open_file
 from ncca_scale.views.objects.arrays import array_view
-from ncca_scale.views.staging import Context, Labels
+from ncca_scale.views.reshaping import ENTRIES_AT_ONCE, sparse_from_entries
 from ncca_scale.views.table import PIECE_BYTES
 
 _ENTRY_HEADER = struct.Struct("<26xHH")  # It ends with the lengths of the two fields that follow.
@@ -32,6 +37,14 @@ def read_view(location: Location, context: Context) -> View:
         if layout.astype(str).item() in ("csr", "csc") and len(shape) == 2:
             parts = Parts(member("data"), member("indices"), member("indptr"))
             return sparse_view(parts, shape.tolist(), layout.astype(str).item() == "csr", context)
+        if "row.npy" in archive.namelist() and len(shape) == 2:
+            data = member("data")
+            places = member("row"), member("col")
+            spans = Partition.of_size(data.n_rows, ENTRIES_AT_ONCE)
+            entries: Any = (tuple(v.raw(*span).ravel() for v in (*places, data)) for span in spans)
+            return sparse_from_entries(entries, shape.tolist(), data.n_rows, context)
+        size = sum(entry.file_size for entry in archive.infolist()) + 8 * int(shape[0])
+        check_whole(context.name, size, "Save it in CSR form, with tocsr().")
     import scipy.sparse
 
     with open_file(location.url) as file:
@@ -40,7 +53,11 @@ def read_view(location: Location, context: Context) -> View:
 
 def open_labels(location: Location, context: Context) -> Labels:
     with _open(location) as archive:
-        return _load(archive, _choose(archive, location, context.name), context.name), None
+        wanted = (
+            location.member.split(",") if location.member and context.several else [location.member]
+        )
+        keys = [_choose(archive, replace(location, member=key), context.name) for key in wanted]
+        return {key: _load(archive, key, context.name) for key in keys}, None
 
 
 @contextmanager

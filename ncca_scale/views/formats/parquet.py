@@ -1,9 +1,11 @@
 """A Parquet file or a folder of them. Tasks copy the row groups, in batches, to scratch."""
 
+import posixpath
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from itertools import count, repeat
 from typing import Any
 
@@ -11,46 +13,32 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.views.base import View
-from ncca_scale.views.checks import check_finite, listed, table_shape
+from ncca_scale.views.checks import listed, table_shape
 from ncca_scale.views.columns import SAMPLE_ROWS, Column, feature_roles, label_roles
+from ncca_scale.views.context import Context, Labels
+from ncca_scale.views.formats.folders import parts_of
+from ncca_scale.views.levels import Levels, merged
 from ncca_scale.views.locations import Location, is_folder, open_file
 from ncca_scale.views.objects.arrow import (
     as_rows,
     describe,
     feature_names,
+    first_row,
     kind_of,
     pandas_range,
+    stream_labels,
+    with_codes,
     with_pandas_index,
 )
-from ncca_scale.views.staging import (
-    Batch,
-    Context,
-    Labels,
-    Piece,
-    as_ids,
-    side_by_side,
-    staged_view,
-    write_pieces,
-)
+from ncca_scale.views.staging import Batch, Piece, as_ids, side_by_side, staged_view, write_pieces
 from ncca_scale.views.table import PIECE_BYTES, reading
 
+_JUDGED_COLUMNS = 1000
 _TASK_BYTES = 2**26
 _DECODER_BYTES = 2**22  # What reading one column holds at most: its pages and its dictionary.
 _BAND_BYTES = 2**26
-
-
-def parquet_files(url: str) -> list[str]:
-    """Return the files of a folder in natural order, so that part 2 comes before part 10."""
-    fs, path = storage.filesystem(url)
-    names = [name[len(path) :].strip("/") for name in fs.find(path)]
-    visible = [name for name in names if not re.search(r"(^|/)[._]", name)]
-    found = [name for name in visible if name.endswith((".parquet", ".pq"))]
-    found += [n for n in {*visible} - {*found} if storage.read_bytes(f"{url}/{n}", 0, 4) == b"PAR1"]
-    found.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
-    return [f"{url}/{name}" for name in found]
 
 
 def read_view(location: Location, context: Context) -> View:
@@ -61,46 +49,52 @@ def read_view(location: Location, context: Context) -> View:
     row_id = None if roles.id is None else schema[roles.id].name
     tasks: list[tuple[str, str, int, list[int]]] = []
     ranges, width = {}, len(fields)
+    if kind_of(fields[0].type) == "vector":
+        tables = (table for url in files for table in file_tables(url, [fields[0].name]))
+        known = next((table for table in tables if table[0].null_count < len(table)), None)
+        width = 1 if known is None else first_row(known, context.name).size
     for url in files:
         name = context.name if len(files) == 1 else f"{context.name}, file {_short(url, location)}"
         with reading(name), _open(url) as file:
             _check_same_columns(file.schema_arrow, schema, name)
             ranges[url] = pandas_range(file.schema_arrow, file.metadata.num_rows)
-            if not tasks and kind_of(fields[0].type) == "vector" and file.metadata.num_rows:
-                first = next(file.iter_batches(1, columns=[fields[0].name]))
-                width = as_rows(first, name, 0, None).shape[1]
             tasks += [(url, name, *task) for task in _tasks(file.metadata, width)]
     table_shape(context.name, (len(tasks), width))
     numbered = row_id is None and None not in ranges.values()
-    copy = _Copy(context.folder(), [field.name for field in fields], row_id, numbered, width)
-    parts, names = context.map(copy, list(enumerate(tasks))), feature_names(fields)
-    return staged_view(context.name, copy.folder, parts, columns=names, tabular=True)
+    names = [field.name for field in fields]
+    copy = _Copy(context.folder(), names, row_id, numbered, width, roles.levels)
+    parts, levels = zip(*context.map(copy, list(enumerate(tasks))), strict=True)
+    details = {"columns": feature_names(fields), "tabular": True, "levels": merged(levels)}
+    return staged_view(context.name, copy.folder, parts, **details)
 
 
 def open_labels(location: Location, context: Context) -> Labels:
     files = _files(location, context)
     schema, columns, options = _head(files, context)
     roles = label_roles(columns, options, location.member)
+    wanted = [schema[at].name for at in (*roles.values, roles.id) if at is not None]
+    tables = (table for url in files for table in file_tables(url, list(dict.fromkeys(wanted))))
+    chosen = tuple(columns[at].name for at in roles.values)
+    return stream_labels(tables, None, replace(options, labels=chosen))
 
-    wanted = [
-        schema[position].name for position in (*roles.values, roles.id) if position is not None
-    ]
-    parts = []
-    for url in files:
-        with _open(url) as file:
-            parts.append(file.read(wanted).to_pydict())
-    labels, *ids = ([value for part in parts for value in part[key]] for key in wanted)
-    return np.array(labels, object), as_ids(ids[0], context.name) if ids else None
+
+def file_tables(url: str, columns: list[str] | None = None) -> Iterator[pa.Table]:
+    """Yield a file's rows. The first one shows how many may be held at a time."""
+    with _open(url) as file:
+        first = next(file.iter_batches(1, columns=columns, use_threads=False), None)
+        step = 1 if first is None else min(2**14, 1 + PIECE_BYTES // max(1, first.nbytes))
+        for batch in file.iter_batches(step, columns=columns, use_threads=False):
+            yield pa.Table.from_batches([batch])
 
 
 def _short(url: str, location: Location) -> str:
-    return url.removeprefix(location.url).strip("/")
+    return url[len(posixpath.commonprefix([url, f"{location.url}/"]).rpartition("/")[0]) + 1 :]
 
 
 def _files(location: Location, context: Context) -> list[str]:
-    if not is_folder(location.url):
+    if not location.matches() and not is_folder(location.url):
         return [location.url]
-    files = parquet_files(location.url)
+    files = parts_of(location, context.name, context.warn)
     if keys := re.findall(r"([^/=]+)=[^/]*/", _short(files[0], location)):
         context.warn(
             f"{context.name} is partitioned by {listed(keys)}. Its rows are read folder by "
@@ -121,7 +115,7 @@ def _head(files: list[str], context: Context) -> tuple[pa.Schema, list[Column], 
         with _open(url) as file:
             schema, n_rows = file.schema_arrow, file.metadata.num_rows
             text = [field.name for field in schema if kind_of(field.type) in ("text", "other")]
-            batch = next(file.iter_batches(SAMPLE_ROWS, columns=text[:8]), None)
+            batch = next(file.iter_batches(SAMPLE_ROWS, columns=text[:_JUDGED_COLUMNS]), None)
         if n_rows:
             break
     columns = describe(schema, pa.table({}) if batch is None else pa.Table.from_batches([batch]))
@@ -160,11 +154,17 @@ class _Copy:
     id: str | None
     numbered: bool  # Whether the ids are a range in the metadata.
     width: int
+    levels: dict[int, Levels]
 
-    def __call__(self, task: tuple[int, tuple[str, str, int, list[int]]]) -> list[Piece]:
+    def __call__(
+        self, task: tuple[int, tuple[str, str, int, list[int]]]
+    ) -> tuple[list[Piece], dict[int, Levels]]:
         part, (url, name, start, groups) = task
         with reading(name), _open(url) as file:
-            return write_pieces(self.folder, part, self._batches(file, name, start, groups))
+            own = replace(self, levels=deepcopy(self.levels))
+            return write_pieces(
+                self.folder, part, own._batches(file, name, start, groups)
+            ), own.levels
 
     def _batches(self, file: Any, name: str, start: int, groups: list[int]) -> Iterator[Batch]:
         step = min(2**16, max(1, PIECE_BYTES // (8 * self.width)))
@@ -173,15 +173,14 @@ class _Copy:
             batches = file.iter_batches(step, groups, columns, use_threads=False)
             return (batch.select(columns) for batch in _regular(batches, step))
 
-        def band(columns: list[str]) -> Iterator[np.ndarray]:
-            for number, batch in enumerate(read(columns)):
-                yield as_rows(batch, name, start + number * step, self.width)
+        def band(first: int, last: int) -> Iterator[np.ndarray]:
+            levels = {at - first: found for at, found in self.levels.items() if first <= at < last}
+            for number, batch in enumerate(read(self.features[first:last])):
+                yield as_rows(with_codes(batch, levels), name, start + number * step, self.width)
 
         tallest = max(file.metadata.row_group(group).num_rows for group in groups)
         at_once = max(1, _BAND_BYTES // min(_DECODER_BYTES, 16 * tallest))
-        bands = [
-            band(self.features[at : at + at_once]) for at in range(0, len(self.features), at_once)
-        ]
+        bands = [band(at, at + at_once) for at in range(0, len(self.features), at_once)]
         values = bands[0] if len(bands) == 1 else side_by_side(self.folder, bands)
         ids: Iterable[Any] = repeat(None)
         if self.id is not None:
@@ -189,10 +188,7 @@ class _Copy:
         elif self.numbered:
             numbers: Any = pandas_range(file.schema_arrow, file.metadata.num_rows)
             ids = (numbers[first : first + step] for first in count(start, step))
-        names, first = self.features if len(self.features) == self.width else None, start
         for rows, batch in zip(values, ids, strict=False):
-            check_finite(name, rows, first, names)
-            first += len(rows)
             yield rows, None if batch is None else as_ids(batch[: len(rows)], name)
 
 

@@ -7,7 +7,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from ncca_scale.views.numerals import MISSING
+
 _LINE_END = "\0"  # No text table holds it.
+_TRIED_CELLS = 1000
 
 
 @dataclass(frozen=True)
@@ -41,15 +44,25 @@ class Cells:
         return [cell.strip() for cell in self._at(positions).to_pylist()]
 
     def numbers(self, positions: list[int], decimal: str) -> np.ndarray | None:
+        """Return NaN for missing values, or None if any other cell is not a finite number."""
         cells = pc.ascii_trim_whitespace(self._at(positions))
-        if decimal == ",":  # A point becomes a mark that no number has.
-            cells = pc.replace_substring(pc.replace_substring(cells, ".", "!"), ",", ".")
-        try:
-            values = cells.cast(pa.float64()).to_numpy()
-        except pa.ArrowInvalid:
+        if (values := _parsed(cells, decimal)) is None:
+            gaps = pc.is_in(pc.ascii_lower(cells), pa.array(MISSING))
+            values = _parsed(pc.if_else(gaps, "nan", cells), decimal)
+        if values is None or np.isinf(values).any():
             return None
-        return values.reshape(-1, len(positions)) if np.isfinite(values).all() else None
+        return values.reshape(len(self.cells) // self.stride, len(positions))
 
     def _at(self, positions: list[int]) -> pa.Array:
         starts = np.arange(0, len(self.cells), self.stride)
         return self.cells.take(np.add.outer(starts, np.array(positions, int)).ravel())
+
+
+def _parsed(cells: pa.Array, decimal: str) -> np.ndarray | None:
+    if decimal == ",":  # A point becomes a mark that no number has.
+        cells = pc.replace_substring(pc.replace_substring(cells, ".", "!"), ",", ".")
+    try:
+        cells[:_TRIED_CELLS].cast(pa.float64())  # Each cell that fails costs Arrow a message.
+        return np.asarray(cells.cast(pa.float64()).to_numpy())
+    except pa.ArrowInvalid:
+        return None

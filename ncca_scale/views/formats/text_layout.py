@@ -1,20 +1,24 @@
 """Where a text table's header and rows are, judged from its first records."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 from ncca_scale.errors import InputError
-from ncca_scale.views.checks import listed
-from ncca_scale.views.columns import names_rows
+from ncca_scale.views.checks import NoRowsError, listed
+from ncca_scale.views.columns import is_numbering, names_rows
+from ncca_scale.views.context import Context
 from ncca_scale.views.formats.text_records import Record
 from ncca_scale.views.limits import MAX_TEXT_COLUMNS
 from ncca_scale.views.numerals import is_integer, is_missing, is_number, is_word
-from ncca_scale.views.staging import Context
 
 HEADER_FIX = "pass --header or --no-header (ReadOptions.header)"
 _SCALE_CELLS = 8  # So many measurements are in order by chance once in 20,000 rows.
+_NUMBERING_CELLS = 5
+_JUDGED_ROWS = 10
+_RENAMED = re.compile(r"\b0\.1\b")  # What pandas makes of a second column 0.
 _YEARS = range(1800, 2200)
 
 
@@ -39,12 +43,12 @@ def find_layout(head: Iterable[Record], delimiter: str, context: Context) -> Lay
         if record.filled:
             records.append(record)
     if not records:
-        raise InputError(f"{context.name} is empty: it has no rows.")
+        raise NoRowsError.of(context.name)
     sample = _Sample(records, context)
     header, start = sample.split()
     rows = records[start:]
     if not rows:
-        raise InputError(f"{context.name} is empty: it has a header and no rows.")
+        raise NoRowsError(f"{context.name} is empty: it has a header and no rows.")
     if header is None:
         sample.check_titles(records[:start], delimiter)
         # A stray cell in a few rows is an error in those rows, not a column that the others lack.
@@ -158,7 +162,7 @@ class _Sample:
         words, numbers = sum(map(is_word, cells)), [cell for cell in cells if is_number(cell)]
         if not self._wide(record):
             return False
-        if not record.cells[0] and (_counts(numbers) or all(map(is_word, record.cells[1:]))):
+        if not record.cells[0] and (_numbered(numbers) or all(map(is_word, record.cells[1:]))):
             return True
         if words and (names_rows(record.cells[0]) or (len(numbers) > 2 and _counts(numbers))):
             return True
@@ -197,20 +201,36 @@ class _Sample:
             below = ([row.at(position) for position in self.numeric] for row in rest[:3])
             if not any(map(_is_scale, below)):
                 raise self._ambiguous(record)
+        numbering = _numbered(cells)
+        if numbering and len(cells) >= _NUMBERING_CELLS and _RENAMED.search(" ".join(cells)):
+            return True
         if not all(map(is_integer, cells)):
             return False
+        values = [row.at(position) for row in rest for position in self.numeric]
+        whole = any(map(is_integer, values))
+        if not whole and any(cell.endswith((".0", ",0")) for cell in values):
+            return True  # Its writer spells even whole values with a decimal mark.
         fractions = all(
             any(is_number(row.at(p)) and not is_integer(row.at(p)) for row in rest)
             for p in self.numeric
         )
         steps = {int(b) - int(a) for a, b in pairwise(cells)}
         years = steps == {1} and int(cells[0]) in _YEARS
-        if fractions and (years or (len(cells) > 2 and _counts(cells))):
+        if fractions and (years or (len(cells) > 2 and numbering)):
+            return True
+        long = numbering and min(len({*cells}), len(rest)) >= _NUMBERING_CELLS
+        if long and not any(_numbered([row.at(p) for p in self.numeric]) for row in rest):
             return True
         rising = len(cells) > 2 and min(steps) > 0
-        from_zero = _counts(cells) and cells[0] == "0"
+        from_zero = numbering and cells[0] == "0"
         if years or (fractions and (rising or from_zero)) or (from_zero and len(cells) > 2):
             raise self._ambiguous(record)
+        if fractions and not whole and len(cells) > 1 and len(rest) >= _JUDGED_ROWS:
+            self.context.warn(
+                f"{self.context.name}: row {record.row} ({listed(record.cells)}) is the only one "
+                f"with whole numbers, and was read as a sample. If it names the columns, "
+                f"{HEADER_FIX}."
+            )
         return False
 
     def _heads_text(self, record: Record, rest: list[Record]) -> bool:
@@ -244,6 +264,12 @@ def _is_scale(cells: Sequence[str]) -> bool:
     except ValueError:
         return False
     return len({(a < b) - (a > b) for a, b in pairwise(values)}) == 1 and values[0] != values[1]
+
+
+def _numbered(cells: Sequence[str]) -> bool:
+    """Whether ``cells`` count, perhaps several times over. Zeros and ones alone are data."""
+    restarts = is_numbering(cells, 0) or is_numbering(cells, 1)
+    return _counts(cells) or (restarts and len({cell.partition(".")[0] for cell in cells}) > 2)
 
 
 def _counts(cells: Sequence[str]) -> bool:

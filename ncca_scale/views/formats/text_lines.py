@@ -4,14 +4,14 @@ import codecs
 import importlib
 import io
 import re
-from collections.abc import Callable, Generator
-from contextlib import ExitStack
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import IO
 
 from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.views.checks import is_pickle, pickle_refused, warn_now
-from ncca_scale.views.limits import MAX_LINE_CHARACTERS
+from ncca_scale.views.limits import MAX_BLANK_CHARACTERS, MAX_BLANK_LINES, MAX_LINE_CHARACTERS
 from ncca_scale.views.locations import Location, open_file
 from ncca_scale.views.table import reading
 
@@ -24,6 +24,8 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes firs
     codecs.BOM_UTF8: "utf-8",
 }
 _UNDECODED = re.compile("[\udc80-\udcff]")
+_BLANK_START = ' \t\n\v\f\xa0\ufeff\x1e,;|"#'
+_BLANK = re.compile(r'[\s\ufeff,;|"]*+(# |#?$)')
 _LEGACY = "cp1252"
 _FIX = "Name its encoding with --encoding (ReadOptions.encoding), or save it as UTF-8."
 
@@ -36,26 +38,47 @@ def read_text(path: storage.PathLike, encoding: str | None = None) -> str:
         return "".join(read_lines(location.url, location.label, encoding, warn_now))
 
 
+@contextmanager
+def unpacked_file(url: str) -> Iterator[IO[bytes]]:
+    with ExitStack() as held:
+        file = held.enter_context(open_file(url))
+        for module, magic in _COMPRESSIONS.items():
+            if re.match(magic, _peek(file)):
+                file = held.enter_context(importlib.import_module(module).open(file))
+        yield file
+
+
+def first_bytes(url: str) -> bytes:
+    with unpacked_file(url) as file:
+        return _peek(file)
+
+
 def read_lines(
     url: str, name: str, encoding: str | None, warn: Callable[[str], None]
 ) -> Generator[str, None, None]:
     """Yield a file's lines. A byte-order mark overrules ``encoding``."""
-    with ExitStack() as held:
-        file = held.enter_context(open_file(url))
+    with unpacked_file(url) as file:
         head = _peek(file)
-        for module, magic in _COMPRESSIONS.items():
-            if re.match(magic, head):
-                file = held.enter_context(importlib.import_module(module).open(file))
-                head = _peek(file)
         if is_pickle(head):
             raise pickle_refused(name)
         known = _encoding_of(head, encoding)
         text = io.TextIOWrapper(file, known or "utf-8", "surrogateescape")
-        number, warned = 0, False
+        number, warned, blanks, blank_size, size = 0, False, 0, 0, 0
         try:
             while line := text.readline(MAX_LINE_CHARACTERS + 1):
                 number += 1
+                size += len(line)
                 _check_line(line, number, name)
+                if line[0] in _BLANK_START and _BLANK.match(line):
+                    blanks, blank_size = blanks + 1, blank_size + len(line)
+                    if blanks > MAX_BLANK_LINES + 4 * (
+                        number - blanks
+                    ) or blank_size > MAX_BLANK_CHARACTERS + 4 * (size - blank_size):
+                        raise InputError(
+                            f"{name} is nearly all empty lines or comments, up to line {number:,}. "
+                            f"The limit is {MAX_BLANK_LINES:,} such lines, of "
+                            f"{MAX_BLANK_CHARACTERS:,} characters in all. Remove them."
+                        )
                 if not line.isascii():
                     if found := _UNDECODED.search(line):
                         if known:

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from ncca_scale.errors import InputError
-from ncca_scale.views.base import ReadOptions
 from ncca_scale.views.numerals import is_number
+from ncca_scale.views.options import ReadOptions
 
 _DELIMITERS = "\t;,| "  # Among equals, the first wins.
 _JUDGED_LINES = 30

@@ -1,10 +1,13 @@
 """Zarr arrays, v2 and v3, read so that a chunk that has gone missing is never taken for zeros."""
 
+import asyncio
+import base64
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -20,7 +23,8 @@ from ncca_scale.errors import StorageError
 from ncca_scale.storage.arrays import zarr_store
 from ncca_scale.views.base import View
 from ncca_scale.views.checks import pickle_refused, report_absent
-from ncca_scale.views.locations import open_file
+from ncca_scale.views.conventions import ATTRIBUTES
+from ncca_scale.views.locations import is_web, is_zarr, open_file
 from ncca_scale.views.table import PIECE_BYTES, band_rows
 
 METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
@@ -47,6 +51,36 @@ class ZarrNode:
 
     def at(self, member: str) -> "ZarrNode":
         return replace(self, path=f"{self.path}/{member}".strip("/"))
+
+    def parent(self) -> "ZarrNode | None":
+        """The group above, even if the store was named by the path of one of its arrays."""
+        if self.path:
+            above = replace(self, path=self.path.rpartition("/")[0], zarr_format=None)
+            with suppress(FileNotFoundError), above.open():
+                return above
+        elif isinstance(self.store, str) and not self.zipped:
+            with suppress(OSError):
+                if is_zarr(folder := self.store.rpartition("/")[0]):
+                    return ZarrNode(folder)
+        return None
+
+    def dimensions(self) -> tuple[str, ...]:
+        with self.open() as array:
+            names = getattr(array.metadata, "dimension_names", None)
+            names = tuple(names or array.attrs.get("_ARRAY_DIMENSIONS", ()))
+        return names if all(names) else ()
+
+    def attributes(self) -> dict[str, Any]:
+        with self.open() as array:
+            found = {key: array.attrs[key] for key in ATTRIBUTES if key in array.attrs}
+            fill = found.get("_FillValue")
+            if "_ARRAY_DIMENSIONS" in array.attrs and array.metadata.zarr_format == 2:
+                fill = array.metadata.fill_value if fill is None else fill
+        if isinstance(fill, str) and fill.endswith("="):  # How xarray writes a float in zarr v3.
+            (fill,) = np.frombuffer(base64.b64decode(fill), "<f8")
+        return {
+            key: value for key, value in (found | {"_FillValue": fill}).items() if value is not None
+        }
 
     def view(self, name: str, warn: Callable[[str], None]) -> View:
         with self.open() as array:
@@ -139,7 +173,11 @@ def _surveyed(node: ZarrNode, name: str, warn: Callable[[str], None]) -> ZarrNod
         grid = zip(array.shape, array.shards or array.chunks, strict=True)
         counts = [-(-size // max(1, chunk)) for size, chunk in grid]
         expected = math.prod(counts)
-        absent = expected - _count_chunks(array, counts) if array.store.supports_listing else None
+        absent = None
+        if isinstance(node.store, str) and is_web(node.store) and not node.zipped:
+            absent = expected - sync(_ask_for_chunks(array, counts))
+        elif array.store.supports_listing:
+            absent = expected - _count_chunks(array, counts)
         if absent:
             report_absent(name, absent, expected, array.fill_value, warn)
         return replace(node, zarr_format=array.metadata.zarr_format, complete=absent == 0)
@@ -161,6 +199,14 @@ def _count_chunks(array: Any, counts: list[int]) -> int:
         return found
 
     return sync(count())
+
+
+async def _ask_for_chunks(array: Any, counts: list[int]) -> int:
+    """Count the chunks of a store that cannot be listed."""
+    found, keys = 0, map(array.metadata.encode_chunk_key, product(*map(range, counts)))
+    while some := list(islice(keys, 16)):
+        found += sum(await asyncio.gather(*((array.store_path / key).exists() for key in some)))
+    return found
 
 
 def _read_rows(node: ZarrNode, step: int, start: int, stop: int) -> np.ndarray:

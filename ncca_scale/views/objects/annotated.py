@@ -1,13 +1,21 @@
-"""Arrays that come with names for their rows and columns: xarray and AnnData."""
+"""Arrays that come with names for their rows and columns: xarray, AnnData and MuData."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ncca_scale.errors import InputError
+from ncca_scale.views.base import Dimension, RowIds
 from ncca_scale.views.checks import listed
 from ncca_scale.views.columns import given_names
+from ncca_scale.views.context import Context, Labels
+from ncca_scale.views.conventions import PACKING, coordinate_ids, seconds_in
+from ncca_scale.views.dimensions import coordinate_digest, sample_axis
 from ncca_scale.views.objects.arrays import MemoryIds, is_instance
-from ncca_scale.views.staging import Context, as_ids
+from ncca_scale.views.objects.frames import series_labels
+from ncca_scale.views.staging import as_ids
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,14 +28,16 @@ class AnnDataPart:
 
 class Annotated(NamedTuple):
     matrix: Any
-    ids: MemoryIds | None
+    ids: RowIds | None
     columns: tuple[str, ...] | None
+    dims: tuple[Dimension, ...] = ()
 
 
 def is_annotated(source: Any) -> bool:
     return (
         isinstance(source, AnnDataPart)
         or is_instance(source, "anndata", "AnnData")
+        or is_instance(source, "mudata", "MuData")
         or is_instance(source, "xarray", "DataArray", "Dataset")
     )
 
@@ -37,6 +47,17 @@ def take_apart(source: Any, context: Context) -> Annotated:
         return _from_xarray(source, context)
     part = source if isinstance(source, AnnDataPart) else AnnDataPart(source)
     adata, member = part.adata, part.member
+    if is_instance(adata, "mudata", "MuData") and not member.startswith("obsm/"):
+        modality, _, inside = member.removeprefix("mod/").partition("/")
+        if modality in adata.mod:
+            adata, member = adata.mod[modality], inside or "X"
+        elif len(adata.mod) == 1:
+            (adata,) = adata.mod.values()
+        else:
+            raise InputError(
+                f"{context.name} is a MuData. Pass one of its modalities, as mdata[NAME]: "
+                f"{listed(list(adata.mod), 30)}."
+            )
     group, _, key = member.partition("/")
     matrix = None
     if member in ("X", "raw/X"):
@@ -47,16 +68,39 @@ def take_apart(source: Any, context: Context) -> Annotated:
         choices = ["X"] * (adata.X is not None) + ["raw/X"] * (adata.raw is not None)
         choices += [f"{g}/{k}" for g in ("layers", "obsm") for k in getattr(adata, g) if k]
         raise InputError(f"{context.name} has no matrix {member!r}. It has {listed(choices, 30)}.")
-    wanted = context.options.id_column
-    ids = adata.obs[wanted].array if wanted in adata.obs else adata.obs_names
     columns = None
     if group != "obsm":
         names = (adata.raw if group == "raw" else adata).var_names
         columns = given_names(as_ids(names, context.name).tolist())
-    return Annotated(matrix, MemoryIds(ids, context.name), columns)
+    return Annotated(matrix, MemoryIds(_obs_ids(adata, context), context.name), columns)
 
 
-def _from_xarray(array: Any, context: Context) -> Annotated:
+def annotated_labels(source: Any, context: Context) -> Labels:
+    """Return columns of ``obs``, or coordinates along the samples."""
+    if is_instance(source, "xarray", "DataArray", "Dataset"):
+        array = _samples_first(source, context)
+        found = _from_xarray(array, context).ids
+        ids = found.read(0, len(array)) if found else None
+        if not context.labels:
+            return {str(array.name): array.values}, ids
+        along = {key: c.to_series() for key, c in array.coords.items() if c.dims == array.dims[:1]}
+    else:
+        adata = source.adata if isinstance(source, AnnDataPart) else source
+        along, ids = adata.obs, as_ids(_obs_ids(adata, context), context.name)
+    if not context.labels or not all(name in along for name in context.labels):
+        raise InputError(
+            f"{context.name} has no column {listed(context.labels) or 'by default'}. It has "
+            f"{listed(list(along), 20) or 'none'}."
+        )
+    return {name: series_labels(along[name]) for name in context.labels}, ids
+
+
+def _obs_ids(adata: Any, context: Context) -> Any:
+    wanted = context.options.id_column
+    return adata.obs[wanted].array if wanted in adata.obs else adata.obs_names
+
+
+def _samples_first(array: Any, context: Context) -> Any:
     if is_instance(array, "xarray", "Dataset"):
         if len(array.data_vars) != 1:
             raise InputError(
@@ -64,13 +108,39 @@ def _from_xarray(array: Any, context: Context) -> Annotated:
                 f"{listed(list(array.data_vars), 30)}."
             )
         (array,) = array.data_vars.values()
+    axis = sample_axis(array.dims, context)
+    return array.transpose(array.dims[axis], ...) if axis else array
+
+
+def _coordinate(variable: Any, name: str) -> RowIds:
+    if variable.dtype.kind not in "iuf":
+        return MemoryIds(variable.to_index(), name)
+    return RowIds(partial(_stored_ids, variable, name), seconds_in(variable.attrs))
+
+
+def _stored_ids(variable: Any, name: str, start: int, stop: int) -> np.ndarray:
+    return coordinate_ids(variable[start:stop].values, variable.attrs, name)
+
+
+def _from_xarray(array: Any, context: Context) -> Annotated:
+    array = _samples_first(array, context)
+    if any(key in array.attrs for key in PACKING):  # It was opened without decoding.
+        import xarray
+
+        array = xarray.decode_cf(array.to_dataset(name="_"), decode_timedelta=False)["_"]
     ids = columns = None
     for key in (context.options.id_column, *array.dims[:1]):
         if ids is None and key in array.coords and array[key].dims == array.dims[:1]:
-            ids = MemoryIds(array[key].variable.to_index(), context.name)
+            ids = _coordinate(array[key].variable, context.name)
     if array.ndim == 2 and array.dims[1] in array.coords:
         names = array[array.dims[1]].values.tolist()
         columns = tuple(names) if all(isinstance(name, str) for name in names) else None
+    dims = tuple(
+        Dimension(
+            str(key), size, coordinate_digest(array[key].values) if key in array.coords else None
+        )
+        for key, size in array.sizes.items()
+    )
     # A variable that is still in its file is read slice by slice; `data` would load it whole.
     in_file = array.chunks is None and not getattr(array.variable, "_in_memory", True)
-    return Annotated(array.variable if in_file else array.data, ids, columns)
+    return Annotated(array.variable if in_file else array.data, ids, columns, dims)

@@ -27,7 +27,10 @@ def is_sparse(source: Any) -> bool:
 
 class MemoryIds(RowIds):
     def __init__(self, values: Any, name: str = "the input") -> None:
-        super().__init__(partial(_ids, values, name))
+        seconds = None
+        if getattr(getattr(values, "dtype", None), "kind", "") == "m":
+            values, seconds = np.asarray(values) / np.timedelta64(1, "s"), 1.0
+        super().__init__(partial(_ids, values, name), seconds)
 
 
 def array_view(source: Any, name: str, **details: Any) -> View:
@@ -35,6 +38,9 @@ def array_view(source: Any, name: str, **details: Any) -> View:
     if is_sparse(source):
         return _sparse_view(source, name, **details)
     array = numbers(source, name)
+    if is_instance(source, "numpy.ma", "MaskedArray") and source.ndim and np.ma.is_masked(source):
+        row, column = divmod(int(source.mask.argmax()), source.size // len(source))
+        details["gaps"] = {column: f"{name} has a masked value at {cell(row, column)}."}
     return View.of(name, array.shape, array.dtype, partial(_rows, array), portable=False, **details)
 
 
@@ -43,12 +49,9 @@ def numbers(source: Any, name: str) -> np.ndarray:
     if source is None:
         raise InputError(f"{name} is None. Pass an array, a data frame or a path.")
     if is_instance(source, "numpy.ma", "MaskedArray") and np.ma.is_masked(source):
-        mask = np.ma.getmaskarray(np.atleast_1d(source))
-        row, column = np.argwhere(mask.reshape(len(mask), -1))[0]
-        raise InputError(
-            f"{name} has a masked value at {cell(row, column)}. "
-            "Fill in the value or drop the row from both views."
-        )
+        if source.dtype.kind in "biu":
+            source = source.astype(np.float64)
+        source = source.filled(np.nan)
     try:
         array = np.asarray(source)
     except ValueError as error:

@@ -1,6 +1,7 @@
 """Dask collections: computed once, where the cluster holds them, into the scratch folder."""
 
 import math
+from collections.abc import Mapping
 from operator import methodcaller
 from typing import Any
 
@@ -10,9 +11,11 @@ from ncca_scale.errors import InputError
 from ncca_scale.views.base import Rows, View
 from ncca_scale.views.checks import real_dtype, table_shape
 from ncca_scale.views.columns import SAMPLE_ROWS
+from ncca_scale.views.context import Context
+from ncca_scale.views.levels import Levels, merged
 from ncca_scale.views.objects.arrays import is_sparse, numbers
 from ncca_scale.views.objects.frames import FrameLayout, names_its_rows
-from ncca_scale.views.staging import Context, Piece, batches_of, staged_view, write_pieces
+from ncca_scale.views.staging import Piece, batches_of, staged_view, write_pieces
 from ncca_scale.views.table import PIECE_BYTES, as_csr
 
 
@@ -66,14 +69,24 @@ def stage_frame(frame: Any, context: Context) -> View:
         for part, partition in enumerate(frame.to_delayed())
     ]
     parts = dask.compute(*tasks, scheduler=context.scheduler)
-    return staged_view(context.name, folder, parts, columns=layout.names(head), tabular=True)
+    pieces, levels = zip(*parts, strict=True)
+    return staged_view(
+        context.name,
+        folder,
+        pieces,
+        columns=layout.names(head),
+        tabular=True,
+        levels=merged(levels),
+    )
 
 
 def _write_partition(
     frame: Any, folder: str, part: int, name: str, layout: FrameLayout
-) -> list[Piece]:
-    batches = batches_of(layout.view(frame, f"partition {part} of {name}")) if len(frame) else []
-    return write_pieces(folder, part, batches)
+) -> tuple[list[Piece], Mapping[int, Levels]]:
+    if len(frame) == 0:
+        return [], {}
+    view = layout.view(frame, f"partition {part} of {name}")
+    return write_pieces(folder, part, batches_of(view)), view.levels
 
 
 def _write_array_block(block: Any, folder: str, part: int, name: str, width: int) -> list[Piece]:

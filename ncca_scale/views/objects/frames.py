@@ -1,6 +1,7 @@
 """pandas data frames and series."""
 
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from numbers import Number
 from typing import Any
 
@@ -16,9 +17,9 @@ from ncca_scale.views.columns import (
     given_names,
     label_roles,
 )
-from ncca_scale.views.numerals import is_word
+from ncca_scale.views.context import Context, Labels
 from ncca_scale.views.objects.arrays import MemoryIds, array_view
-from ncca_scale.views.staging import Context, Labels, as_ids
+from ncca_scale.views.staging import as_ids, as_texts
 from ncca_scale.views.table import as_csr
 
 
@@ -34,8 +35,14 @@ def frame_labels(frame: Any, context: Context) -> Labels:
     indexed = names_its_rows(frame.index)
     roles = label_roles(_describe(frame, context.name), context, None, _outranks(frame.index))
     ids = FrameLayout(roles, indexed, False).ids(frame)
-    labels = frame.iloc[:, roles.values[0]].astype(object).to_numpy(na_value=None)
+    labels = {str(frame.columns[at]): series_labels(frame.iloc[:, at]) for at in roles.values}
     return labels, None if ids is None else as_ids(ids, context.name)
+
+
+def series_labels(series: Any) -> np.ndarray:
+    """Return a column with None for gaps. A categorical one is text, even if it holds numbers."""
+    values: np.ndarray = series.astype(object).to_numpy(na_value=None)
+    return np.array(as_texts(values), object) if series.dtype.name == "category" else values
 
 
 def names_its_rows(index: Any) -> bool:
@@ -70,12 +77,21 @@ class FrameLayout:
         ids = self.ids(frame)
         whole = self.roles.values == list(range(frame.shape[1]))
         features = frame if whole else frame.iloc[:, self.roles.values]
+        levels = deepcopy(self.roles.levels)
+        if levels:
+            features = features.copy(deep=False)
+        for position, found in levels.items():
+            cells = features.iloc[:, position].astype(object).to_numpy(na_value=None)
+            features.isetitem(position, found.encode(as_texts(cells)))
+        unnamed = not self.vectors and not self.names(frame) and names_its_rows(frame.columns)
         return array_view(
             _vectors(features, name) if self.vectors else _values(features),
             name,
             columns=self.names(frame),
             ids=None if ids is None else MemoryIds(ids, name),
+            headings=tuple(as_texts(features.columns)) if unnamed else None,
             tabular=True,
+            levels=levels,
         )
 
 
@@ -93,7 +109,8 @@ def _describe(frame: Any, name: str) -> list[Column]:
         if dtype.kind in "biuf":
             columns.append(Column(label, "integer" if dtype.kind in "iu" else "real"))
         else:
-            columns.append(_describe_objects(label, frame.iloc[:SAMPLE_ROWS, position]))
+            column = _describe_objects(label, frame.iloc[:SAMPLE_ROWS, position])
+            columns.append(replace(column, declared=dtype.name == "category"))
     return columns
 
 
@@ -104,12 +121,8 @@ def _describe_objects(label: str, sample: Any) -> Column:
     if isinstance(values[0], np.ndarray | list | tuple):
         numeric = not any(isinstance(item, str) for item in values[0][:1])
         return Column(label, "vector" if numeric else "other", "lists of text")
-    texts = list(map(str, values))
-    # Numbers that were read as text, for one bad cell among them, are no ids.
-    words = [text for text in texts if is_word(text)]
-    distinct = len(set(texts)) == len(texts) and 2 * len(words) > len(texts)
-    kind = "text" if isinstance(values[0], str | bytes) else "other"
-    return Column(label, kind, f"such as {(words or texts)[0][:60]!r}", distinct)  # type: ignore[arg-type]
+    is_text = isinstance(values[0], str | bytes)
+    return Column.of_text(label, "text" if is_text else "other", as_texts(values))
 
 
 def _values(features: Any) -> Rows:
@@ -133,9 +146,12 @@ def _sparse(features: Any) -> Rows:
 
 
 def _vectors(features: Any, name: str) -> np.ndarray:
-    cells = features.iloc[:, 0].tolist()
-    lengths = [len(cell) if hasattr(cell, "__len__") else 0 for cell in cells]
-    for row, length in enumerate(lengths):
-        if length != lengths[0] or length == 0:
+    cells, absent = features.iloc[:, 0].tolist(), features.iloc[:, 0].isna().to_numpy()
+    first = np.shape(cells[absent.argmin()])
+    for row, cell in enumerate(cells):
+        length = len(cell) if hasattr(cell, "__len__") else 0
+        if absent[row]:
+            cells[row] = np.full(first, np.nan)
+        elif length == 0 or (length,) != first[:1]:
             raise ragged_vector(name, length, row, features.columns[0])
     return np.asarray(cells)

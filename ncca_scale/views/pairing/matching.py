@@ -1,7 +1,8 @@
 """Matching rows by id. The driver holds a hash of each id, never the ids themselves."""
 
-import unicodedata
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,31 +10,44 @@ import xxhash
 
 from ncca_scale.errors import InputError
 from ncca_scale.storage.partition import Partition
-from ncca_scale.views.base import ReadOptions
-from ncca_scale.views.checks import listed
+from ncca_scale.views.checks import TRANSPOSE, listed
+from ncca_scale.views.dimensions import SAMPLE_DIM
+from ncca_scale.views.limits import MAX_MATCHED_ROWS
+from ncca_scale.views.options import ReadOptions
+from ncca_scale.views.pairing.spellings import LOOSE_RULES, Key, duration, exact, time_zone
 
 _ROWS_AT_ONCE = 2**16
+_TRIED_IDS = 1000
+_FEW_MATCH = 0.1
 BY_POSITION = "To pair by position instead, remove the ids from one input."
 
+Warn = Callable[[str], None]
 
+
+@dataclass(frozen=True)
 class HashedIds:
-    def __init__(self, view: Any) -> None:
-        self.name, self.ids, self.n_rows = view.name, view.ids, view.n_rows
-        self.hashes = np.empty(self.n_rows, np.uint64)
-        for start, texts in self._batches():
+    view: Any
+    key: Key = exact
+
+    @cached_property
+    def hashes(self) -> np.ndarray:
+        hashes = np.empty(self.view.n_rows, np.uint64)
+        for start, texts in self.batches():
             if "" in texts:
                 raise InputError(
-                    f"{self.name} has no id at row {start + texts.index('')}, counting from 0. "
-                    "Give every row an id."
+                    f"{self.view.name} has no id at row {start + texts.index('')}, counting from "
+                    "0. Give every row an id."
                 )
-            self.hashes[start : start + len(texts)] = list(map(_hash, texts))
+            keys = (self.key(text).encode(errors="replace") for text in texts)
+            hashes[start : start + len(texts)] = list(map(xxhash.xxh3_64_intdigest, keys))
+        return hashes
 
     def only_count(self) -> bool:
         """Whether the ids are 0, 1, 2... or 1, 2, 3..., as tools make them up."""
-        first = self.ids.read(0, 1)[0]
+        first = self.view.ids.read(0, 1)[0]
         return first in ("0", "1") and all(
             texts == list(map(str, range(start + int(first), start + int(first) + len(texts))))
-            for start, texts in self._batches()
+            for start, texts in self.batches()
         )
 
     def repeats(self) -> str:
@@ -45,13 +59,13 @@ class HashedIds:
         row = np.isin(self.hashes, repeated).argmax()
         rows = np.flatnonzero(self.hashes == self.hashes[row])
         return (
-            f"{self.name} has {len(repeated):,} repeated id(s), such as {examples(self, rows[:1])} "
-            f"in samples {rows[0]} and {rows[1]}, counting from 0."
+            f"{self.view.name} has {len(repeated):,} repeated id(s), such as "
+            f"{examples(self.view, rows[:1])} in samples {rows[0]} and {rows[1]}, counting from 0."
         )
 
-    def _batches(self) -> Iterator[tuple[int, list[str]]]:
-        for start, stop in Partition.of_size(self.n_rows, _ROWS_AT_ONCE):
-            yield start, self.ids.read(start, stop).tolist()
+    def batches(self) -> Iterator[tuple[int, list[str]]]:
+        for start, stop in Partition.of_size(self.view.n_rows, _ROWS_AT_ONCE):
+            yield start, self.view.ids.read(start, stop).tolist()
 
 
 def examples(view: Any, rows: np.ndarray) -> str:
@@ -59,41 +73,107 @@ def examples(view: Any, rows: np.ndarray) -> str:
 
 
 def rows_for(
-    x: HashedIds, y: HashedIds, options: ReadOptions, warn: Callable[[str], None]
-) -> np.ndarray | None:
-    """Return the row of ``y`` for each row of ``x``, or -1; None if they pair by position."""
+    x: HashedIds, y: HashedIds, options: ReadOptions, warn: Warn
+) -> tuple[np.ndarray | None, str]:
+    """Return the row of ``y`` for each row of ``x``, or -1, and "id" or "position".
+
+    The rows are None if they are in order already.
+    """
+    if max(x.view.n_rows, y.view.n_rows) > MAX_MATCHED_ROWS:
+        _check_same_order(x, y)
+        return None, "id"
+    x, y = _comparable(x, y, options, warn)
     if np.array_equal(x.hashes, y.hashes):
         if repeats := x.repeats():
             warn(f"{repeats} Both inputs have the same ids in the same order, which was kept.")
-        return None
+        return None, "id"
     for keys in (x, y):
         if repeats := keys.repeats():
             raise InputError(
-                f"{repeats} Rows are matched by id, so each needs its own. {BY_POSITION}"
+                f"{repeats} Rows are matched by id, so each needs its own. If the table has one "
+                f"value in each row, pass --long-form (ReadOptions.long_form). {BY_POSITION}"
             )
     order = np.argsort(y.hashes)
-    rows = order[np.searchsorted(y.hashes, x.hashes, sorter=order) % y.n_rows]
+    rows = order[np.searchsorted(y.hashes, x.hashes, sorter=order) % y.view.n_rows]
     rows[y.hashes[rows] != x.hashes] = -1
-    unrelated, first = rows.max() < 0, np.arange(min(4, x.n_rows, y.n_rows))
-    begin = (
-        f"those of {x.name} begin {examples(x, first)}, and those of {y.name} {examples(y, first)}"
+    matched, possible = np.count_nonzero(rows >= 0), min(x.view.n_rows, y.view.n_rows)
+    begin = " and ".join(
+        f"those of {view.name} begin {examples(view, np.arange(min(4, possible)))}"
+        for view in (x.view, y.view)
     )
-    if options.id_column is None and x.n_rows == y.n_rows:
+    if options.id_column is None and x.view.n_rows == y.view.n_rows and x.key is exact:
         counting = x.only_count(), y.only_count()
-        if all(counting) or (any(counting) and unrelated):
+        if all(counting) or (any(counting) and not matched):
             warn(f"Rows were paired by position, since some ids only number the rows: {begin}.")
-            return None
-    if unrelated:
-        raise InputError(
-            f"The inputs have no id in common: {begin}. Name the right column with --id-column "
-            f"(ReadOptions.id_column). {BY_POSITION}"
+            return None, "position"
+    offer = ""
+    if matched < 0.95 * possible and not options.loose_ids and (rule := _loose_rule(x, y)):
+        offer = f"They differ by {rule[2]}: pass --loose-ids (ReadOptions.loose_ids) to match them."
+    if not matched:
+        raise InputError(f"The inputs have no id in common: {begin}. {offer or _fixes(x, y)}")
+    if matched < _FEW_MATCH * possible:
+        warn(
+            f"Only {matched:,} ids ({matched / possible:.1%}) are in both {x.view.name} and "
+            f"{y.view.name}. That usually means a mix-up: inputs of different samples or runs, "
+            f"whose ids agree by chance. {offer}".strip()
         )
-    return rows
+    elif offer:
+        warn(f"Some ids of {x.view.name} and {y.view.name} nearly match. {offer}")
+    return rows, "id"
 
 
-def _hash(text: str) -> int:
-    normal = text if text.isascii() else unicodedata.normalize("NFC", text)
-    normal = normal.strip().removesuffix(" 00:00:00")  # A date in a text file, or a timestamp.
-    if normal.endswith(".0") and normal[:-2].isdigit():  # An integer that passed through a float.
-        normal = normal[:-2]
-    return xxhash.xxh3_64_intdigest(normal.encode(errors="replace"))
+def _fixes(x: HashedIds, y: HashedIds) -> str:
+    layout = f"If the samples are in the columns, pass {TRANSPOSE}."
+    if x.view.dims or y.view.dims:
+        layout = f"If the samples lie along another dimension, name it with {SAMPLE_DIM}."
+    return f"Name the right column with --id-column (ReadOptions.id_column). {layout} {BY_POSITION}"
+
+
+def _check_same_order(x: HashedIds, y: HashedIds) -> None:
+    if x.view.n_rows != y.view.n_rows or any(
+        a != b for a, b in zip(x.batches(), y.batches(), strict=True)
+    ):
+        raise InputError(
+            f"{x.view.name} and {y.view.name} have different ids, or another order, and the limit "
+            f"for matching them is {MAX_MATCHED_ROWS:,} rows. Join them first, so that both have "
+            "the same ids in the same order."
+        )
+
+
+def _comparable(
+    x: HashedIds, y: HashedIds, options: ReadOptions, warn: Warn
+) -> tuple[HashedIds, HashedIds]:
+    a, b = x.view, y.view
+    if a.ids.seconds and b.ids.seconds:
+        x, y = (HashedIds(view, partial(duration, view.ids.seconds)) for view in (a, b))
+    elif options.loose_ids and (rule := _loose_rule(x, y)):
+        x, y = HashedIds(a, rule[0]), HashedIds(b, rule[1])
+    zones = [time_zone(view.ids.read(0, 1)[0]) for view in (a, b)]
+    if "" in zones and any(zone and zone.strip("+-0:ZUTC") for zone in zones):
+        warn(
+            f"The times of {(a, b)[zones.index('')].name} have no time zone, and were taken for "
+            "UTC. If they are local times, as the other input's are, give them their zone."
+        )
+    return x, y
+
+
+def _loose_rule(x: HashedIds, y: HashedIds) -> tuple[Key, Key, str] | None:
+    """Return the rule under which the most of a sample of ids match, if it beats exact matching."""
+    if x.view.n_rows > y.view.n_rows:
+        rule = _loose_rule(y, x)
+        return rule and (rule[1], rule[0], rule[2])
+    step = max(1, x.view.n_rows // _TRIED_IDS)
+    tried = [text for _, texts in x.batches() for text in texts[::step]]
+    rules = ((exact, exact, ""), *LOOSE_RULES)
+    wanted = [set(map(own, tried)) for own, _, _ in rules]
+    found: list[set[str]] = [set() for _ in rules]
+    for _, texts in y.batches():
+        keys = {key: set(map(key, texts)) for key in {rule[1] for rule in rules}}
+        for rule, sought, seen in zip(rules, wanted, found, strict=True):
+            seen |= sought & keys[rule[1]]
+    # A rule that makes different ids alike is no help.
+    counts = [
+        len(seen) * (len(own) == len(wanted[0])) for own, seen in zip(wanted, found, strict=True)
+    ]
+    best = int(np.argmax(counts))
+    return rules[best] if best else None

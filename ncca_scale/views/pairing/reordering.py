@@ -1,5 +1,6 @@
 """A view's rows in another order, by an exchange through the workspace."""
 
+from dataclasses import replace
 from functools import partial
 from uuid import uuid4
 
@@ -10,8 +11,8 @@ from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Block, write_block
 from ncca_scale.storage.exchange import Exchange
 from ncca_scale.storage.partition import Partition, group_by
-from ncca_scale.views.base import View
-from ncca_scale.views.staging import Piece, pack, staged_view, unpack, write_pieces
+from ncca_scale.views.base import Origin, View
+from ncca_scale.views.staging import Piece, copied, pack, staged_view, unpack, write_pieces
 from ncca_scale.views.table import piece_rows, stack
 
 _PIECES_IN_BLOCK = 4
@@ -26,18 +27,28 @@ def reordered(view: View, rows: np.ndarray, job: Job) -> View:
     folder = job.folder(f"views/matched-{uuid4().hex}")
     for block, (start, stop) in enumerate(sources):
         write_block(f"{folder}/order-{block}", {"destination": destination[start:stop]})
+    origins = view.input_rows(0, view.n_rows)[rows]
+    for block, (start, stop) in enumerate(targets):
+        write_block(f"{folder}/origin-{block}", {"rows": origins[start:stop]})
     exchange = Exchange(storage.make_folder(f"{folder}/sent"), len(sources))
     job.map(partial(_send, view, folder, exchange, sources, step), sources.blocks)
     senders = [(block, np.unique(rows[a:b] // step)) for block, (a, b) in enumerate(targets)]
     parts = job.map(partial(_receive, view, folder, exchange), senders)
     exchange.remove()
-    return staged_view(view.name, folder, parts, columns=view.columns)
+    moved = Origin((view.origin or view).n_rows, partial(_origin, folder, step))
+    return replace(copied(view, staged_view(view.name, folder, parts)), origin=moved)
+
+
+def _origin(folder: str, step: int, start: int, stop: int) -> np.ndarray:
+    blocks = range(start // step, -(-stop // step))
+    numbers = np.concatenate([Block(f"{folder}/origin-{at}")["rows"].copy() for at in blocks])
+    return numbers[start % step :][: stop - start]
 
 
 def _send(view: View, folder: str, out: Exchange, blocks: Partition, step: int, block: int) -> None:
     destination = Block(f"{folder}/order-{block}")["destination"]
     kept = np.flatnonzero(destination >= 0)
-    rows = view.read(*blocks.span(block))
+    rows = view.raw(*blocks.span(block))
     ids = view.ids.read(*blocks.span(block)) if view.ids else None
 
     def parcel(own: np.ndarray) -> dict[str, np.ndarray]:

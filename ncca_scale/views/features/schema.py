@@ -1,0 +1,116 @@
+"""What a model remembers of a view."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ncca_scale.views.base import Dimension
+from ncca_scale.views.context import Expected
+from ncca_scale.views.features.imputation import Imputer
+
+
+@dataclass(frozen=True, eq=False)
+class Schema:
+    """The user's columns, and how they become the model's.
+
+    The model's columns are the user's in their order, without the ``empty`` ones, and with one
+    for each level in the place of a category.
+    """
+
+    n_columns: int
+    columns: tuple[str, ...] | None = None
+    empty: tuple[int, ...] = ()  # Missing in every training row.
+    levels: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
+    dims: tuple[Dimension, ...] = ()
+    imputer: Imputer | None = None
+    record: Mapping[str, Any] = field(default_factory=dict)  # What was done to the training rows.
+    owner: str = "the model"  # For messages.
+
+    def describe(self) -> dict[str, Any]:
+        """Return JSON values. With `arrays`, they are all that `restored` needs."""
+        return {
+            "n_columns": self.n_columns,
+            "columns": self.columns and list(self.columns),
+            "levels": [{"column": at, "names": list(names)} for at, names in self.levels.items()],
+            "dimensions": [list(dimension) for dimension in self.dims],
+            "empty_columns": len(self.empty),
+            "imputes": self.imputer is not None,
+            **self.record,
+        }
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        arrays = {"empty_columns": np.array(self.empty)} if self.empty else {}
+        if self.imputer:
+            arrays |= {f"imputer_{part}": array for part, array in self.imputer._asdict().items()}
+        return arrays
+
+    @classmethod
+    def restored(
+        cls,
+        described: Mapping[str, Any],
+        read: Callable[[str], np.ndarray],
+        owner: str = "the model",
+    ) -> "Schema":
+        """``read`` gives each of `arrays` by name. Older models have only the first two keys."""
+        parts = (read(f"imputer_{part}") for part in Imputer._fields)
+        return cls(
+            described["n_columns"],
+            described["columns"] and tuple(described["columns"]),
+            tuple(read("empty_columns").tolist()) if described.get("empty_columns") else (),
+            {item["column"]: tuple(item["names"]) for item in described.get("levels", ())},
+            tuple(Dimension(*dimension) for dimension in described.get("dimensions", ())),
+            Imputer(*parts) if described.get("imputes") else None,
+            owner=owner,
+        )
+
+    @cached_property
+    def expected(self) -> Expected:
+        along = self.dims[0].name if self.dims else None
+        return Expected(self.n_columns, self.columns, frozenset(self.levels), sample_dim=along)
+
+    @property
+    def width(self) -> int:
+        """The number of the model's columns."""
+        return len(self.used) + sum(len(names) - 1 for names in self.levels.values())
+
+    @property
+    def model_columns(self) -> tuple[str, ...] | None:
+        """The names of the model's columns."""
+        return self._names(self.used.tolist())
+
+    @cached_property
+    def used(self) -> np.ndarray:
+        """The positions of the user's columns that are not empty."""
+        return np.delete(np.arange(self.n_columns), self.empty)
+
+    @property
+    def result_columns(self) -> tuple[str, ...] | None:
+        """The names of `put_back`'s columns: the user's, and ``name=level`` for a category."""
+        return self._names(range(self.n_columns))
+
+    def _names(self, positions: Iterable[int]) -> tuple[str, ...] | None:
+        return self.columns and tuple(
+            self.columns[at] + ending
+            for at in positions
+            for ending in (
+                [f"={level}" for level in self.levels[at]] if at in self.levels else [""]
+            )
+        )
+
+    def put_back(self, values: np.ndarray, axis: int = -1) -> np.ndarray:
+        """Turn an axis over the model's columns into the user's, with NaN for the empty ones.
+
+        A category keeps one entry for each of its levels.
+        """
+        if not self.empty:
+            return values
+        widths = np.ones(self.n_columns, int)
+        widths[list(self.levels)] = [len(names) for names in self.levels.values()]
+        known = np.repeat(np.isin(np.arange(self.n_columns), self.used), widths)
+        values = np.moveaxis(values, axis, -1)
+        result = np.full((*values.shape[:-1], len(known)), np.nan, np.result_type(values, "f4"))
+        result[..., known] = values
+        return np.moveaxis(result, -1, axis)

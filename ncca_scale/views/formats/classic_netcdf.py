@@ -1,0 +1,76 @@
+"""NetCDF before version 4, which is not HDF5, through Unidata's library."""
+
+import math
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from ncca_scale import storage
+from ncca_scale.errors import require
+from ncca_scale.views.base import View
+from ncca_scale.views.conventions import with_default_fill
+from ncca_scale.views.table import PIECE_BYTES
+
+_LIBRARY = threading.RLock()  # It is not safe to call from two threads.
+
+
+class _Group(dict):
+    attrs: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class ClassicNode:
+    """``url`` has to be local before anything is read."""
+
+    url: str
+    path: str = ""
+
+    def at(self, member: str) -> "ClassicNode":
+        return replace(self, path=member or self.path)
+
+    def parent(self) -> "ClassicNode | None":
+        return replace(self, path="") if self.path else None
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        with self._dataset() as dataset:
+            group = _Group(
+                (key, SimpleNamespace(attrs=vars(item), shape=item.shape, dtype=item.dtype))
+                for key, item in dataset.variables.items()
+            )
+            group.attrs = vars(dataset)
+        yield group[self.path] if self.path else group
+
+    def values(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        with self._dataset() as dataset:
+            return np.asarray(dataset[self.path][start:stop])
+
+    def view(self, name: str, warn: Callable[[str], None]) -> View:
+        with self.open() as array:
+            return View.of(name, array.shape, array.dtype, self.values, read_overhead=PIECE_BYTES)
+
+    def dimensions(self) -> tuple[str, ...]:
+        with self._dataset() as dataset:
+            return tuple(dataset[self.path].dimensions) if self.path else ()
+
+    def attributes(self) -> dict[str, Any]:
+        with self.open() as array:
+            return with_default_fill(array.attrs, array.dtype)
+
+    @contextmanager
+    def _dataset(self) -> Iterator[Any]:
+        netcdf = require("netCDF4", "netcdf", "Reading classic NetCDF")
+        with _LIBRARY, netcdf.Dataset(self.url) as dataset:
+            # The library reads zeros past the end of a file.
+            arrays = dataset.variables.values()
+            size = sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
+            if storage.filesystem(self.url)[0].size(self.url) < size:
+                raise EOFError("the file ends early")
+            dataset.set_auto_maskandscale(False)
+            dataset.set_auto_chartostring(False)
+            yield dataset
