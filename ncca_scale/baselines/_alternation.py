@@ -73,7 +73,8 @@ class ACEMethod:
         learned = smoothed(found.values, dict(zip(fit.views, extensions, strict=True)))
         steps = {"residual": found.changes[-1], "residuals": found.changes}
         learned.info.update(checks.check_connected(extensions), converged=found.converged, **steps)
-        checks.check_spread(checks.supports(extensions) < checks.handful(kernels, fit.n_rows) / 2)
+        supports = checks.supports([each.embedding for each in extensions])
+        checks.check_spread(supports < checks.handful(kernels, fit.n_rows) / 2)
         checks.check_rank(found.values > _ROUNDING)
         if not found.converged:
             job.warn(

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ncca_scale.baselines._feature_cca import feature_cca, task_bytes
+from ncca_scale.baselines._feature_cca import feature_cca
 from ncca_scale.baselines._network import TORCH_BYTES, Training, load_torch, train, training_bytes
 from ncca_scale.baselines._pairs import bucket_bytes, deal
 from ncca_scale.estimators import settings
 from ncca_scale.estimators.base import TwoViewEstimator
 from ncca_scale.fitting.checks import check_dimensions
 from ncca_scale.fitting.description import Fit, Learned
+from ncca_scale.methods.kernel_cca import task_bytes
 from ncca_scale.runtime.plan import Problem
 from ncca_scale.storage import PathLike
 from ncca_scale.views import ReadOptions

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from ncca_scale.baselines._feature_cca import feature_cca, task_bytes
+from ncca_scale.baselines._feature_cca import feature_cca
 from ncca_scale.baselines._pairs import Pairs, bucket_bytes, deal
 from ncca_scale.errors import InputError
 from ncca_scale.estimators import settings
@@ -13,6 +13,7 @@ from ncca_scale.estimators.base import TwoViewEstimator
 from ncca_scale.fitting.checks import check_dimensions
 from ncca_scale.fitting.description import Fit, Learned
 from ncca_scale.methods.features import Features, fourier, linear, nystrom
+from ncca_scale.methods.kernel_cca import task_bytes
 from ncca_scale.runtime.plan import Problem
 from ncca_scale.storage import PathLike
 from ncca_scale.views import ReadOptions

@@ -13,6 +13,7 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("--out", required=True, metavar="MODEL", help="the model's folder")
     options.add_overwrite(parser)
     settings.add_method(parser)
+    add_groups(parser)
     parser.add_argument("--unpaired-x", metavar="PATH", help="more rows of X, with no partner")
     parser.add_argument("--unpaired-y", metavar="PATH", help="more rows of Y, with no partner")
     parser.add_argument("--align-to", metavar="MODEL", help="keep this model's coordinates")
@@ -26,6 +27,11 @@ def add_views(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("y", metavar="Y", help="the other view of the same rows")
 
 
+def add_groups(parser: argparse.ArgumentParser) -> None:
+    text = "each row's recording, subject or donor, which is held out whole: a column or a file"
+    parser.add_argument("--groups", metavar="COLUMN|PATH", help=text)
+
+
 def run(args: argparse.Namespace) -> None:
     from ncca_scale.jobs.steps import Fit, JobSettings, run_step
 
@@ -37,6 +43,7 @@ def run(args: argparse.Namespace) -> None:
         args.unpaired_x,
         args.unpaired_y,
         args.align_to,
+        args.groups,
     )
     shared = JobSettings(args.out, args.work_dir, reading.read_options(args), args.overwrite)
     print_fields(run_step(step, shared, options.cluster_options(args)))

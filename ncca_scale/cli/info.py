@@ -7,6 +7,7 @@ from ncca_scale.cli import options
 from ncca_scale.cli.printing import print_fields, print_json, print_table, size_of
 
 _SUMMARY = (
+    "held_out",
     *("method", "id", "package_version", "n_rows", "n_components", "singular_values"),
     *("noise_floor", "n_significant", "recall", "residual", "converged", "balance_error"),
 )
@@ -26,6 +27,7 @@ def run(args: argparse.Namespace) -> None:
         print_json(info)
         return
     fields = {name: info.get(name) for name in _SUMMARY}
+    fields |= {name: info.get("tuning", {}).get(name) for name in ("winner", "margin")}
     for letter, view in info["views"].items():
         fields[f"view {letter}"] = f"{view['n_columns']} columns, reduced to {view['dims']}"
     for letter, search in info.get("search", {}).items():

@@ -11,6 +11,8 @@ def print_json(content: Any) -> None:
 
 def print_fields(fields: Mapping[str, Any]) -> None:
     """Print one name and value a line, leaving out the values that are None."""
+    if held := fields.get("held_out"):
+        fields = _held_out(held) | {k: value for k, value in fields.items() if k != "held_out"}
     width = max(map(len, fields), default=0)
     for name, value in fields.items():
         if value is not None:
@@ -40,3 +42,15 @@ def size_of(count: float) -> str:
     from dask.utils import format_bytes
 
     return format_bytes(int(count))
+
+
+def _held_out(held: Mapping[str, Any]) -> dict[str, str]:
+    def line(total: float, each: Sequence[float]) -> str:
+        return f"{total:.3f} in all:  " + " ".join(f"{value:.2f}" for value in each)
+
+    return {
+        "held-out correlation": line(held["total"], held["correlations"]),
+        "  of linear CCA": line(held["linear_total"], held["linear"]),
+        "  by chance": f"up to {held['chance']:.2f} each, on {held['n_rows']:,} pairs held out "
+        f"by {held['split']}",
+    }

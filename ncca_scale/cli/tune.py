@@ -4,12 +4,12 @@ import argparse
 from typing import Any
 
 from ncca_scale.cli import options, reading, settings
-from ncca_scale.cli.fit import add_views
+from ncca_scale.cli.fit import add_groups, add_views
 from ncca_scale.cli.printing import print_fields, print_json, print_table
 
 
 def add_parser(subparsers: Any) -> None:
-    summary = "choose NCCA's settings by held-out correlation, then fit"
+    summary = "find the best model by held-out correlation, and fit it"
     parser = options.add_command(subparsers, "tune", summary, run)
     add_views(parser)
     parser.add_argument("--out", required=True, metavar="MODEL", help="the model's folder")
@@ -22,7 +22,10 @@ def add_parser(subparsers: Any) -> None:
         metavar="NAME=A,B",
         help="try these values, with those of every other --grid, in place of the built-in search",
     )
-    settings.add_settings(parser, ("n_components", "search", "recall", "metric", "random_state"))
+    add_groups(parser)
+    parser.add_argument("--effort", type=float, metavar="E", help="0.25 is quick (default: 1)")
+    names = "n_components", "search", "recall", "metric", "check", "random_state"
+    settings.add_settings(parser, names)
     reading.add_read_options(parser)
     options.add_cluster_options(parser, work_dir="MODEL.work")
 
@@ -33,13 +36,17 @@ def run(args: argparse.Namespace) -> None:
     chosen = settings.settings_from(args)
     if grid := settings.assigned(args.grid, {}):
         chosen["grid"] = {name: v if isinstance(v, tuple) else (v,) for name, v in grid.items()}
-    step = Tune(args.x, args.y, settings=chosen)
+    chosen |= {} if args.effort is None else {"effort": args.effort}
+    step = Tune(args.x, args.y, settings=chosen, groups=args.groups)
     shared = JobSettings(args.out, args.work_dir, reading.read_options(args), args.overwrite)
     result = run_step(step, shared, options.cluster_options(args))
     if args.json:
         print_json(result)
         return
-    columns = {name: values for name, values in result["cv_results"].items() if name != "params"}
-    print_table(list(columns), zip(*columns.values(), strict=True))
+    if grid:
+        columns = {name: each for name, each in result["cv_results"].items() if name != "params"}
+        print_table(list(columns), zip(*columns.values(), strict=True))
+    else:
+        print_table(("the best of", "score"), result["families"].items())
     print()
-    print_fields({name: value for name, value in result.items() if name != "cv_results"})
+    print_fields({k: value for k, value in result.items() if k not in ("cv_results", "families")})

@@ -18,7 +18,8 @@ from ncca_scale.neighbors.index import Index
 _LOCAL_LINEAR_NEIGHBORS = 30
 _GATHERED_BYTES = 2**25
 _SOLVED_AT_ONCE = 128
-_STORED_AS = {"keys": "labels"}
+KEYS = "labels"
+"""What a model calls its rows' keys."""
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ def smoother_arrays(extension: Extension) -> dict[str, np.ndarray | Tall]:
     pages = extension.weights.graph.pages
     return {
         "rows": pages.panel("rows"),
-        _STORED_AS["keys"]: pages.panel("keys"),
+        KEYS: pages.panel("keys"),
         "table": extension.table,
         "centroids": pages.centroids,
         "offsets": pages.cells.offsets,
@@ -135,4 +136,4 @@ def stored_smoother(model: Model, view: str) -> Smoother:
 
 
 def _page(arrays: Arrays, view: str, name: str, page: int) -> np.ndarray:
-    return arrays.cached_page(f"{view}/{_STORED_AS.get(name, name)}", page)
+    return arrays.cached_page(f"{view}/{KEYS if name == 'keys' else name}", page)

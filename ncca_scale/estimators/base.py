@@ -1,13 +1,14 @@
 """What every estimator shares before it is fitted: the common settings, the plan, and `fit`."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.estimators import settings
 from ncca_scale.estimators.fitted import Fitted
-from ncca_scale.fitting.description import Arguments, Description, Method
+from ncca_scale.fitting.description import Arguments, Description, Method, Wide
 from ncca_scale.fitting.run import plan_fit, run_fit
 from ncca_scale.model import Model, read_model
 from ncca_scale.reduce.pca import Reduction
@@ -15,6 +16,8 @@ from ncca_scale.runtime.plan import Plan
 from ncca_scale.runtime.progress import Bars, listening
 from ncca_scale.runtime.resources import Resources
 from ncca_scale.views import ReadOptions
+
+T = TypeVar("T")
 
 
 class TwoViewEstimator(Fitted):
@@ -32,12 +35,15 @@ class TwoViewEstimator(Fitted):
     standardize: Any
     metric: Any
     random_state: Any
+    normalize: Any = None
+    check: bool = False
 
     def fit(
         self,
         X: Any,
         Y: Any = None,
         *,
+        groups: Any = None,
         align_to: Any = None,
         out: storage.PathLike | None = None,
         overwrite: bool = False,
@@ -49,6 +55,8 @@ class TwoViewEstimator(Fitted):
         ----------
         X, Y : array, data frame, sparse matrix or path
             One row for each pair. scikit-learn may pass the second view as ``y``.
+        groups : array or path, optional
+            Each row's recording, subject or donor. A group is held out whole or not at all.
         align_to : fitted estimator or path, optional
             Rotate the result onto this model's coordinates.
         out : path or fsspec URL, optional
@@ -57,10 +65,21 @@ class TwoViewEstimator(Fitted):
             Whether ``out`` may replace a model.
         """
         sources = self._sources(X, y if Y is None else Y)
-        return self._fit(Arguments(sources, {}, model_of(align_to), out, overwrite))
+        return self._fit(Arguments(sources, {}, model_of(align_to), out, overwrite, groups))
 
     def _method(self) -> Method:
         raise NotImplementedError
+
+    def _each(self, name: str, value: Any, check: Callable[[str, Any], T]) -> tuple[T, ...]:
+        """Return a setting's checked value for each view."""
+        return settings.pair(name, value, check)
+
+    def _wide(self, method: Any) -> Wide | None:
+        return None
+
+    def _for_scoring(self, method: Any) -> Method:
+        """Return the method as the self-check runs it."""
+        return method  # type: ignore[no-any-return]
 
     def _describe(self, seed: int | None = None) -> Description:
         """Check the settings, and return them as plain values."""
@@ -69,9 +88,9 @@ class TwoViewEstimator(Fitted):
         reductions = [
             Reduction(dims, standardize, name == "cosine", self._exact_reduction)
             for dims, standardize, name in zip(
-                settings.pair("pca", self.pca, settings.dimensions),
-                settings.pair("standardize", self.standardize, settings.flag),
-                settings.pair("metric", self.metric, metric),
+                self._each("pca", self.pca, settings.dimensions),
+                self._each("standardize", self.standardize, settings.flag),
+                self._each("metric", self.metric, metric),
                 strict=True,
             )
         ]
@@ -80,7 +99,13 @@ class TwoViewEstimator(Fitted):
         seed = settings.seed_of(self.random_state) if seed is None else seed
         used = settings.to_json(self.get_params() | {"random_state": seed})
         where = self._read_options, self.work_dir, self._block_rows
-        return Description(self._name, used, self._method(), count, reductions, seed, *where)
+        method, kinds = (
+            self._method(),
+            self._each("normalize", self.normalize, settings.normalization),
+        )
+        check = self._for_scoring(method) if settings.flag("check", self.check) else None
+        more = kinds, self._wide(method), check
+        return Description(self._name, used, method, count, reductions, seed, *where, *more)
 
     def _check_settings(self) -> None:
         self._describe(seed=0)

@@ -8,6 +8,7 @@ from ncca_scale.estimators import settings
 from ncca_scale.estimators.base import TwoViewEstimator
 from ncca_scale.estimators.fitted import VIEWS
 from ncca_scale.estimators.neighbor_settings import NeighborEstimator
+from ncca_scale.fitting.description import Wide
 from ncca_scale.fitting.linear import CCAMethod, PLCCAMethod
 from ncca_scale.storage import PathLike
 from ncca_scale.views import ReadOptions
@@ -20,7 +21,8 @@ class CCA(TwoViewEstimator):
     ----------
     ridge : float or pair
         Added to a view's covariance, as a share of its directions' mean variance. Null
-        directions are dropped in any case.
+        directions are dropped in any case. Views of many thousands of columns are solved by
+        products with their rows, and get a ridge even if this is 0.
 
     The other settings, the attributes and the methods are those of `NCCA`.
     """
@@ -40,6 +42,9 @@ class CCA(TwoViewEstimator):
         work_dir: PathLike | None = None,
         verbose: bool = False,
         random_state: Any = 0,
+        normalize: Any = None,
+        check: bool = True,
+        missing: str | None = None,
     ) -> None:
         self.n_components = n_components
         self.ridge = ridge
@@ -50,9 +55,16 @@ class CCA(TwoViewEstimator):
         self.work_dir = work_dir
         self.verbose = verbose
         self.random_state = random_state
+        self.normalize = normalize
+        self.check = check
+        self.missing = missing
 
     def _method(self) -> CCAMethod:
         return CCAMethod(settings.pair("ridge", self.ridge, partial(settings.number, zero=True)))
+
+    def _wide(self, method: CCAMethod) -> Wide:
+        spare = 4 + self.n_components // 4
+        return Wide(method.ridges, self.n_components + spare, if_needed=True)
 
 
 class PLCCA(NeighborEstimator):
@@ -91,6 +103,9 @@ class PLCCA(NeighborEstimator):
         work_dir: PathLike | None = None,
         verbose: bool = False,
         random_state: Any = 0,
+        normalize: Any = None,
+        check: bool = True,
+        missing: str | None = None,
     ) -> None:
         self.n_components = n_components
         self.linear = linear
@@ -110,6 +125,9 @@ class PLCCA(NeighborEstimator):
         self.work_dir = work_dir
         self.verbose = verbose
         self.random_state = random_state
+        self.normalize = normalize
+        self.check = check
+        self.missing = missing
 
     def _method(self) -> PLCCAMethod:
         linear, both = settings.one_of("linear", self.linear, VIEWS), self._neighborhoods()

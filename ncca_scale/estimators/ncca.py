@@ -1,6 +1,7 @@
 """The NCCA estimator."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,12 +11,15 @@ from ncca_scale.errors import InputError
 from ncca_scale.estimators import settings
 from ncca_scale.estimators.base import model_of
 from ncca_scale.estimators.neighbor_settings import NeighborEstimator
-from ncca_scale.fitting.description import Arguments
+from ncca_scale.fitting.description import Arguments, Wide
 from ncca_scale.fitting.ncca import NCCAMethod
+from ncca_scale.fitting.spaces import SPACES, Space
 from ncca_scale.linalg.panel import read_range
 from ncca_scale.model.arrays import as_tall
 from ncca_scale.storage import PathLike
 from ncca_scale.views import ReadOptions
+
+_MOST_LANDMARKS = 20_000
 
 
 class NCCA(NeighborEstimator):
@@ -48,10 +52,30 @@ class NCCA(NeighborEstimator):
         For new rows. By default those of the fit, with at least 30 neighbours if local-linear.
     extension_ridge : float
         Penalty on the local-linear slope, as a share of the mean squared neighbour distance.
-    space : {"pca", "cca"}
-        Search among principal components, or among the views' linear canonical variates.
+    space : {"pca", "cca", "linear", "kernel"}
+        Seek neighbours among principal components; among their linear canonical variates; among
+        those of all the columns, however many; or among the variates of a kernel CCA.
     space_power : float
         Each variate is weighted by its signal-to-noise ratio to this power.
+    space_dims : int, optional
+        Variates to keep. By default twice the components; for "cca", all above chance.
+    space_ridge : float or pair, optional
+        As the ``ridge`` of `CCA`, or for "kernel" of `NKCCA`. By default it follows the size.
+    space_rank : int, optional
+        The kernel's landmarks. By default a quarter of the rows, from 600 to 2,000.
+    space_bandwidth : float
+        The kernel's width, in units of the median row's distance from the centre.
+    space_rounds : int
+        Rounds of learning the kernel's distance, which shrinks what only one view has.
+    blend : float
+        The share of the embedding that is linear in the space. 1 gives the space's own leading
+        variates, and a model without training rows.
+    normalize : None, "log", "clr", "tfidf" or pair
+        For counts: log(1 + counts per 10,000), centred log-ratio, or TF-IDF with unit rows.
+    check : bool
+        Measure the fit on held-out pairs, beside linear CCA: ``info_["held_out"]``.
+    missing : {"error", "impute", "drop"}, optional
+        What to do about gaps, in the fit and in new rows. By default, as ``read_options`` says.
     significance : bool
         Find the noise floor by shuffling the pairing: ``info_["n_significant"]``.
     standardize : bool or pair
@@ -70,7 +94,7 @@ class NCCA(NeighborEstimator):
     embedding_x_, embedding_y_ : array of shape (n_rows, n_components)
         Any unpaired rows follow the paired ones.
     info_ : dict
-        Settings, recall, residual, warnings and stage times, as stored with the model.
+        Held-out correlations, settings, recall, residual, warnings and stage times.
     n_features_in_, feature_names_in_
         Of view x.
     """
@@ -102,6 +126,15 @@ class NCCA(NeighborEstimator):
         metric: str | tuple[str, str] = "euclidean",
         read_options: ReadOptions | None = None,
         verbose: bool = False,
+        space_dims: int | None = None,
+        space_ridge: Any = None,
+        space_rank: int | None = None,
+        space_bandwidth: float = 1.0,
+        space_rounds: int = 0,
+        blend: float = 0.0,
+        normalize: Any = None,
+        check: bool = True,
+        missing: str | None = None,
     ) -> None:
         self.n_components = n_components
         self.n_neighbors = n_neighbors
@@ -125,12 +158,22 @@ class NCCA(NeighborEstimator):
         self.metric = metric
         self.read_options = read_options
         self.verbose = verbose
+        self.space_dims = space_dims
+        self.space_ridge = space_ridge
+        self.space_rank = space_rank
+        self.space_bandwidth = space_bandwidth
+        self.space_rounds = space_rounds
+        self.blend = blend
+        self.normalize = normalize
+        self.check = check
+        self.missing = missing
 
     def fit(
         self,
         X: Any,
         Y: Any = None,
         *,
+        groups: Any = None,
         unpaired_x: Any = None,
         unpaired_y: Any = None,
         align_to: Any = None,
@@ -144,6 +187,8 @@ class NCCA(NeighborEstimator):
         ----------
         X, Y : array, data frame, sparse matrix or path
             One row for each pair. scikit-learn may pass the second view as ``y``.
+        groups : array or path, optional
+            Each row's recording, subject or donor. A group is held out whole or not at all.
         unpaired_x, unpaired_y : optional
             Further rows of one view, which add rows or columns to S.
         align_to : fitted estimator or path, optional
@@ -156,7 +201,7 @@ class NCCA(NeighborEstimator):
         given = {"x": unpaired_x, "y": unpaired_y}
         unpaired = {letter: rows for letter, rows in given.items() if rows is not None}
         sources = self._sources(X, y if Y is None else Y)
-        return self._fit(Arguments(sources, unpaired, model_of(align_to), out, overwrite))
+        return self._fit(Arguments(sources, unpaired, model_of(align_to), out, overwrite, groups))
 
     def operator_blocks(self) -> Iterator[sparse.csr_array]:
         """Yield the assembled S as consecutive row blocks, rows and columns in original order."""
@@ -178,12 +223,38 @@ class NCCA(NeighborEstimator):
     def _method(self) -> NCCAMethod:
         keep = settings.flag("keep_operator", self.keep_operator)
         operator = settings.one_of("operator", self.operator, ("factored", "assembled"))
+        blend = settings.number("blend", self.blend, zero=True, highest=1)
         return NCCAMethod(
             self._neighborhoods(),
+            self._space(alone=blend == 1),
             settings.flag("balance", self.balance),
             keep or operator == "assembled",
             keep,
             settings.flag("significance", self.significance),
-            settings.one_of("space", self.space, ("pca", "cca")),
-            settings.number("space_power", self.space_power, zero=True, highest=4),
+            blend,
         )
+
+    def _space(self, alone: bool) -> Space:
+        kind, optional = settings.one_of("space", self.space, SPACES), settings.optional
+        if alone and (kind == "pca" or self.keep_operator):
+            raise InputError(
+                "blend=1 gives the variates of a learned space, and forms no S. Use "
+                "space='cca', 'linear' or 'kernel' without keep_operator, or a smaller blend."
+            )
+        enough = partial(settings.whole, lowest=self.n_components, highest=_MOST_LANDMARKS)
+        return Space(
+            kind,
+            self._each("space_ridge", self.space_ridge, optional(settings.number)),
+            settings.number("space_power", self.space_power, zero=True, highest=4),
+            optional(enough)("space_dims", self.space_dims),
+            optional(enough)("space_rank", self.space_rank),
+            settings.number("space_bandwidth", self.space_bandwidth),
+            settings.whole("space_rounds", self.space_rounds, lowest=0, highest=20),
+            alone,
+        )
+
+    def _wide(self, method: NCCAMethod) -> Wide | None:
+        return method.space.wide(self.n_components)
+
+    def _for_scoring(self, method: NCCAMethod) -> NCCAMethod:
+        return method.for_scoring()

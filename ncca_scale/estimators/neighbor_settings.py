@@ -30,11 +30,11 @@ class NeighborEstimator(TwoViewEstimator):
         settings.one_of("extension", self.extension, ("nadaraya-watson", "local-linear"))
         settings.number("extension_ridge", self.extension_ridge)
         if self.extension_neighbors is not None:
-            settings.pair("extension_neighbors", self.extension_neighbors, settings.neighbors)
+            self._each("extension_neighbors", self.extension_neighbors, settings.neighbors)
         if self.extension_bandwidth is not None:
-            settings.pair("extension_bandwidth", self.extension_bandwidth, settings.bandwidth)
-        counts = settings.pair("n_neighbors", self.n_neighbors, settings.neighbors)
-        widths = settings.pair("bandwidth", self.bandwidth, settings.bandwidth)
+            self._each("extension_bandwidth", self.extension_bandwidth, settings.bandwidth)
+        counts = self._each("n_neighbors", self.n_neighbors, settings.neighbors)
+        widths = self._each("bandwidth", self.bandwidth, settings.bandwidth)
         return Neighborhoods(
             list(map(Kernel, counts, widths)),
             settings.one_of("search", self.search, ("auto", "exact", "scan", "nndescent")),

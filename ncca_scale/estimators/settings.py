@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ncca_scale.errors import InputError
+from ncca_scale.reduce.normalize import NORMALIZATIONS
 from ncca_scale.views import ReadOptions
 
 T = TypeVar("T")
@@ -60,6 +61,17 @@ def flag(name: str, value: Any) -> bool:
 def bandwidth(name: str, value: Any) -> float | str:
     adaptive = isinstance(value, str) and value == "adaptive"
     return value if adaptive else number(name, value, also=", or 'adaptive'")
+
+
+def normalization(name: str, value: Any) -> str | None:
+    if value is not None and (not isinstance(value, str) or value not in NORMALIZATIONS):
+        choices = ", ".join(map(repr, NORMALIZATIONS))
+        raise InputError(f"{name} is {value!r}; use one of {choices}, or None.")
+    return value
+
+
+def optional(check: Callable[[str, Any], T]) -> Callable[[str, Any], T | None]:
+    return lambda name, value: None if value is None else check(name, value)
 
 
 def neighbors(name: str, value: Any) -> int:

@@ -1,47 +1,54 @@
 """The NCCA estimator that chooses its own settings."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 from sklearn.model_selection import ParameterGrid
 
-from ncca_scale.embedding.smoother import Smoothing
 from ncca_scale.errors import InputError
 from ncca_scale.estimators import settings
 from ncca_scale.estimators.fitted import Fitted
 from ncca_scale.estimators.ncca import NCCA
-from ncca_scale.estimators.tuning import search
-from ncca_scale.estimators.tuning.tuner import TUNABLE, Candidate, Tuner
+from ncca_scale.estimators.tuning.selection import Selection
+from ncca_scale.estimators.tuning.tuner import TUNABLE, Candidate, Result
 from ncca_scale.fitting.description import Arguments
-from ncca_scale.fitting.run import open_views, run_fit, workspace_key
-from ncca_scale.model import check_destination
-from ncca_scale.runtime.job import open_job
+from ncca_scale.fitting.run import run_fit
 from ncca_scale.runtime.progress import Bars, listening
 from ncca_scale.storage import PathLike
 from ncca_scale.views import ReadOptions
 
 
 class NCCACV(Fitted):
-    """NCCA with settings chosen by total correlation on held-out pairs, then fitted on all.
+    """The best model that it can find, by total correlation on held-out pairs, fitted on all.
+
+    It tries normalisations, a linear map, a kernel map, and neighbours in each of their spaces.
 
     Parameters
     ----------
     n_components : int
     grid : dict of lists, optional
-        Every combination of these `NCCA` settings is tried, with the others at their defaults.
-        Without it, the scaling, space, dimensions, kernel and extension are searched in turn.
-    search, recall, metric, read_options, work_dir, verbose, random_state
+        Try every combination of these `NCCA` settings, and nothing else.
+    effort : float
+        Trades quality for time: the size of the sample that is searched, the folds, and the
+        kernel's landmarks. 0.25 is a quick look.
+    search, recall, metric, check, missing, read_options, work_dir, verbose, random_state
         As for `NCCA`.
 
     Attributes
     ----------
     best_params_ : dict
+        ``NCCA(n_components, **best_params_)`` fits the same model.
     best_score_ : float
         Held out, but chosen as the best of many, so a little optimistic.
     best_estimator_ : NCCA
         What `load` returns for the saved model.
     cv_results_ : dict of lists
         ``params``, ``score``, and each setting that was varied, with one entry for each candidate.
+        On large inputs ``n_rows`` tells those tried on a sample from those tried on all.
+    info_ : dict
+        ``info_["tuning"]`` says which family of candidates won, and by how much.
 
     The other attributes and the methods are those of `NCCA`.
     """
@@ -61,6 +68,9 @@ class NCCACV(Fitted):
         work_dir: PathLike | None = None,
         verbose: bool = False,
         random_state: Any = 0,
+        effort: float = 1.0,
+        check: bool = True,
+        missing: str | None = None,
     ) -> None:
         self.n_components = n_components
         self.grid = grid
@@ -71,38 +81,41 @@ class NCCACV(Fitted):
         self.work_dir = work_dir
         self.verbose = verbose
         self.random_state = random_state
+        self.effort = effort
+        self.check = check
+        self.missing = missing
 
     def fit(
         self,
         X: Any,
         Y: Any = None,
         *,
+        groups: Any = None,
         out: PathLike | None = None,
         overwrite: bool = False,
         y: Any = None,
     ) -> Self:
         """Choose the settings, then fit. The arguments are those of `NCCA.fit`."""
-        given = Arguments(self._sources(X, y if Y is None else Y), out=out, overwrite=overwrite)
-        shared = {name: value for name, value in self.get_params().items() if name != "grid"}
-        base = NCCA(**shared).set_params(random_state=settings.seed_of(self.random_state))
+        sources = self._sources(X, y if Y is None else Y)
+        return self._tune(Arguments(sources, out=out, overwrite=overwrite, groups=groups))
+
+    def _base(self, **shared: Any) -> NCCA:
+        """Return the estimator whose settings are to be chosen."""
+        return NCCA(**shared)
+
+    def _tune(self, given: Arguments) -> Self:
+        shared = {
+            name: v for name, v in self.get_params().items() if name not in ("grid", "effort")
+        }
+        base = self._base(**shared | {"random_state": settings.seed_of(self.random_state)})
         base._block_rows = self._block_rows
-        wanted, listed = base._describe(), self._listed(base)
-        if out is not None:
-            check_destination(out, overwrite)
-        key = workspace_key(wanted, given, listed)
-        with listening(Bars() if self.verbose else None), open_job(self.work_dir, key) as job:
-            views = open_views(job, wanted, given.sources)
-            n_rows, widths = views["x"].n_rows, [view.n_columns for view in views.values()]
-            needed = [_neighbors_needed(base, each) for each in listed]
-            tuner = Tuner(job, views, base, max(needed or search.neighbor_counts(n_rows)))
-            best = tuner.best_of(listed) if listed else search.search(tuner, n_rows, widths)
-            results = [
-                {"params": settings.to_json(each), "score": score} for each, score in tuner.results
-            ]
-            given.notes["tuning"] = {"results": results, "stages": job.stages}
-            self._adopt(run_fit(base.set_params(**best)._describe(), given))._warn()
-        self.best_params_, self.best_score_ = best, max(score for _, score in tuner.results)
-        self.cv_results_ = _table(tuner.results)
+        effort = settings.number("effort", self.effort, highest=100)
+        selection = Selection(base, self._listed(base), effort)
+        given = replace(given, tuning=[selection.listed, effort])
+        with listening(Bars() if self.verbose else None):
+            self._adopt(run_fit(base._describe(), given, selection))._warn()
+        self.best_params_, self.best_score_ = selection.best.candidate, selection.best.score
+        self.cv_results_ = _table(selection.results)
         return self
 
     @property
@@ -123,22 +136,17 @@ class NCCACV(Fitted):
         except (TypeError, ValueError) as error:
             raise InputError(f"Give grid a list of values for each setting. {error}") from None
         for each in candidates:
-            NCCA(**base.get_params() | each)._check_settings()
+            copy.copy(base).set_params(**each)._check_settings()
         return candidates
 
 
-def _neighbors_needed(base: NCCA, candidate: Candidate) -> int:
-    estimator = NCCA(**base.get_params() | candidate)
-    used, kernels = estimator._describe().settings, estimator._neighborhoods().kernels(2**31)
-    for_new = [Smoothing.of(used, at).kernel(kernel) for at, kernel in enumerate(kernels)]
-    return max(kernel.n_neighbors for kernel in (*kernels, *for_new))
-
-
-def _table(results: list[tuple[Candidate, float]]) -> dict[str, list[Any]]:
-    defaults = NCCA().get_params()
-    varied = [name for name in TUNABLE if any(name in each for each, _ in results)]
+def _table(results: Sequence[tuple[Result, int]]) -> dict[str, list[Any]]:
+    defaults, tried = NCCA().get_params(), [each.candidate for each, _ in results]
+    varied = [name for name in TUNABLE if any(name in each for each in tried)]
+    sizes = [n_rows for _, n_rows in results]
     return {
-        "params": [each for each, _ in results],
-        **{name: [each.get(name, defaults[name]) for each, _ in results] for name in varied},
-        "score": [score for _, score in results],
+        "params": tried,
+        **{name: [each.get(name, defaults[name]) for each in tried] for name in varied},
+        **({"n_rows": sizes} if len(set(sizes)) > 1 else {}),
+        "score": [each.score for each, _ in results],
     }

@@ -18,6 +18,7 @@ from sklearn.preprocessing import normalize
 from sklearn.svm import LinearSVC
 
 from ncca_scale.errors import InputError, NCCAWarning
+from ncca_scale.methods.agreement import agreement
 
 _SIMILARITIES_AT_ONCE = 2**22
 # Embeddings are usually float32, so a smaller direction or difference is rounding.
@@ -52,6 +53,23 @@ def total_correlation(
     left, _, right = np.linalg.svd(basis_f.T @ basis_g, full_matrices=False)
     projected = _centred(first) @ to_f @ left, _centred(second) @ to_g @ right.T
     return float(np.sum(_unit_columns(projected[0]) * _unit_columns(projected[1])))
+
+
+def decorrelated_correlation(f: ArrayLike, g: ArrayLike) -> float:
+    """Return the sum of the components' correlations, once each side is decorrelated.
+
+    Each embedding is multiplied by the inverse square root of its covariance, so a repeated
+    component counts once. Unlike `total_correlation` it fits nothing across the views, so chance
+    earns 0. `NCCACV` selects by it.
+
+    Parameters
+    ----------
+    f, g : array-like of shape (n_rows, n_components)
+        The two views' embeddings of the same rows.
+    """
+    first, second = _paired(f, g)
+    _check_width("g", second, first)
+    return agreement([first, second]).total
 
 
 def clustering_accuracy(

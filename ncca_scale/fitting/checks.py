@@ -19,9 +19,9 @@ _SIZES_KEPT = 100
 
 
 @stage("check")
-def supports(extensions: Sequence[Extension]) -> np.ndarray:
+def supports(panels: Sequence[Panel]) -> np.ndarray:
     """Return the effective number of rows that each component lives on: (Σf²)² / Σf⁴."""
-    job, panels = current_job(), [each.embedding for each in extensions]
+    job = current_job()
     sums = [job.fold(partial(_powers, panel), panel.partition.blocks, np.add) for panel in panels]
     counts = [
         np.divide(two**2, four, out=np.full_like(two, np.inf), where=four > 0) for two, four in sums
@@ -32,6 +32,11 @@ def supports(extensions: Sequence[Extension]) -> np.ndarray:
 def handful(kernels: Sequence[Kernel], n_rows: int) -> float:
     """Return the number of rows below which a component describes them, and not the data."""
     return float(min(*(kernel.n_neighbors for kernel in kernels), n_rows / 50))
+
+
+def few_rows(n_rows: int) -> float:
+    """Return the support below which a component is not worth having: an outlier's, a clique's."""
+    return min(n_rows / 40, max(30, n_rows / 1000))
 
 
 def check_dimensions(n_components: int, dims: int, view: str) -> None:

@@ -1,6 +1,6 @@
 """A fit as plain values: what an estimator hands over, and what a method gets and gives back."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -8,22 +8,54 @@ import numpy as np
 
 from ncca_scale.linalg.panel import Panel, Tall
 from ncca_scale.model import Model
+from ncca_scale.reduce.normalize import Normalizer
 from ncca_scale.reduce.pca import Reduced, Reduction
-from ncca_scale.runtime.job import Job
+from ncca_scale.runtime.job import Job, current_job
 from ncca_scale.runtime.plan import Plan, Problem
 from ncca_scale.storage import PathLike
-from ncca_scale.views import ReadOptions
+from ncca_scale.views import ReadOptions, View
+from ncca_scale.views.selection import Keep
+
+
+@dataclass(frozen=True)
+class Wide:
+    """Reduce the views together, to ``count`` ridge variates of all their columns, not by PCA.
+
+    A ridge of None follows from the view's shape. With ``if_needed``, views that PCA can keep
+    whole are left to it.
+    """
+
+    ridges: Sequence[float | None]
+    count: int
+    if_needed: bool = False
+
+
+@dataclass(frozen=True)
+class WideFit:
+    """What a `Wide` reduction was made from, and the correlations and ridges that it found."""
+
+    settings: Wide
+    views: Mapping[str, View]
+    reductions: Sequence[Reduction]
+    values: np.ndarray
+    ridges: Sequence[float]
 
 
 @dataclass(frozen=True)
 class Fit:
     """A fit under way: its reduced views, cut by ``plan.partition``, and rows that have no pair."""
 
-    job: Job
+    folder: str
     plan: Plan
     seed: int
     views: Mapping[str, Reduced]
     unpaired: Mapping[str, Panel] = field(default_factory=dict)
+    wide: WideFit | None = None
+    normalizers: Mapping[str, Normalizer] = field(default_factory=dict)
+
+    @property
+    def job(self) -> Job:
+        return current_job(self.folder)
 
     @property
     def n_rows(self) -> int:
@@ -49,14 +81,14 @@ class Learned:
     info : JSON values, merged into the model's own.
     embeddings : by view, the training rows' embedding in their original order. Where there is
         none, the model's map is applied to the reduced rows.
-    reduced : by view, a reduction that replaces the one that the method was given.
+    without : a short cut to what the method would have learned without a few of the pairs.
     """
 
     values: np.ndarray
     arrays: dict[str, np.ndarray | Tall]
     info: dict[str, Any] = field(default_factory=dict)
     embeddings: dict[str, Panel] = field(default_factory=dict)
-    reduced: Mapping[str, Reduced] = field(default_factory=dict)
+    without: "Callable[[Keep], Learned] | None" = None
 
 
 class Method(Protocol):
@@ -70,7 +102,10 @@ class Method(Protocol):
 
 @dataclass(frozen=True)
 class Description:
-    """``name`` and ``settings`` go into the model; ``block_rows`` overrides the plan's."""
+    """``name`` and ``settings`` go into the model; ``block_rows`` overrides the plan's.
+
+    ``check`` is the method as it is run again without the held-out pairs, if it is.
+    """
 
     name: str
     settings: dict[str, Any]
@@ -81,6 +116,9 @@ class Description:
     read_options: ReadOptions
     work_dir: PathLike | None = None
     block_rows: int | None = None
+    normalize: Sequence[str | None] = ()
+    wide: Wide | None = None
+    check: Method | None = None
 
 
 @dataclass(frozen=True)
@@ -92,5 +130,6 @@ class Arguments:
     align_to: Model | None = None
     out: PathLike | None = None
     overwrite: bool = False
-    notes: dict[str, Any] = field(default_factory=dict)
-    """JSON values to store with the model."""
+    groups: Any = None
+    tuning: Any = None
+    """JSON values that say how the settings are to be chosen."""

@@ -2,16 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from ncca_scale.embedding.smoother import smoother_arrays
+from ncca_scale.embedding.smoother import KEYS, smoother_arrays
 from ncca_scale.fitting.description import Fit, Learned
+from ncca_scale.linalg.panel import Derived, Panel
 from ncca_scale.methods.affinity import Kernel
 from ncca_scale.methods.extension import Extension
+from ncca_scale.neighbors.base import ids_of, make_keys
 from ncca_scale.neighbors.choice import search_needs
 from ncca_scale.neighbors.graph import Graph, Request, find_neighbors
+from ncca_scale.runtime.job import current_job
 from ncca_scale.runtime.plan import Problem
+from ncca_scale.storage.partition import Partition
+from ncca_scale.views.selection import Keep
 
 
 @dataclass(frozen=True)
@@ -63,3 +69,37 @@ def smoothed(values: np.ndarray, extensions: Mapping[str, Extension]) -> Learned
         learned.info["search"][view] = extension.weights.graph.summary
         learned.info["kernels"][view] = asdict(extension.weights.kernel)
     return learned
+
+
+def smoothed_without(
+    values: np.ndarray, extensions: Mapping[str, Extension], gone: Keep
+) -> Learned:
+    """Return `smoothed` of masked graphs, with the rows that are gone left out of its pages."""
+    learned = smoothed(values, extensions)
+    for view, extension in extensions.items():
+        pages = extension.weights.graph.pages
+        keys, offsets = pages.panel("keys"), pages.cells.offsets
+        counts = current_job().map(
+            partial(_kept_before, keys, gone, offsets), keys.partition.blocks
+        )
+        left = Partition((0, *np.cumsum([each[-1] for each in counts]).tolist()))
+        learned.arrays[f"{view}/offsets"] = np.sum(counts, axis=0)
+        for name, panel in {"rows": pages.panel("rows"), "table": extension.table}.items():
+            block = partial(_kept_rows, panel, keys, gone)
+            learned.arrays[f"{view}/{name}"] = Derived(block, left, panel.layout)
+        renumbered = partial(_kept_keys, keys, gone, left)
+        learned.arrays[f"{view}/{KEYS}"] = Derived(renumbered, left, keys.layout)
+    return learned
+
+
+def _kept_before(keys: Panel, gone: Keep, offsets: np.ndarray, index: int) -> np.ndarray:
+    kept = keys.partition.bounds[index] + np.flatnonzero(~gone(ids_of(keys.block(index))))
+    return np.searchsorted(kept, offsets)
+
+
+def _kept_rows(panel: Panel, keys: Panel, gone: Keep, index: int) -> np.ndarray:
+    return np.asarray(panel.block(index)[~gone(ids_of(keys.block(index)))])
+
+
+def _kept_keys(keys: Panel, gone: Keep, left: Partition, index: int) -> np.ndarray:
+    return make_keys(ids_of(_kept_rows(keys, keys, gone, index)), np.arange(*left.span(index)))

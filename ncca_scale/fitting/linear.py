@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ncca_scale.fitting import checks
 from ncca_scale.fitting.description import Fit, Learned
 from ncca_scale.fitting.graphs import Neighborhoods, smoothed
@@ -23,14 +25,23 @@ class CCAMethod:
         rank, (x, y) = fit.n_components, fit.rows
         for name, view in fit.views.items():
             checks.check_dimensions(rank, view.dims, name)
+        if fit.wide:
+            if not any(self.ridges):
+                fit.job.warn(
+                    "The views are too wide to keep whole, so CCA took a ridge of "
+                    f"{' and '.join(f'{ridge:.3g}' for ridge in fit.wide.ridges)}. Set ridge, or "
+                    "let NCCACV choose it."
+                )
+            weights = np.eye(len(fit.wide.values))[:, :rank] * np.sqrt(len(fit.wide.values))
+            return Learned(fit.wide.values[:rank], {f"{v}/weights": weights for v in fit.views})
         if sum(view.dims for view in fit.views.values()) >= fit.n_rows and not any(self.ridges):
             fit.job.warn(
                 "The views have as many dimensions as rows, so correlations of 1 arise by chance. "
                 "Set a ridge, or keep fewer dimensions (pca)."
             )
         with fit.job.stage("svd"):
-            values, *weights = cca(x, y, self.ridges)
-        views = zip(fit.views, weights, strict=True)
+            values, *maps = cca(x, y, self.ridges)
+        views = zip(fit.views, maps, strict=True)
         return Learned(values[:rank], {f"{name}/weights": w[:, :rank] for name, w in views})
 
 

@@ -1,46 +1,78 @@
-"""Around NCCA's mathematics: the search space, the retry for outliers, and the checks."""
+"""Around NCCA's mathematics: the search space, the retry for outliers, the blend, the checks."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
+import numpy as np
+
+from ncca_scale.embedding.mapper import blended
 from ncca_scale.fitting import checks
 from ncca_scale.fitting.description import Fit, Learned
-from ncca_scale.fitting.graphs import Neighborhoods, smoothed
-from ncca_scale.fitting.significance import significance
-from ncca_scale.methods.cca import shared_space
-from ncca_scale.methods.coupling import AT_SCALE, THOROUGH
+from ncca_scale.fitting.graphs import Neighborhoods, smoothed, smoothed_without
+from ncca_scale.fitting.significance import floor_by_refitting, floor_on_graphs
+from ncca_scale.fitting.spaces import Placed, Space
+from ncca_scale.linalg.panel import Panel, rowwise, width
+from ncca_scale.methods.coupling import AT_SCALE, ROUGH, THOROUGH, Effort
 from ncca_scale.methods.ncca import Settings, ncca
+from ncca_scale.neighbors.graph import Graph
+from ncca_scale.neighbors.masking import masked
+from ncca_scale.reduce.moments import moments
 from ncca_scale.runtime.job import stage
 from ncca_scale.runtime.plan import Problem
+from ncca_scale.views.selection import Keep
 
 _NEARLY_APART = 0.9
 
 
 @dataclass(frozen=True)
 class NCCAMethod:
+    """``blend`` is the share of the embedding that is linear in the space.
+
+    A ``rough`` fit is only for scoring: it stops early, and checks nothing.
+    """
+
     neighborhoods: Neighborhoods
-    balance: bool
-    assemble: bool
-    keep_operator: bool
-    significance: bool
-    space: str
-    space_power: float
+    space: Space
+    balance: bool = True
+    assemble: bool = False
+    keep_operator: bool = False
+    significance: bool = False
+    blend: float = 0.0
+    rough: bool = False
+    solver: Callable[[Sequence[Graph], Settings, Effort, int], Any] = ncca
+
+    def for_scoring(self) -> "NCCAMethod":
+        return replace(self, assemble=False, keep_operator=False, significance=False, rough=True)
 
     def needs(self, problem: Problem) -> Problem:
+        problem = self.space.needs(problem)
+        if self.space.alone:
+            return problem
         return replace(self.neighborhoods.needs(problem), assembled=self.assemble)
 
-    def in_space(self, fit: Fit) -> Fit:
-        return _among_variates(fit, self.space_power) if self.space == "cca" else fit
+    def settings(self, fit: Fit) -> Settings:
+        kernels = self.neighborhoods.kernels(fit.n_rows)
+        return Settings(fit.n_components, kernels, self.balance, self.assemble)
 
     def learn(self, fit: Fit) -> Learned:
-        fit = self.in_space(fit)
-        graphs, kernels = self.neighborhoods.graphs(fit), self.neighborhoods.kernels(fit.n_rows)
-        settings = Settings(fit.n_components, kernels, self.balance, self.assemble)
-        effort = AT_SCALE if fit.plan.is_large else THOROUGH
-        found = ncca(graphs, settings, effort, fit.seed)
+        placed = self.space.place(fit)
+        learned = placed.as_map() if self.space.alone else self._by_neighbors(placed)
+        if self.significance and self.space.kind != "pca":
+            learned.info.update(floor_by_refitting(self.for_scoring(), fit, learned.values))
+        return learned
+
+    def _by_neighbors(self, placed: Placed) -> Learned:
+        fit, graphs = placed.fit, self.neighborhoods.graphs(placed.fit)
+        effort = ROUGH if self.rough else AT_SCALE if fit.plan.is_large else THOROUGH
+        settings = self.settings(fit)
+        found = self.solver(graphs, settings, effort, fit.seed)
 
         # Under a fixed bandwidth an outlier weights only itself. A pair that does so in both views
         # is nearly a graph component of its own, and takes a singular value near 1.
-        supports, handful = checks.supports(found.extensions), checks.handful(kernels, fit.n_rows)
+        kernels = settings.kernels
+        supports, handful = _supports(found), checks.handful(kernels, fit.n_rows)
         collapsed = (supports < handful) & (found.spectrum.values > _NEARLY_APART)
         if collapsed.any() and self.balance and any(k.bandwidth != "adaptive" for k in kernels):
             fit.job.warn(
@@ -49,26 +81,47 @@ class NCCAMethod:
                 "neighbour."
             )
             floored = tuple(replace(kernel, floored=True) for kernel in kernels)
-            found = ncca(graphs, replace(settings, kernels=floored), effort, fit.seed)
-            supports = checks.supports(found.extensions)
+            settings = replace(settings, kernels=floored)
+            found = self.solver(graphs, settings, effort, fit.seed)
+            supports = _supports(found)
 
         values = found.spectrum.values
         learned = smoothed(values, dict(zip(fit.views, found.extensions, strict=True)))
+        learned.arrays.update(placed.arrays)
+        for view, embedding in learned.embeddings.items() if self.blend else ():
+            weights = learned.arrays[f"{view}/weights"] = linear_part(
+                fit.views[view].rows, embedding
+            )
+            linear = placed.all_rows(view) @ weights
+            learned.embeddings[view] = rowwise(blended, embedding, linear, self.blend).stored()
+        if self.rough:
+            return learned
         learned.info.update(checks.check_connected(found.extensions) | checks.check_solution(found))
         checks.check_spread(supports < handful / 2)
-        if self.significance:
-            learned.info.update(significance(found.s, values, fit.seed))
+        if self.significance and self.space.kind == "pca":
+            learned.info.update(floor_on_graphs(found.s, values, fit.seed))
         if self.keep_operator and found.s.formed:
             learned.arrays.update(found.s.formed.arrays)
-        return replace(learned, reduced=fit.views)
+        if self.space.kind == "pca" and not self.blend:
+            return replace(learned, without=partial(self._without, fit, graphs, settings))
+        return learned
+
+    def _without(
+        self, fit: Fit, graphs: Sequence[Graph], settings: Settings, gone: Keep
+    ) -> Learned:
+        """Solve again from a random start: the first solution would carry those pairs' mark."""
+        left = fit.job.overlap(partial(masked, gone=gone), graphs)
+        found = self.solver(left, replace(settings, assemble=False), ROUGH, fit.seed)
+        extensions = dict(zip(fit.views, found.extensions, strict=True))
+        return smoothed_without(found.spectrum.values, extensions, gone)
 
 
-@stage("reduce")
-def _among_variates(fit: Fit, power: float) -> Fit:
-    x, y = fit.rows
-    maps = dict(zip(fit.views, shared_space(x, y, fit.n_components, power), strict=True))
-    return replace(
-        fit,
-        views={name: view.then(maps[name]) for name, view in fit.views.items()},
-        unpaired={name: (rows @ maps[name]).stored() for name, rows in fit.unpaired.items()},
-    )
+@stage("project")
+def linear_part(coordinates: Panel, embedding: Panel) -> np.ndarray:
+    """Return the weights of the embedding's regression on the paired rows' coordinates."""
+    covariance, dims = moments(coordinates, embedding).covariance, width(coordinates)
+    return np.linalg.lstsq(covariance[:dims, :dims], covariance[:dims, dims:], rcond=1e-8)[0]
+
+
+def _supports(found: Any) -> np.ndarray:
+    return checks.supports([each.embedding for each in found.extensions])

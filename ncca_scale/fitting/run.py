@@ -2,7 +2,7 @@
 
 import json
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,51 +15,71 @@ from ncca_scale.embedding.driver import Driver
 from ncca_scale.embedding.mapper import Mapper, extension_of
 from ncca_scale.errors import InputError
 from ncca_scale.fitting.description import Arguments, Description, Fit, Learned
+from ncca_scale.fitting.held_out import FEWEST_PAIRS, check_fit, model_so_far, warn_of
 from ncca_scale.fitting.orientation import alignment, signs
-from ncca_scale.linalg.panel import Panel, Tall, rowwise
+from ncca_scale.fitting.reducing import Views, problem_of, reduced, settled
+from ncca_scale.fitting.splits import Split, make_split
+from ncca_scale.linalg.panel import Panel, Tall, name_for, rowwise
 from ncca_scale.model import (
     FORMAT_VERSION,
-    MemoryArrays,
     Model,
     check_destination,
     keep,
     read_model,
     write_model,
 )
-from ncca_scale.reduce.pca import Reduced, reduce_view
-from ncca_scale.reduce.reducer import project
 from ncca_scale.runtime.job import Job, open_job
-from ncca_scale.runtime.plan import MIN_BLOCK_ROWS, Plan, Problem, make_plan
+from ncca_scale.runtime.plan import Plan, make_plan
 from ncca_scale.runtime.resources import Resources
-from ncca_scale.storage.partition import Partition
-from ncca_scale.views import View, check_columns, fingerprint, open_paired, open_view
+from ncca_scale.views import (
+    View,
+    fingerprint,
+    open_new,
+    open_training,
+    pairing_of,
+    read_columns,
+)
 
-Views = Mapping[str, View]
+Tuning = Callable[[Job, Views, Split], tuple[Description, dict[str, Any]]]
+"""Chooses the fit to run, and gives JSON values to store with its model."""
 
 
-def run_fit(wanted: Description, given: Arguments) -> Model:
+def run_fit(wanted: Description, given: Arguments, tune: Tuning | None = None) -> Model:
     if given.out is not None:
         check_destination(given.out, given.overwrite)
     with open_job(wanted.work_dir, workspace_key(wanted, given)) as job:
-        views = open_views(job, wanted, given.sources)
+        views = open_views(job, wanted, given.sources, [given.groups])
         unpaired = {
             name: _unpaired_view(job, wanted, name, rows, views[name])
             for name, rows in given.unpaired.items()
         }
+        groups, split, notes = _groups(job, wanted, given, views), None, dict[str, Any]()
+        if tune or (wanted.check and next(iter(views.values())).n_rows >= FEWEST_PAIRS):
+            with job.stage("tune" if tune else "self-check"):
+                split = make_split(job, [*views.values()], groups, wanted.seed)
+        if tune and split:
+            wanted, notes = tune(job, views, split)
+        wanted = settled(wanted, views, job.runner.resources)
         plan = _resumable_plan(job, wanted, views)
         old = given.align_to and _old_mappers(job, wanted, given.align_to, views)
         fit = reduced(job, plan, wanted, views, unpaired)
         learned = wanted.method.learn(fit)
-        fit = replace(fit, views={**fit.views, **learned.reduced})
-        info = _info(wanted, fit, views, learned) | given.notes
+        if split and wanted.check and "held_out" not in notes:
+            notes["held_out"] = check_fit(fit, wanted, learned, split)
+        if held := notes.pop("held_out", None):
+            warn_of(job, held, tuned=bool(tune))
+            notes["held_out"] = held
+        info = _info(wanted, fit, views, learned) | notes
         with job.stage("orient"):
-            embeddings = [_embedding(fit, learned, info, name) for name in views]
+            embeddings = [_embedding(fit, learned, wanted, name) for name in views]
             if given.align_to and old:
                 rotation, info["alignment"] = alignment(job, [*views.values()], embeddings, old)
                 info["aligned_to"] = given.align_to.info["id"]
             else:
                 rotation = signs(job, embeddings[0])
             contents = _contents(fit, learned, embeddings, rotation)
+            for name, view in views.items():
+                contents |= {f"{name}/{key}": array for key, array in view.schema.arrays().items()}
         if given.out is not None:
             write_model(job, given.out, info, contents, given.overwrite)
             return read_model(given.out)
@@ -69,41 +89,33 @@ def run_fit(wanted: Description, given: Arguments) -> Model:
 
 def plan_fit(wanted: Description, sources: Mapping[str, Any], resources: Resources | None) -> Plan:
     with open_job(wanted.work_dir) as job:
-        problem = problem_of(wanted, open_views(job, wanted, sources))
-        return make_plan(problem, resources or job.runner.resources, wanted.block_rows)
+        views, resources = open_views(job, wanted, sources), resources or job.runner.resources
+        problem = problem_of(settled(wanted, views, resources), views)
+        return make_plan(problem, resources, wanted.block_rows)
 
 
-def open_views(job: Job, wanted: Description, sources: Mapping[str, Any]) -> Views:
-    return dict(zip(sources, open_paired(sources, job, wanted.read_options), strict=True))
+def open_views(
+    job: Job, wanted: Description, sources: Mapping[str, Any], aside: Sequence[Any] = ()
+) -> Views:
+    opened = open_training(sources, job, wanted.read_options, [a for a in aside if a is not None])
+    return dict(zip(sources, opened, strict=True))
 
 
-def problem_of(wanted: Description, views: Views) -> Problem:
-    n_rows = next(iter(views.values())).n_rows
-    if wanted.n_components >= n_rows:
-        raise InputError(
-            f"Too many components: n_components is {wanted.n_components}, but {n_rows} "
-            f"sample(s) allow at most {n_rows - 1}. Ask for fewer, or give more pairs."
-        )
-    if n_rows >= 2**31:
-        raise InputError(f"There are {n_rows:,} pairs; the limit is {2**31 - 1:,}. Fit a sample.")
-    shapes = (r.shape_of(view) for r, view in zip(wanted.reductions, views.values(), strict=True))
-    return wanted.method.needs(Problem(n_rows, tuple(shapes), wanted.n_components))
+def _groups(job: Job, wanted: Description, given: Arguments, views: Views) -> np.ndarray | None:
+    """Return a number for each row's group: as given, or else its recording's in a list of them."""
+    opened = [*views.values()]
+    if given.groups is None:
+        groups = next((found for view in opened if (found := view.groups()) is not None), None)
+        return groups if groups is not None and groups.max() > groups.min() else None
+    sources, options = [*given.sources.values()], wanted.read_options
+    columns = read_columns(given.groups, "groups", sources, opened, options, job.warn)
+    codes = [np.unique(column, return_inverse=True)[1] for column in columns.values()]
+    groups = codes[0] if len(codes) == 1 else np.unique(codes, axis=1, return_inverse=True)[1]
+    job.workspace = job.folder(f"groups-{name_for(groups)}")
+    return np.asarray(groups).ravel()
 
 
-def reduced(job: Job, plan: Plan, wanted: Description, views: Views, unpaired: Views) -> Fit:
-    def one(at: int) -> Reduced:
-        view, reduction = [*views.values()][at], wanted.reductions[at]
-        return reduce_view(job, f"reduce/{at}", view, reduction, plan.partition, wanted.seed)
-
-    with job.stage("reduce"):
-        paired, others = dict(zip(views, job.overlap(one, range(len(views))), strict=True)), {}
-        for at, (name, view) in enumerate(unpaired.items()):
-            blocks = Partition.of_size(view.n_rows, max(plan.block_rows, MIN_BLOCK_ROWS))
-            others[name] = project(job, f"unpaired/{at}", view, paired[name].reducer_url, blocks)
-    return Fit(job, plan, wanted.seed, paired, others)
-
-
-def workspace_key(wanted: Description, given: Arguments, *more: Any) -> str | None:
+def workspace_key(wanted: Description, given: Arguments) -> str | None:
     """Return a digest of all that decides the blocks, or None if some of it cannot be told."""
     if wanted.work_dir is None:
         return None
@@ -111,7 +123,7 @@ def workspace_key(wanted: Description, given: Arguments, *more: Any) -> str | No
     prints = [fingerprint(source, wanted.read_options) for source in sources]
     if None in prints:
         return None
-    facts = __version__, wanted.name, wanted.settings, prints, [*given.unpaired], more
+    facts = __version__, wanted.name, wanted.settings, prints, [*given.unpaired], given.tuning
     return xxhash.xxh3_128_hexdigest(json.dumps(facts, sort_keys=True, default=repr).encode())
 
 
@@ -125,11 +137,8 @@ def _resumable_plan(job: Job, wanted: Description, views: Views) -> Plan:
 
 
 def _unpaired_view(job: Job, wanted: Description, name: str, rows: Any, paired: View) -> View:
-    view = open_view(rows, f"view {name}, unpaired", job, wanted.read_options)
-    check_columns(
-        view.name, view.n_columns, view.columns, paired.n_columns, paired.columns, "the fit"
-    )
-    return view
+    schema = replace(paired.schema, owner="the fit")
+    return open_new(rows, f"view {name}, unpaired", schema, wanted.read_options, job, complete=True)
 
 
 def _old_mappers(job: Job, wanted: Description, old: Model, views: Views) -> list[Mapper]:
@@ -147,10 +156,10 @@ def _old_mappers(job: Job, wanted: Description, old: Model, views: Views) -> lis
 def _info(wanted: Description, fit: Fit, views: Views, learned: Learned) -> dict[str, Any]:
     described = {
         name: {
-            "n_columns": view.n_columns,
-            "columns": view.columns and list(view.columns),
+            **view.schema.describe(),
             "dims": fit.views[name].dims,
             "cosine": fit.views[name].reducer.cosine,
+            "normalize": fit.normalizers[name].kind,
         }
         for name, view in views.items()
     }
@@ -164,6 +173,7 @@ def _info(wanted: Description, fit: Fit, views: Views, learned: Learned) -> dict
         "singular_values": np.asarray(learned.values, np.float64).tolist(),
         "settings": wanted.settings,
         "views": described,
+        "pairing": pairing_of([*views.values()]),
         "block_rows": fit.plan.block_rows,
         "stages": fit.job.stages,
         "warnings": fit.job.warnings,
@@ -171,11 +181,10 @@ def _info(wanted: Description, fit: Fit, views: Views, learned: Learned) -> dict
     }
 
 
-def _embedding(fit: Fit, learned: Learned, info: dict[str, Any], view: str) -> Panel:
+def _embedding(fit: Fit, learned: Learned, wanted: Description, view: str) -> Panel:
     if view in learned.embeddings:
         return learned.embeddings[view]
-    small = {name: array for name, array in learned.arrays.items() if isinstance(array, np.ndarray)}
-    extension = extension_of(Model(info, MemoryArrays(small)), view)
+    extension = extension_of(model_so_far(fit, learned, wanted.settings), view)
     return rowwise(extension, fit.views[view].rows).stored()
 
 
@@ -186,6 +195,8 @@ def _contents(
     for (name, view), embedding in zip(fit.views.items(), embeddings, strict=True):
         contents[f"{name}/mean"] = view.reducer.mean
         contents[f"{name}/projection"] = view.reducer.projection
+        if (idf := fit.normalizers[name].idf) is not None:
+            contents[f"{name}/idf"] = idf
         contents[f"{name}/reference"] = reference_rows(fit.job, view.rows, fit.seed)
         contents[f"{name}/embedding"] = rowwise(_single, embedding @ rotation)
     return contents

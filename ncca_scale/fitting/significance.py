@@ -1,4 +1,4 @@
-"""The noise floor: the top singular value when the pairing is shuffled. No new search is needed."""
+"""The noise floor: the top singular value when the pairing is shuffled."""
 
 from dataclasses import replace
 from functools import partial
@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from ncca_scale import storage
+from ncca_scale.fitting.description import Fit, Method
+from ncca_scale.fitting.reducing import resampled
 from ncca_scale.linalg.routes import Routes
 from ncca_scale.methods.coupling import ROUGH, Coupling, balanced, truncated_svd
 from ncca_scale.runtime.job import current_job, stage
+from ncca_scale.views import Rows, View, take_rows
 
 _SHUFFLES = 10
 _DEVIATIONS = 4
@@ -19,10 +22,26 @@ _EFFORT = replace(ROUGH, balance_tolerance=5e-3, balance_steps=40)
 
 
 @stage("significance")
-def significance(s: Coupling, values: np.ndarray, seed: int) -> dict[str, Any]:
+def floor_on_graphs(s: Coupling, values: np.ndarray, seed: int) -> dict[str, Any]:
+    """For graphs that have not seen the pairing, which need no new search."""
     job = current_job(f"{s.folder}/shuffled")
     trials = [partial(_top_value, job.workspace, s, seed + trial) for trial in range(_SHUFFLES)]
-    tops = np.array(job.as_tasks(trials) if len(s.a.matrix.rows) == 1 else [t() for t in trials])
+    return _floor(
+        job.as_tasks(trials) if len(s.a.matrix.rows) == 1 else [t() for t in trials], values
+    )
+
+
+@stage("significance")
+def floor_by_refitting(method: Method, fit: Fit, values: np.ndarray) -> dict[str, Any]:
+    """A learned space finds some agreement in any pairing, so each shuffle learns its own."""
+    trials = [partial(_refitted_value, method, fit, fit.seed + t) for t in range(_SHUFFLES)]
+    return _floor(
+        fit.job.as_tasks(trials) if fit.plan.n_blocks == 1 else [t() for t in trials], values
+    )
+
+
+def _floor(shuffled_values: list[float], values: np.ndarray) -> dict[str, Any]:
+    job, tops = current_job(), np.array(shuffled_values)
     floor = (1 + _SLACK) * max(tops.max(), tops.mean() + _DEVIATIONS * tops.std(ddof=1))
     count = int((values > floor).sum())
     if count < len(values):
@@ -68,3 +87,25 @@ def _top_value(folder: str, s: Coupling, seed: int) -> float:
 
 def _reroute(old: Routes, new: Routes, seed: int, index: int) -> None:
     new.write(index, shuffled(old.references(index), old.owners.n_rows, seed))
+
+
+def _refitted_value(method: Method, fit: Fit, seed: int) -> float:
+    def solve() -> float:
+        with fit.job.trial(name := f"shuffled-{seed}") as job:
+            value = method.learn(resampled(fit, name, partial(_reordered, seed))).values.max()
+        storage.remove(job.workspace)
+        return float(value)
+
+    return float(fit.job.once(f"shuffled/{seed}", solve))
+
+
+def _reordered(seed: int, position: int, view: View) -> View:
+    if position == 0:
+        return view
+    reader = partial(_shuffled_rows, view, seed + _SHUFFLES * position)
+    return replace(view, reader=reader, chunk_rows=1, ids=None)
+
+
+def _shuffled_rows(view: View, seed: int, start: int, stop: int) -> Rows:
+    sources = shuffled(np.arange(start, stop), view.n_rows, seed)
+    return take_rows(view, np.sort(sources))[np.argsort(np.argsort(sources))]

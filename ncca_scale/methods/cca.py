@@ -55,3 +55,8 @@ def paired_correlations(both: Moments) -> np.ndarray:
     return np.divide(
         both.covariance.diagonal(count), spreads, out=np.zeros(count), where=spreads > 0
     )
+
+
+def emphasis(values: np.ndarray) -> np.ndarray:
+    """Return each variate's signal-to-noise ratio, bounded where a correlation nears 1."""
+    return np.asarray(values / np.sqrt(1.05 - values**2))

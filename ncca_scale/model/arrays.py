@@ -1,7 +1,7 @@
 """A model's named arrays, each cut into pages of rows."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Protocol
 
@@ -9,6 +9,8 @@ import numpy as np
 
 from ncca_scale.linalg.panel import Derived, Tall, read_range
 from ncca_scale.storage.partition import Partition
+
+RECENT_BYTES = 2**26
 
 Contents = Mapping[str, np.ndarray | Tall]
 
@@ -45,6 +47,30 @@ class MemoryArrays:
 
     def read(self, name: str) -> np.ndarray:
         return self.contents[name]
+
+    lazily = read
+
+
+@dataclass(frozen=True, eq=False)
+class PagedArrays:
+    """Arrays that are still in a job's workspace. It keeps the last few pages that it read."""
+
+    contents: Contents
+    _recent: dict[tuple[str, int], np.ndarray] = field(default_factory=dict)
+
+    def pages(self, name: str) -> Partition:
+        return as_tall(self.contents[name]).partition
+
+    def cached_page(self, name: str, page: int) -> np.ndarray:
+        if (found := self._recent.pop((name, page), None)) is None:
+            found = np.require(as_tall(self.contents[name]).block(page), requirements=["C", "W"])
+        self._recent[name, page] = found
+        while len(self._recent) > 1 and sum(a.nbytes for a in self._recent.values()) > RECENT_BYTES:
+            del self._recent[next(iter(self._recent))]
+        return found
+
+    def read(self, name: str) -> np.ndarray:
+        return _whole(self.contents[name])
 
     lazily = read
 

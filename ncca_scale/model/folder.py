@@ -26,7 +26,7 @@ from ncca_scale.storage.publish import check_replaceable, publishing
 T = TypeVar("T")
 
 FORMAT = "ncca-scale model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 IN_MEMORY_BYTES = 2**26
 _MANIFEST = "model.json"
 _DATA = re.compile(r"data-[0-9a-f]{16}")

@@ -55,11 +55,6 @@ class Reduced:
     def reducer(self) -> Reducer:
         return Reducer.load(self.reducer_url)
 
-    def then(self, matrix: np.ndarray) -> "Reduced":
-        rows = (self.rows @ matrix).stored()
-        self.reducer.then(matrix).save(url := f"{rows.folder}/reducer")
-        return Reduced(rows, matrix.shape[1], url)
-
 
 def reduce_view(
     job: Job, name: str, view: View, reduction: Reduction, partition: Partition, seed: int
@@ -122,7 +117,7 @@ def fit_pca(
     stream = partial(_stream, view, reduction.cosine)
     measure = partial(_measure, stream, wide, single)
     moments = summed(job, f"{name}/moments", measure, list(partition))
-    _check_spread(view, moments)
+    check_spread(view, moments)
     variance = moments.variance
     scales = np.ones_like(variance)
     if reduction.standardize:
@@ -165,7 +160,7 @@ def _varies(moments: Moments) -> np.ndarray:
     return moments.variance > (1e-15 * moments.mean) ** 2
 
 
-def _check_spread(view: View, moments: Moments) -> None:
+def check_spread(view: View, moments: Moments) -> None:
     if not np.isfinite(moments.scatter).all():
         raise InputError(f"The values of {view.name} are too large to square. Rescale them.")
     if not _varies(moments).any():

@@ -1,12 +1,13 @@
 """The affine map from a view's columns to its reduced rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from ncca_scale.linalg.panel import Panel
+from ncca_scale.reduce.normalize import Normalizer
 from ncca_scale.reduce.rows import batches, pieces, step_rows, unit_length
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Block, write_block
@@ -23,6 +24,8 @@ class Reducer:
     mean: np.ndarray
     projection: np.ndarray
     cosine: bool = False
+    normalizer: Normalizer = field(default_factory=Normalizer)
+    """For new rows. A fit reads its rows normalised already."""
 
     @classmethod
     def load(cls, url: str) -> "Reducer":
@@ -30,13 +33,14 @@ class Reducer:
         return cls(block["mean"], block["projection"], bool(block["cosine"]))
 
     def save(self, url: str) -> None:
-        write_block(url, {key: np.asarray(value) for key, value in vars(self).items()})
-
-    def then(self, matrix: np.ndarray) -> "Reducer":
-        return Reducer(self.mean, self.projection @ matrix, self.cosine)
+        arrays = {"mean": self.mean, "projection": self.projection}
+        write_block(url, {**arrays, "cosine": np.asarray(self.cosine)})
 
     def __call__(self, rows: Rows, single: bool = False) -> np.ndarray:
         """Return float32 rows. Without ``single``, rounding does not depend on the batch."""
+        if self.normalizer.kind == "clr" and rows.shape[0] > (step := step_rows(rows.shape[1])):
+            return np.concatenate([self(part, single) for part in pieces(rows, step)])
+        rows = self.normalizer(rows)
         if self.cosine:
             rows = unit_length(rows)
         if sparse.issparse(rows):

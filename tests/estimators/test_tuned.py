@@ -7,8 +7,11 @@ import pytest
 
 from ncca_scale import NCCA, NCCACV, load
 from ncca_scale.errors import InputError
-from ncca_scale.estimators.tuning import trials, tuner
+from ncca_scale.estimators.tuning import selection, trials
+from ncca_scale.evaluation import decorrelated_correlation
 from ncca_scale.fitting import graphs
+from ncca_scale.fitting.splits import make_split
+from ncca_scale.views import open_view
 from tests.dense import curved_pairs, in_blocks
 
 X, Y = curved_pairs(400)
@@ -16,10 +19,12 @@ X, Y = curved_pairs(400)
 
 @pytest.fixture
 def one_fold(monkeypatch):
-    monkeypatch.setattr(tuner, "_MOST_FOLDS", 1)
+    monkeypatch.setattr(selection, "_MOST_FOLDS", 1)
 
 
-def test_scores_are_those_of_separate_fits_and_share_one_search(one_fold, monkeypatch, tmp_path):
+def test_scores_are_those_of_separate_fits_and_share_one_search(
+    one_fold, monkeypatch, job, tmp_path
+):
     searches, search = [], graphs.find_neighbors
     monkeypatch.setattr(graphs, "find_neighbors", lambda *args: searches.append(1) or search(*args))
     grid = {
@@ -27,13 +32,16 @@ def test_scores_are_those_of_separate_fits_and_share_one_search(one_fold, monkey
         "bandwidth": [0.2],
         "extension": ["nadaraya-watson", "local-linear"],
     }
-    model = in_blocks(NCCACV(2, grid=grid), 200).fit(X, Y, out=tmp_path / "model")
+    model = in_blocks(NCCACV(2, grid=grid, check=False), 200).fit(X, Y, out=tmp_path / "model")
     assert len(searches) == 2  # One for the candidates, one for the final fit.
 
-    held = tuner._in_fold(400, 0, 0, 80, True, np.arange(400))
+    [fold] = make_split(job, [open_view(X, "x", job), open_view(Y, "y", job)], None, 0).folds(
+        [0.2], 400
+    )
+    held = fold.held(np.arange(400))
     for params, score in zip(model.cv_results_["params"], model.cv_results_["score"], strict=True):
-        alone = NCCA(2, **params).fit(X[~held], Y[~held]).score(X[held], Y[held])
-        assert score == pytest.approx(alone, abs=0.01)
+        alone = NCCA(2, **params).fit(X[~held], Y[~held]).transform(X[held], Y[held])
+        assert score == pytest.approx(decorrelated_correlation(*alone), abs=0.01)
     refit = NCCA(2, **model.best_params_).fit(X, Y).transform(X)
     np.testing.assert_allclose(model.transform(X), refit, atol=1e-3)
     np.testing.assert_array_equal(load(tmp_path / "model").transform(X), model.transform(X))

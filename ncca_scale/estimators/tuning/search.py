@@ -1,73 +1,270 @@
-"""The automatic search for settings: the space first, then the kernel, then the extension."""
+"""The automatic search: how to prepare the columns, then each family of candidates in turn."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy import sparse
 
 from ncca_scale.estimators.settings import AUTO_DIMS
-from ncca_scale.estimators.tuning.tuner import GEOMETRY, KERNEL, Candidate, Tuner
+from ncca_scale.estimators.tuning.tuner import GEOMETRY, KERNEL, REDUCTION, Candidate, Tuner
+from ncca_scale.fitting.wide import usual_ridge
+from ncca_scale.reduce.pca import COVARIANCE_COLUMNS
+from ncca_scale.reduce.rows import step_rows
+from ncca_scale.runtime.job import current_job
+from ncca_scale.views import View
 
-_NEIGHBORS = (5, 10, 20, 40, 80, 160, 320)
-_BANDWIDTHS = (0.125, 0.25, 0.5, 1.0, "adaptive")
-_GRAPH_ENTRIES = 2e7
-_SMOOTHERS = ({"extension": "nadaraya-watson"}, {"extension": "local-linear"})
-_WINDOWS = (5, 10, 20, 40, 120, 400, 1200)
-_PLANE_OPERATIONS = 1.5e6  # For each new row: neighbours × dimensions².
-_RIDGES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
+LINEAR, KERNEL_MAP = "the linear map", "the kernel map"
+PLAIN, AMONG_LINEAR = "neighbours", "neighbours among linear variates"
+AMONG_KERNEL = "neighbours among kernel variates"
+FAMILIES = (LINEAR, KERNEL_MAP, PLAIN, AMONG_LINEAR, AMONG_KERNEL)
+
+NEIGHBORS = (5, 10, 20, 40, 80, 160, 320)
+WINDOWS = (5, 10, 20, 40, 100, 250, 600)
+PLANE_RIDGES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
+BLENDS = (0.0, 0.25, 0.5, 0.75)
+_GRAPH_ENTRIES = 3e7
+_PLANE_OPERATIONS = 1.6e6  # For each new row: neighbours × dimensions².
+_WIDTHS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.5, 2.5, 5.0, 10.0)
+_MEAN, _PLANE = {"extension": "nadaraya-watson"}, {"extension": "local-linear"}
+_HOPELESS = 0.9  # A family that starts below this share of the best is not pursued.
+_GAIN = 2e-4
+
+
+def family(candidate: Candidate) -> str:
+    space = candidate.get("space", "pca")
+    if candidate.get("blend") == 1:
+        return KERNEL_MAP if space == "kernel" else LINEAR
+    return {"pca": PLAIN, "kernel": AMONG_KERNEL}.get(space, AMONG_LINEAR)
+
+
+def search(tuner: Tuner, rank: int, effort: float) -> list[Candidate]:
+    """Return the best of each family. Kernels are tried with ``rank`` landmarks."""
+    prepared = _prepared(tuner, rank)
+    overlap: Callable[..., list[Any]] = partial(current_job().overlap, lambda call: call())
+    maps, starts = overlap(
+        [partial(_maps, tuner, prepared, rank), partial(_plain_starts, tuner, prepared)]
+    )
+    spaces = [each | {"space_power": 1.0} for each in maps if tuner.score(each) > 0]
+    floor = _HOPELESS * max(map(tuner.score, [*maps, *starts]))
+    spaces = [
+        each
+        for each in spaces
+        if each["space"] != "cca" and tuner.score(each | {"space_power": 0.0}) > floor
+    ]
+    starts += [_first_look(tuner, [each]) for each in spaces]
+    ranked = sorted(starts, key=tuner.score, reverse=True)[: 2 if effort >= 1 else 1]
+    floor = max(map(tuner.score, [*maps, *starts])) * (1 - (1 - _HOPELESS) / 2)
+    pursued = [each for each in ranked if tuner.score(each) >= floor]
+    found = overlap([partial(_neighbors, tuner, each) for each in pursued]) if pursued else []
+    return [*maps, *found]
+
+
+def climb(
+    tuner: Tuner, best: Candidate, steps: Callable[[Candidate], Iterable[Candidate]]
+) -> Candidate:
+    """Take the best of a candidate's ``steps`` for as long as that gains anything."""
+    while True:
+        ahead = tuner.best_of([best, *steps(best)])
+        if not tuner.score(ahead) > tuner.score(best) + _GAIN * abs(tuner.score(ahead)):
+            return ahead
+        best = ahead
+
+
+def along(name: str, values: Sequence[Any], candidate: Candidate) -> list[Candidate]:
+    """Return the candidate with the values on either side of its own."""
+    if (own := candidate.get(name)) is None:
+        return []
+    below, above = [v for v in values if v < own][-1:], [v for v in values if v > own][:1]
+    return [candidate | {name: value} for value in (*below, *above)]
+
+
+def ridged(candidate: Candidate, *factors: float) -> list[Candidate]:
+    """Return the candidate with multiples of its space's ridge."""
+    ridges = [np.multiply(candidate["space_ridge"], factor) for factor in factors]
+    rounded = [[float(f"{each:.2g}") for each in ridge.ravel()] for ridge in ridges]
+    usable = [each for each in rounded if min(each) >= 1e-10 and max(each) <= 1e5]
+    return [candidate | {"space_ridge": tuple(r) if len(r) > 1 else r[0]} for r in usable]
+
+
+def ridge_steps(candidate: Candidate) -> list[Candidate]:
+    return ridged(candidate, 1 / 5, 5)
 
 
 def neighbor_counts(n_rows: int) -> list[int]:
     """Strong dependence wants few neighbours, weak dependence many."""
     most = min(n_rows / 4, max(40, _GRAPH_ENTRIES / n_rows))
-    return [k for k in _NEIGHBORS if k <= most] or [max(2, n_rows // 4)]
+    return [k for k in NEIGHBORS if k <= most] or [max(2, n_rows // 4)]
 
 
-def search(tuner: Tuner, n_rows: int, n_columns: Sequence[int]) -> Candidate:
-    counts = neighbor_counts(n_rows)
-    # Three kernels far apart, so that no space is judged only by one that does not suit it.
-    rough = [
-        {"n_neighbors": k, "bandwidth": "adaptive"} for k in sorted({counts[0], *counts[1::2]})[-3:]
+def new_row_steps(tuner: Tuner, candidate: Candidate) -> list[Candidate]:
+    """A plane through many neighbours is how NCCA matches a smooth dependence."""
+    most = _widest_window(tuner, candidate) if candidate["extension"] == "local-linear" else 250
+    steps = along("extension_neighbors", [k for k in WINDOWS if k <= most], candidate)
+    if candidate["extension"] == "local-linear":
+        steps += along("extension_ridge", PLANE_RIDGES, candidate)
+    steps += [
+        candidate | {"extension_bandwidth": h} for h in _sharper(candidate["extension_bandwidth"])
     ]
-    dims = _dimensions(n_columns)
-    spaces: list[Candidate] = [{"space": "pca", "space_power": 0.0}]
-    if min(n_columns) > 1:
-        spaces += [{"space": "cca", "space_power": power} for power in (0.0, 1.0)]
-    scalings = [{"standardize": choice, "pca": dims[0]} for choice in (False, True)]
-    best = tuner.best_of(_all(scalings, spaces, rough, _SMOOTHERS))
-    kept = [{"standardize": best["standardize"], "pca": count} for count in dims]
-    best = tuner.best_of(_all(kept, spaces, [_only(best, KERNEL)], _SMOOTHERS))
-
-    geometry = [_only(best, GEOMETRY)]
-    widths: list[Candidate] = [{"bandwidth": h} for h in _BANDWIDTHS]
-    best = tuner.best_of(_all(geometry, [_only(best, KERNEL)], widths, _SMOOTHERS))
-    sizes = [{"n_neighbors": k} for k in counts]
-    best = tuner.best_of(_all(geometry, [_only(best, KERNEL)], sizes, _SMOOTHERS))
-    best = tuner.best_of(_all(geometry, [_only(best, KERNEL)], widths, _SMOOTHERS))
-
-    # A plane through many neighbours is how NCCA matches a smooth or nearly linear dependence.
-    solved, k = [_only(best, GEOMETRY + KERNEL)], best["n_neighbors"]
-    # Far wider than the fit's own kernel, it would average the last components away.
-    most = min(n_rows, 10 * k, max(counts[-1], _PLANE_OPERATIONS / tuner.dims(best) ** 2))
-    reach = [{"extension_neighbors": count} for count in _WINDOWS if k / 2 <= count <= most]
-    widths = [{"extension_bandwidth": h} for h in (None, 0.25, "adaptive")]
-    steep = {"extension": "local-linear", "extension_ridge": _RIDGES[1]}
-    best = tuner.best_of(_all(solved, reach, widths, [*_SMOOTHERS, steep]))
-    return tuner.best_of(
-        best | {"extension": "local-linear", "extension_ridge": r} for r in _RIDGES
-    )
+    return blends([candidate, *steps])
 
 
-def _dimensions(n_columns: Sequence[int]) -> list[int]:
-    widest = max(n_columns)
-    fewer = [count for count in (30, 10) if count < 0.7 * min(widest, AUTO_DIMS)]
-    return [AUTO_DIMS, *fewer, *([256] if widest > 2 * AUTO_DIMS else [])]
+def _sharper(bandwidth: Any) -> list[Any]:
+    widths: list[Any] = ["adaptive", 0.25, 0.17, 0.12, 0.08, 0.05]
+    at = widths.index(bandwidth)
+    return [*widths[max(0, at - 1) : at], *widths[at + 1 : at + 3]]
+
+
+def _prepared(tuner: Tuner, rank: int) -> Candidate:
+    """Choose each view's normalisation, then the scaling and the dimensions, by two quick maps."""
+    views = [*tuner.views.values()]
+    best: Candidate = {"standardize": False, "pca": AUTO_DIMS}
+
+    def choose(options: Sequence[Candidate]) -> Candidate:
+        """A change has to show more than noise, since it may fail on other rows."""
+        probes = [_probes(tuner, each, min(rank, 300)) for each in (best, *options)]
+        tuner.best_of(each for probe in probes for each in probe)
+        old, *new = (max(probe, key=tuner.score) for probe in probes)
+        ahead = max(new, key=tuner.score, default=old)
+        return _only(ahead, REDUCTION) if clearly_better(tuner, ahead, old, 0.5) else best
+
+    best = choose([best | {"standardize": True}])
+    for at, view in enumerate(views):
+        kinds = best.get("normalize", (None,) * len(views))
+        changed = [{"normalize": _with(kinds, at, kind)} for kind in _normalizations(view)]
+        scaled = np.broadcast_to(best["standardize"], len(views)).tolist()
+        flags = {scaled[at]} | ({False} if changed else set())
+        options = [
+            best | c | {"standardize": _with(scaled, at, f)} for c in changed for f in sorted(flags)
+        ]
+        best = choose(options) if options else best
+    if len(views) == 2:
+        scaled = np.broadcast_to(best["standardize"], 2).tolist()
+        best = choose([best | {"standardize": _with(scaled, at, not scaled[at])} for at in (0, 1)])
+    widest = max(view.n_columns for view in views)
+    dims = [d for d in (30, 10) if tuner.n_components <= d < 0.7 * min(widest, AUTO_DIMS)]
+    dims += [256] if min(widest, tuner.n_training) > 1.5 * AUTO_DIMS else []
+    return choose([best | {"pca": count} for count in dims])
+
+
+def clearly_better(tuner: Tuner, one: Candidate, other: Candidate, deviations: float) -> bool:
+    ours, theirs = tuner.result(one).agreement, tuner.result(other).agreement
+    if ours is None or theirs is None:
+        return ours is not None
+    lead, error = ours.lead_over(theirs)
+    return lead > deviations * error + 1e-6
+
+
+def _probes(tuner: Tuner, prepared: Candidate, rank: int) -> list[Candidate]:
+    linear = prepared | {"space": "cca", "blend": 1.0, "space_ridge": 30 / tuner.n_training}
+    return [*ridged(linear, 1), *ridged(_kernel(tuner, prepared, rank), 1, 25)]
+
+
+def _kernel(tuner: Tuner, prepared: Candidate, rank: int) -> Candidate:
+    rank = max(rank, min(4 * tuner.n_components, tuner.n_training), tuner.n_components)
+    kernel = {"space": "kernel", "space_rank": rank, "space_rounds": 0, "space_bandwidth": 1.0}
+    return prepared | kernel | {"space_ridge": 0.05 / tuner.n_training, "blend": 1.0}
+
+
+def _normalizations(view: View) -> list[str]:
+    """Counts are whole numbers or have a long tail, and are never negative."""
+    rows = view.read(0, min(2000, step_rows(view.n_columns, view.density)))
+    values = rows.data if sparse.issparse(rows) else rows[rows != 0]
+    if view.n_columns < 3 or not len(values) or values.min() < 0:
+        return []
+    if (values % 1).any() and values.max() < 30 * np.median(values):
+        return []
+    mostly_zeros = len(values) < 0.3 * np.prod(rows.shape)
+    narrow = view.n_columns <= COVARIANCE_COLUMNS
+    return ["log", *(["clr"] if narrow else []), *(["tfidf"] if mostly_zeros else [])]
+
+
+def _maps(tuner: Tuner, prepared: Candidate, rank: int) -> list[Candidate]:
+    linear, *_ = _probes(tuner, prepared, rank)
+    views = [*tuner.views.values()]
+    widest = max(view.n_columns for view in views)
+    if AUTO_DIMS < widest <= 1024 and tuner.n_training > 4 * widest:
+        linear = tuner.best_of([linear, linear | {"pca": None}])
+    linear = climb(tuner, linear, ridge_steps)
+    if widest > 1024:
+        ridges = tuple(usual_ridge(view) for view in views)
+        [wide] = ridged(linear | {"space": "linear", "pca": AUTO_DIMS, "space_ridge": ridges}, 1)
+        tuner.best_of([wide])
+        if tuner.score(wide) > _HOPELESS * tuner.score(linear):
+            linear = tuner.best_of([linear, climb(tuner, wide, ridge_steps)])
+
+    # A wider kernel has smaller features, and so wants a smaller ridge.
+    def wider(candidate: Candidate) -> list[Candidate]:
+        own, steps = candidate["space_bandwidth"], along("space_bandwidth", _WIDTHS, candidate)
+        return [r for c in steps for r in ridged(c, 1, 5 if c["space_bandwidth"] < own else 1 / 5)]
+
+    def longer(candidate: Candidate) -> list[Candidate]:
+        more = candidate | {"space_rounds": min(8, candidate["space_rounds"] + 1)}
+        return ridged(more, 1, 1 / 5)
+
+    kernel = climb(tuner, tuner.best_of(ridged(_kernel(tuner, prepared, rank), 1, 25)), ridge_steps)
+    for steps in (longer, wider, ridge_steps):
+        kernel = climb(tuner, kernel, steps)
+    return [linear, kernel]
+
+
+def _plain_starts(tuner: Tuner, prepared: Candidate) -> list[Candidate]:
+    widths = [view.n_columns for view in tuner.views.values()]
+    dims = [
+        d
+        for d in (min(prepared["pca"], AUTO_DIMS), 50, 20)
+        if d < 0.7 * min(max(widths), prepared["pca"])
+    ]
+    spaces = [prepared | {"pca": count} for count in (min(prepared["pca"], AUTO_DIMS), *dims[-2:])]
+    linear = [spaces[0] | {"space": "cca", "space_power": 1.0}] if min(widths) > 1 else []
+    return [_first_look(tuner, each) for each in (spaces, linear) if each]
+
+
+def _first_look(tuner: Tuner, spaces: Sequence[Candidate]) -> Candidate:
+    counts = neighbor_counts(tuner.n_training)
+    kernel = {"n_neighbors": min(20, counts[-1]), "bandwidth": "adaptive"}
+    return tuner.best_of(each for space in spaces for each in _smoothers(tuner, space | kernel))
+
+
+def _smoothers(tuner: Tuner, solved: Candidate) -> list[Candidate]:
+    solved = _only(solved, GEOMETRY + KERNEL) | {"extension_bandwidth": "adaptive"}
+    window = max(k for k in WINDOWS[:5] if k <= max(5, _widest_window(tuner, solved)))
+    plane = _PLANE | {"extension_neighbors": window, "extension_ridge": 0.03}
+    return blends([solved | _MEAN | {"extension_neighbors": min(20, window)}, solved | plane])
+
+
+def _neighbors(tuner: Tuner, best: Candidate) -> Candidate:
+    best = climb(tuner, best, partial(count_steps, tuner))
+    if best.get("space") in ("kernel", "linear"):
+        rank = tuner.n_components
+        other = [best | {"space_dims": count} for count in (rank + rank // 4, 4 * rank)]
+        best = tuner.best_of(blends([best, *other]))
+    else:
+        best = tuner.best_of(blends([best, *(best | {"bandwidth": h} for h in (0.5, 0.2))]))
+    return climb(tuner, best, partial(new_row_steps, tuner))
+
+
+def count_steps(tuner: Tuner, candidate: Candidate) -> list[Candidate]:
+    return blends(along("n_neighbors", neighbor_counts(tuner.n_training), candidate))
+
+
+def _widest_window(tuner: Tuner, candidate: Candidate) -> float:
+    dims = min(candidate.get("pca") or AUTO_DIMS, max(v.n_columns for v in tuner.views.values()))
+    if candidate.get("space") in ("kernel", "linear"):
+        dims = candidate.get("space_dims") or 2 * tuner.n_components
+    return min(tuner.n_training / 2, max(100, _PLANE_OPERATIONS / dims**2))
+
+
+def blends(candidates: Iterable[Candidate]) -> list[Candidate]:
+    """A blend costs nothing more to score."""
+    return [each | {"blend": blend} for each, blend in product(candidates, BLENDS)]
+
+
+def _with(values: Sequence[Any], at: int, value: Any) -> tuple[Any, ...]:
+    return (*values[:at], value, *values[at + 1 :])
 
 
 def _only(candidate: Candidate, names: Sequence[str]) -> Candidate:
     return {name: value for name, value in candidate.items() if name in names}
-
-
-def _all(*choices: Sequence[Candidate]) -> list[Candidate]:
-    return [
-        {name: value for part in parts for name, value in part.items()}
-        for parts in product(*choices)
-    ]

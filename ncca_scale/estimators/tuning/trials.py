@@ -1,75 +1,99 @@
-"""Trying NCCA's kernels on graphs that are already built, by correlation on held-out rows."""
+"""Scoring candidates on one fold. What they have in common is found in the workspace."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ncca_scale import storage
-from ncca_scale.embedding.smoother import Smoothing
-from ncca_scale.linalg.panel import Panel
-from ncca_scale.methods.cca import canonical, paired_correlations
+from ncca_scale.embedding.mapper import blended
+from ncca_scale.embedding.smoother import stored_smoother
+from ncca_scale.errors import InputError
+from ncca_scale.fitting import checks
+from ncca_scale.fitting.description import Fit, Learned
+from ncca_scale.fitting.graphs import smoothed
+from ncca_scale.fitting.held_out import model_so_far, whole
+from ncca_scale.fitting.ncca import NCCAMethod, linear_part
+from ncca_scale.fitting.spaces import Placed
+from ncca_scale.linalg.panel import name_for
 from ncca_scale.methods.coupling import ROUGH
-from ncca_scale.methods.ncca import Settings, Solution, ncca
+from ncca_scale.neighbors.base import Neighbors
 from ncca_scale.neighbors.graph import Graph
-from ncca_scale.neighbors.index import Index
-from ncca_scale.reduce.moments import moments_of
-from ncca_scale.runtime.job import current_job
 
 _HASTY = replace(ROUGH, svd_steps=10)
 
+Settings = Mapping[str, Any]
+
 
 @dataclass(frozen=True)
-class HeldOutGraphs:
-    """Both views' graphs, whose last block is the held-out rows' neighbours, and those rows."""
+class Outcome:
+    """For each candidate, each view's embedding of the scored rows.
 
-    graphs: Sequence[Graph]
-    held_out: Sequence[Panel]
-    seed: int
+    A component that lives on a few training rows is 0, and so earns nothing.
+    """
+
+    embeddings: list[list[np.ndarray]]
+    converged: bool = True
 
 
-def run_trial(
-    name: str,
-    on: HeldOutGraphs,
-    settings: Settings,
-    smoothings: Sequence[Sequence[Smoothing]],
+def try_maps(fit: Fit, methods: Sequence[NCCAMethod]) -> list[Outcome | None]:
+    """Try spaces' own variates. The fit's unpaired rows are the ones to score."""
+    outcomes: list[Outcome | None] = []
+    for method in methods:
+        placed, rank = method.space.place(fit), fit.n_components
+        leading = placed.leading * ~placed.localised[:rank]
+        held = [whole(rows) @ leading for rows in placed.fit.unpaired.values()]
+        outcomes.append(Outcome([held]) if len(placed.values) >= rank else None)
+    return outcomes
+
+
+def search_space(fit: Fit, method: NCCAMethod) -> tuple[Placed, list[Graph]] | None:
+    try:
+        placed = method.space.place(fit)
+    except InputError:
+        return None
+    folder = f"{placed.fit.folder}/search-{name_for(method.neighborhoods)}"
+    return placed, method.neighborhoods.graphs(replace(placed.fit, folder=folder, unpaired={}))
+
+
+def try_neighbors(
+    searched: tuple[Placed, Sequence[Graph]],
+    method: NCCAMethod,
+    each: Sequence[Settings],
     hasty: bool,
-) -> tuple[list[float], bool]:
-    """Solve once. Return each smoothing's held-out total correlation, and whether it converged."""
-    job = current_job()
-
-    def attempt() -> tuple[list[float], bool]:
-        graphs = [g.training_part(job.folder(f"{name}/{at}")) for at, g in enumerate(on.graphs)]
-        found = ncca(graphs, settings, _HASTY if hasty else ROUGH, on.seed)
-        return job.map(partial(_score, on, found), smoothings), found.spectrum.solve.converged
-
-    scores, converged = job.once(name, attempt)
-    storage.remove(job.folder(name))
-    return scores, converged
-
-
-def _score(on: HeldOutGraphs, found: Solution, smoothings: Sequence[Smoothing]) -> float:
-    embeddings = []
-    for graph, rows, extension, smoothing in zip(
-        on.graphs, on.held_out, found.extensions, smoothings, strict=True
-    ):
-        pages, probes = graph.pages, graph.choice.new_row_probes
-        panels = {"table": extension.table, **{v: pages.panel(v) for v in ("rows", "keys")}}
-        cells = pages.partition, pages.centroids, pages.cells
-        index = Index(partial(_page, panels), *cells, probes, graph.compiled)
-        smoother = smoothing.smoother(index, extension.weights.kernel, len(found.spectrum.values))
-        if (k := smoother.kernel.n_neighbors) > graph.k:
-            embeddings.append(smoother(rows.block(0)))
-        else:
-            embeddings.append(smoother.smooth(rows.block(0), graph.neighbors(len(cells[0]), k)))
-    moments = moments_of([np.hstack(embeddings)])
-    if not (moments.variance > 0).all():
-        return float(paired_correlations(moments).sum())
-    # Heavy smoothing can turn every component into a copy of the first, which flatters the sum.
-    distinct = canonical(moments.covariance, len(moments.mean) // 2, (0, 0))[0]
-    return float(min(paired_correlations(moments).sum(), distinct.sum()))
+) -> Outcome:
+    """Solve once, for candidates that differ only in how they embed new rows."""
+    placed, graphs = searched
+    fit, settings = placed.fit, method.settings(placed.fit)
+    # Concurrent trials share the graphs, and must not share what is made from them.
+    own = [replace(g, folder=f"{g.folder}/{name_for(repr(settings))}") for g in graphs]
+    found = method.solver(own, settings, _HASTY if hasty else ROUGH, fit.seed)
+    learned = smoothed(found.spectrum.values, dict(zip(fit.views, found.extensions, strict=True)))
+    spread = checks.supports([*learned.embeddings.values()]) >= checks.few_rows(fit.n_rows)
+    by_view = fit.job.map(partial(_embed, fit, learned, each), fit.views)
+    for view, embeddings in zip(fit.views, by_view, strict=True):
+        if any(one["blend"] for one in each):
+            weights = linear_part(fit.views[view].rows, learned.embeddings[view])
+            linear = whole(fit.unpaired[view]) @ weights
+            embeddings[:] = map(
+                blended, embeddings, [linear] * len(each), [c["blend"] for c in each]
+            )
+    embedded = [
+        [(view[at] * spread).astype(np.float32) for view in by_view] for at in range(len(each))
+    ]
+    return Outcome(embedded, found.spectrum.solve.converged)
 
 
-def _page(panels: dict[str, Panel], name: str, page: int) -> np.ndarray:
-    return panels[name].block(page)
+def _embed(fit: Fit, learned: Learned, each: Sequence[Settings], view: str) -> list[np.ndarray]:
+    """One search serves every smoother, and one smoother every blend."""
+    model, rows = model_so_far(fit, learned, each[0]), whole(fit.unpaired[view])
+    smoothers = [
+        stored_smoother(replace(model, info=model.info | {"settings": s}), view) for s in each
+    ]
+    counts = [min(smoother.kernel.n_neighbors, fit.n_rows) for smoother in smoothers]
+    found, done = smoothers[0].index.nearest(rows, max(counts)), {}
+    for smoother, k in zip(smoothers, counts, strict=True):
+        if (key := (smoother.kernel, smoother.ridge)) not in done:
+            done[key] = smoother.smooth(rows, Neighbors(found.distances[:, :k], found.keys[:, :k]))
+    return [done[smoother.kernel, smoother.ridge] for smoother in smoothers]

@@ -1,158 +1,288 @@
 """Scoring NCCA settings on held-out rows, with as much work shared between them as can be."""
 
+import copy
 import json
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import threading
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-import xxhash
 
-from ncca_scale.embedding.smoother import Smoothing
-from ncca_scale.errors import InputError, PlanError
-from ncca_scale.estimators.ncca import NCCA
-from ncca_scale.estimators.tuning.trials import HeldOutGraphs, run_trial
+from ncca_scale.errors import PlanError
+from ncca_scale.estimators import settings
+from ncca_scale.estimators.tuning import trials
 from ncca_scale.fitting.description import Description, Fit
-from ncca_scale.fitting.run import problem_of, reduced
-from ncca_scale.fitting.significance import shuffled
-from ncca_scale.methods import ncca
-from ncca_scale.runtime.job import Job
+from ncca_scale.fitting.held_out import split_off
+from ncca_scale.fitting.ncca import NCCAMethod
+from ncca_scale.fitting.reducing import Views, problem_of, reduced
+from ncca_scale.fitting.splits import Fold
+from ncca_scale.linalg.panel import name_for
+from ncca_scale.methods.agreement import Agreement, agreement, pooled
+from ncca_scale.runtime.job import Job, current_job
 from ncca_scale.runtime.plan import Plan, make_plan
-from ncca_scale.views import View, subset
+from ncca_scale.runtime.progress import logger
+from ncca_scale.views import subset
 
+T = TypeVar("T")
 Candidate = dict[str, Any]
-SameSolve = dict[str, Candidate]
-"""Candidates, by key, that differ only in their extension, and so share a solve."""
 
-REDUCTION = ("standardize", "metric", "pca")
-GEOMETRY = (*REDUCTION, "space", "space_power")
+REDUCTION = ("normalize", "standardize", "metric", "pca")
+FEATURES = ("space", "space_rank", "space_rounds", "space_bandwidth")
+GEOMETRY = (*REDUCTION, *FEATURES, "space_ridge", "space_dims", "space_power")
 KERNEL = ("n_neighbors", "bandwidth", "balance")
-TUNABLE = (*GEOMETRY, *KERNEL, *NCCA._live_settings)
+NEW_ROWS = ("extension", "extension_neighbors", "extension_bandwidth", "extension_ridge", "blend")
+TUNABLE = (*GEOMETRY, *KERNEL, *NEW_ROWS)
 
-_HELD_OUT_SHARE = 0.2
-_MOST_HELD_OUT = 4000
-_ENOUGH_HELD_OUT = 900
-_MOST_FOLDS = 3
-_ONE_BLOCK_ROWS = 100_000
+_ONE_BLOCK_ROWS = 40_000
+
+
+@dataclass(frozen=True)
+class Result:
+    """``agreement`` is None if the candidate cannot be fitted, as when it does not fit in memory.
+
+    ``reserved`` holds each view's embedding of the rows that no choice may rest on.
+    """
+
+    candidate: Candidate
+    agreement: Agreement | None
+    cut_short: bool = False
+    reserved: Sequence[np.ndarray] = ()
+
+    @property
+    def score(self) -> float:
+        return self.agreement.total if self.agreement else -np.inf
 
 
 class Tuner:
-    """Candidates are changes to ``base``. One search, for ``k`` neighbours, serves a geometry."""
+    """Candidates are changes to the estimator ``base``. Several threads may ask at once.
 
-    def __init__(self, job: Job, views: Mapping[str, View], base: NCCA, k: int) -> None:
-        n_rows, seed = views["x"].n_rows, base.random_state
-        held = min(_MOST_HELD_OUT, int(_HELD_OUT_SHARE * n_rows))
-        if held < 2 or n_rows - held <= base.n_components:
-            raise InputError(
-                f"{n_rows} sample(s) are too few to hold some out and fit {base.n_components} "
-                "components on the rest. Use NCCA, or ask for fewer components."
+    A search for the first of ``depths`` that is enough serves every kernel in a space. Rows of
+    ``reserved`` are neither trained on nor scored, but are embedded. Reduced rows go under
+    ``shared``, where the final fit finds them.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        views: Views,
+        base: Any,
+        folds: Sequence[Fold],
+        depths: Sequence[int],
+        reserved: Fold | None = None,
+        shared: str | None = None,
+    ) -> None:
+        self.views, self.n_components = views, base.n_components
+        self.n_rows = next(iter(views.values())).n_rows
+        self.n_training = round(
+            self.n_rows * (1 - folds[0].share - (reserved.share if reserved else 0))
+        )
+        self.refusal: PlanError | None = None
+        self._job, self._base, self._folds, self._depths = job, base, folds, depths
+        self._shared = shared or job.workspace
+        self._reserved, self._results = reserved, dict[str, Result]()
+        self._made, self._locks = dict[str, Any](), dict[str, threading.Lock]()
+        self.is_scored = np.ones(0, bool)
+        """With reserved rows: which of the rows that are embedded are scored."""
+        if reserved:
+            spans = (
+                np.arange(at, min(at + 2**20, self.n_rows)) for at in range(0, self.n_rows, 2**20)
             )
-        self._results: dict[str, tuple[Candidate, float]] = {}
-        self._cut_short: dict[str, SameSolve] = {}
-        self._job, self._base, self._seed, self._k = job, base, seed, min(k, n_rows - held)
-        self._folds = [
-            [
-                {
-                    name: subset(view, partial(_in_fold, n_rows, seed, fold * held, held, out))
-                    for name, view in views.items()
-                }
-                for out in (False, True)
-            ]
-            for fold in range(min(_MOST_FOLDS, math.ceil(_ENOUGH_HELD_OUT / held)))
-        ]
-        self._reductions: dict[str, Fit] = {}
-        self._graphs: dict[str, HeldOutGraphs] = {}
+            rows = np.concatenate([part[_either(folds[0], reserved, part)] for part in spans])
+            self.is_scored = folds[0].scored(rows)
 
     @property
-    def results(self) -> list[tuple[Candidate, float]]:
-        return list(self._results.values())
+    def results(self) -> list[Result]:
+        return [each for each in self._results.values() if each.agreement]
+
+    def result(self, candidate: Candidate) -> Result:
+        return self._results[self._key(candidate, TUNABLE)]
+
+    def score(self, candidate: Candidate) -> float:
+        return self.result(candidate).score
 
     def best_of(self, candidates: Iterable[Candidate]) -> Candidate:
-        """Score the candidates, and return the best of all that have been scored so far."""
-        groups: dict[str, SameSolve] = {}
-        for each in candidates:
-            if (key := self._key(each, TUNABLE)) not in self._results:
-                groups.setdefault(self._key(each, GEOMETRY + KERNEL), {})[key] = each
-        self._score(list(groups.values()), hasty=True)
+        """Score those that are new, and return the best of the ones given."""
+        given = {self._key(each, TUNABLE): each for each in candidates}
+        self._try([each for key, each in given.items() if key not in self._results], hasty=True)
         # A solve that is cut short has not yet found the localised vectors that spoil a narrow
         # kernel, so its score flatters it. It may lose on that score, but not win.
-        while (best := max(self._results, key=lambda k: self._results[k][1])) in self._cut_short:
-            self._score([self._cut_short[best]], hasty=False)
-        return self._results[best][0]
+        while self.result(best := max(given.values(), key=self.score)).cut_short:
+            solve = self._key(best, GEOMETRY + KERNEL)
+            alike = [c for c in given.values() if self._key(c, GEOMETRY + KERNEL) == solve]
+            self._try([each for each in alike if self.result(each).cut_short], hasty=False)
+        return best
 
-    def dims(self, candidate: Candidate) -> int:
-        """Return the most dimensions that either view is searched in."""
-        return max(rows.layout[1][0] for rows in self._graphs_for(candidate, 0).held_out)
+    def fits(self, candidate: Candidate) -> bool:
+        try:
+            self._plan(self.describe(self._deep(candidate)))
+        except PlanError as error:
+            self.refusal = error
+            logger.info("tune: passed over %s. %s", candidate, error)
+            return False
+        return True
 
-    def _estimator(self, candidate: Candidate) -> NCCA:
-        return NCCA(**self._base.get_params() | candidate)
+    def describe(self, candidate: Candidate) -> Description:
+        return copy.copy(self._base).set_params(**candidate)._describe()  # type: ignore[no-any-return]
 
-    def _key(self, candidate: Candidate, names: Sequence[str], *more: Any) -> str:
-        values = [candidate.get(name, getattr(self._base, name)) for name in names]
-        return xxhash.xxh3_64_hexdigest(json.dumps([values, more], default=repr).encode())
-
-    def _score(self, batches: list[SameSolve], hasty: bool) -> None:
-        folds = range(len(self._folds))
-        trials = [self._trial([*b.values()], fold, hasty) for b in batches for fold in folds]
-        with self._job.trial("trials") as job, job.stage("tune"):
-            few = len(trials) < job.runner.resources.slots
-            outcomes = iter([trial() for trial in trials] if few else job.as_tasks(trials))
-        for batch in batches:
-            scores, converged = zip(*(next(outcomes) for _ in folds), strict=True)
-            means = np.nan_to_num(np.mean(scores, axis=0)).tolist()
-            for (key, candidate), mean in zip(batch.items(), means, strict=True):
-                self._results[key] = candidate, mean
-                self._cut_short.pop(key, None)
-                if hasty and not all(converged):
-                    self._cut_short[key] = batch
-
-    def _trial(
-        self, batch: list[Candidate], fold: int, hasty: bool
-    ) -> Callable[[], tuple[list[float], bool]]:
-        first = self._estimator(batch[0])
-        used = [self._estimator(each)._describe().settings for each in batch]
-        smoothings = [[Smoothing.of(each, at) for at in (0, 1)] for each in used]
-        kernels = first._neighborhoods().kernels(self._k)
-        return partial(
-            run_trial,
-            self._key(batch[0], GEOMETRY + KERNEL, fold, smoothings, self._k, hasty),
-            self._graphs_for(batch[0], fold),
-            ncca.Settings(first.n_components, kernels, first.balance),
-            smoothings,
-            hasty,
+    def training_fit(self, candidate: Candidate, fold: int = 0) -> Fit:
+        """Return a fold's training rows, reduced as a candidate says."""
+        wanted = self.describe(candidate)
+        plan = self._plan(wanted)
+        key = name_for(
+            repr((wanted.reductions, wanted.normalize, wanted.wide, plan.block_rows, fold))
+        )
+        return replace(
+            fit := self._once(key, partial(self._split, wanted, plan, fold)),
+            plan=replace(
+                plan,
+                problem=replace(plan.problem, n_rows=fit.n_rows),
+                block_rows=fit.plan.block_rows,
+            ),
         )
 
-    def _graphs_for(self, candidate: Candidate, fold: int) -> HeldOutGraphs:
-        if (key := self._key(candidate, GEOMETRY, fold)) not in self._graphs:
-            method = self._estimator(candidate | {"n_neighbors": self._k})._method()
-            fit = self._reduced(candidate, fold)
-            with fit.job.trial(key) as job:
-                fit = method.in_space(replace(fit, job=job))
-                graphs = method.neighborhoods.graphs(fit)
-            self._graphs[key] = HeldOutGraphs(graphs, [*fit.unpaired.values()], fit.seed)
-        return self._graphs[key]
+    def _split(self, wanted: Description, plan: Plan, index: int) -> Fit:
+        fold, name = self._folds[index], f"rows-{plan.block_rows}"
+        job = current_job(f"{self._job.workspace}/{name}")
+        training, scored = (
+            partial(_trained_on, fold, self._reserved),
+            partial(_either, fold, self._reserved),
+        )
+        if wanted.wide:  # It sees the pairing, so it is made from the training rows alone.
+            parts = [
+                {v: subset(rows, keep) for v, rows in self.views.items()}
+                for keep in (training, scored)
+            ]
+            return reduced(
+                job.at(job.folder(f"fold-{index}")), self._plan(wanted, parts[0]), wanted, *parts
+            )
+        with self._lock("reduce"):
+            fit = reduced(current_job(f"{self._shared}/{name}"), plan, wanted, self.views, {})
+        fit = replace(fit, folder=job.folder(name_for(fit)))
+        return fit.job.iterate(
+            plan.n_blocks, partial(split_off, fit, f"fold-{index}", training, scored)
+        )
 
-    def _reduced(self, candidate: Candidate, fold: int) -> Fit:
-        if (key := self._key(candidate, REDUCTION, fold)) not in self._reductions:
-            wanted = self._estimator(candidate | {"n_neighbors": self._k})._describe()
-            plan = self._plan(wanted, self._folds[fold][0])
-            with self._job.trial(f"{key}-{self._k}-{plan.block_rows}") as job:
-                self._reductions[key] = reduced(job, plan, wanted, *self._folds[fold])
-        return self._reductions[key]
-
-    def _plan(self, wanted: Description, views: Mapping[str, View]) -> Plan:
-        problem, resources = problem_of(wanted, views), self._job.runner.resources
-        if problem.n_rows <= _ONE_BLOCK_ROWS and not self._base._block_rows:
+    def _plan(self, wanted: Description, views: Views | None = None) -> Plan:
+        problem, resources = problem_of(wanted, views or self.views), self._job.runner.resources
+        if problem.n_rows <= _ONE_BLOCK_ROWS and not wanted.block_rows:
             with suppress(PlanError):  # The trials, not their blocks, keep the workers busy.
                 return make_plan(problem, resources, problem.n_rows)
-        return make_plan(problem, resources, self._base._block_rows)
+        return make_plan(problem, resources, wanted.block_rows)
+
+    def _key(self, candidate: Candidate, names: Sequence[str]) -> str:
+        values = {name: candidate.get(name, getattr(self._base, name)) for name in names}
+        return json.dumps(settings.to_json(values), default=repr)
+
+    def _lock(self, key: str) -> threading.Lock:
+        return self._locks.setdefault(key, threading.Lock())
+
+    def _once(self, key: str, make: Callable[[], T]) -> T:
+        with self._lock(key):
+            if key not in self._made:
+                self._made[key] = make()
+            return self._made[key]  # type: ignore[no-any-return]
+
+    def _try(self, candidates: Sequence[Candidate], hasty: bool) -> None:
+        maps: dict[str, list[Candidate]] = {}
+        solves: dict[str, list[Candidate]] = {}
+        for each in candidates:
+            self._results[self._key(each, TUNABLE)] = Result(each, None)
+            if not self.fits(each):
+                continue
+            if each.get("blend") == 1:
+                # A wide reduction depends on the ridge; other spaces share their sums.
+                names = GEOMETRY if each.get("space") == "linear" else REDUCTION + FEATURES
+                maps.setdefault(self._key(each, names), []).append(each)
+            else:
+                solves.setdefault(self._key(each, GEOMETRY + KERNEL), []).append(each)
+        self._try_maps([*maps.values()])
+        self._try_solves([*solves.values()], hasty)
+
+    def _try_maps(self, batches: list[list[Candidate]]) -> None:
+        folds = range(len(self._folds))
+        fits = [(self.training_fit(batch[0], fold), batch) for batch in batches for fold in folds]
+        tasks = [partial(trials.try_maps, fit, [*map(self._method, batch)]) for fit, batch in fits]
+        outcomes = iter(_run(tasks, [fit for fit, _ in fits]))
+        for batch in batches:
+            for each, *by_fold in zip(batch, *(next(outcomes) for _ in folds), strict=True):
+                if all(by_fold):
+                    self._keep(each, [outcome.embeddings[0] for outcome in by_fold], False)
+
+    def _try_solves(self, batches: list[list[Candidate]], hasty: bool) -> None:
+        folds = range(len(self._folds))
+        deep = [self._deep(batch[0]) for batch in batches]
+        keys = [self._key(each, (*GEOMETRY, "n_neighbors")) for each in deep]
+        new = {
+            f"{key}{fold}": (self.training_fit(each, fold), self._method(each))
+            for key, each in zip(keys, deep, strict=True)
+            for fold in folds
+            if f"{key}{fold}" not in self._made
+        }
+        searches = [partial(trials.search_space, *task) for task in new.values()]
+        self._made |= zip(new, _run(searches, [fit for fit, _ in new.values()]), strict=True)
+        ready = [
+            (k, b)
+            for k, b in zip(keys, batches, strict=True)
+            if all(self._made[f"{k}{f}"] for f in folds)
+        ]
+        tasks = [
+            partial(
+                trials.try_neighbors,
+                self._made[f"{key}{fold}"],
+                self._method(batch[0]),
+                [self.describe(each).settings for each in batch],
+                hasty,
+            )
+            for key, batch in ready
+            for fold in folds
+        ]
+        outcomes = iter(_run(tasks, [task.args[0][0].fit for task in tasks]))
+        for _, batch in ready:
+            by_fold = [next(outcomes) for _ in folds]
+            cut_short = hasty and not all(outcome.converged for outcome in by_fold)
+            for at, each in enumerate(batch):
+                self._keep(each, [outcome.embeddings[at] for outcome in by_fold], cut_short)
+
+    def _deep(self, candidate: Candidate) -> Candidate:
+        """Return the candidate with as many neighbours as its graphs will have."""
+        k = int(np.max(candidate.get("n_neighbors", self._base.n_neighbors)))
+        depth = next((each for each in self._depths if each >= k), k)
+        return candidate | {
+            "n_neighbors": depth,
+            "bandwidth": "adaptive",
+            "blend": float(candidate.get("blend") == 1),
+        }
+
+    def _method(self, candidate: Candidate) -> NCCAMethod:
+        method = self.describe(candidate).method
+        assert isinstance(method, NCCAMethod)
+        return method
+
+    def _keep(self, candidate: Candidate, folds: list[list[np.ndarray]], cut_short: bool) -> None:
+        if not all(np.isfinite(view).all() for fold in folds for view in fold):
+            return
+        scored = self.is_scored if self._reserved else slice(None)
+        found = pooled([agreement([view[scored] for view in fold]) for fold in folds])
+        reserved = [view[~self.is_scored] for view in folds[0]] if self._reserved else ()
+        self._results[self._key(candidate, TUNABLE)] = Result(candidate, found, cut_short, reserved)
+        logger.debug("tune: %.4f on %d rows for %s", found.total, self.n_training, candidate)
 
 
-def _in_fold(
-    n_rows: int, seed: int, first: int, size: int, inside: bool, rows: np.ndarray
-) -> np.ndarray:
-    ranks = shuffled(rows, n_rows, seed)
-    return np.asarray(((first <= ranks) & (ranks < first + size)) == inside)
+def _run(tasks: Sequence[Callable[[], T]], fits: Sequence[Fit]) -> list[T]:
+    """Run each as one task, unless it has blocks to share out, or views for idle threads."""
+    job = current_job()
+    alone = len(tasks) == 1 and not job.runner.remote
+    if alone or any(fit.plan.n_blocks > 1 for fit in fits):
+        return [task() for task in tasks]
+    return job.as_tasks(tasks)
+
+
+def _trained_on(fold: Fold, reserved: Fold | None, rows: np.ndarray) -> np.ndarray:
+    return np.asarray(fold.kept(rows) & (reserved is None or reserved.kept(rows)))
+
+
+def _either(fold: Fold, reserved: Fold | None, rows: np.ndarray) -> np.ndarray:
+    return np.asarray(fold.scored(rows) | (reserved is not None and reserved.scored(rows)))

@@ -25,6 +25,8 @@ class Fit(Step):
     unpaired_x: PathText | None = None
     unpaired_y: PathText | None = None
     align_to: PathText | None = None
+    groups: str | None = None
+    """A column's name, or a path."""
 
     writes_model = True
 
@@ -45,7 +47,8 @@ class Fit(Step):
         return self.estimator()
 
     def check(self, shared: JobSettings) -> None:
-        check_inputs({"View x": self.x, "View y": self.y, **self._extras()})
+        paths = {name: path for name, path in self._extras().items() if name != "groups"}
+        check_inputs({"View x": self.x, "View y": self.y, **paths})
         check_destination(shared.model, shared.overwrite)
 
     def estimator(self) -> Any:
@@ -75,11 +78,11 @@ class Fit(Step):
         return method_class(self.method)
 
     def _extras(self) -> dict[str, str]:
-        names = ("unpaired_x", "unpaired_y", "align_to")
+        names = ("unpaired_x", "unpaired_y", "align_to", "groups")
         return {name: path for name in names if (path := getattr(self, name)) is not None}
 
     def _summary(self, fitted: Any) -> dict[str, Any]:
-        names = ("n_rows", "singular_values", "n_significant", "recall", "residual")
+        names = ("held_out", "n_rows", "singular_values", "n_significant", "recall", "residual")
         return {name: fitted.info_[name] for name in names if name in fitted.info_}
 
 
@@ -88,10 +91,10 @@ class Tune(Fit):
         return ncca_scale.NCCACV
 
     def _summary(self, fitted: Any) -> dict[str, Any]:
-        return {
-            name: getattr(fitted, f"{name}_")
-            for name in ("best_params", "best_score", "cv_results")
-        }
+        chosen = {name: fitted.info_["tuning"][name] for name in ("winner", "margin", "families")}
+        names = "best_params", "best_score", "cv_results"
+        found = {name: getattr(fitted, f"{name}_") for name in names}
+        return {"held_out": fitted.info_.get("held_out"), **chosen, **found}
 
 
 def _setting(value: Any) -> Any:

@@ -1,0 +1,142 @@
+"""A fit's check of itself: learn again without some pairs, and correlate those."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ncca_scale.embedding.mapper import extension_of
+from ncca_scale.errors import InputError
+from ncca_scale.fitting.description import Description, Fit, Learned, Method
+from ncca_scale.fitting.reducing import resampled
+from ncca_scale.fitting.spaces import linear_variates
+from ncca_scale.fitting.splits import Fold, Split, lots
+from ncca_scale.linalg.panel import Panel
+from ncca_scale.methods.agreement import agreement, independent_rows
+from ncca_scale.model import Model
+from ncca_scale.model.arrays import PagedArrays
+from ncca_scale.runtime.job import Job, stage
+from ncca_scale.runtime.progress import logger
+from ncca_scale.views import View, subset
+from ncca_scale.views.selection import Keep
+
+SCORED_ROWS = 3000
+FEWEST_PAIRS = 60
+_WHOLE_ROWS = 150_000  # Above this, a second fit takes an eighth of the rows.
+_LEAST_ROWS = 50_000
+_MASKED_SHARE = 0.1
+_DEVIATIONS = 3
+_CLEARLY = 0.03
+
+
+@stage("self-check")
+def check_fit(fit: Fit, wanted: Description, learned: Learned, split: Split) -> dict[str, Any]:
+    """Return the fit's ``held_out`` record, or nothing if too few pairs can be spared."""
+    folds = split.folds([split.share_for(SCORED_ROWS)], SCORED_ROWS)
+    if wanted.check is None or not folds:
+        return {}
+    [fold], paired = folds, replace(fit, unpaired={})
+    short_cut = learned.without if fit.plan.is_large and fold.share <= _MASKED_SHARE else None
+    check = partial(_check, paired, wanted.check, short_cut, wanted.settings, fold, split.kind)
+    try:
+        return dict(fit.job.once("held-out", lambda: fit.job.iterate(fit.plan.n_blocks, check)))
+    except InputError as error:
+        logger.info("self-check: skipped, since the remaining pairs cannot be fitted. %s", error)
+        return {}
+
+
+def split_off(fit: Fit, name: str, training: Keep, scored: Keep) -> Fit:
+    """Return the fit of the ``training`` rows, with the ``scored`` ones as its unpaired rows."""
+    return resampled(fit, name, partial(_some, training), partial(_some, scored))
+
+
+def record(
+    embeddings: Sequence[np.ndarray], linear: Sequence[np.ndarray], trained_on: int, kind: str
+) -> dict[str, Any]:
+    """Return what a model stores as ``held_out``, given the scored rows in their order."""
+    ours, theirs = agreement(embeddings), agreement(linear)
+    lead, error = theirs.lead_over(
+        agreement([each[:, : linear[0].shape[1]] for each in embeddings])
+    )
+    return {
+        "correlations": ours.correlations.tolist(),
+        "linear": theirs.correlations.tolist(),
+        "total": ours.total,
+        "linear_total": theirs.total,
+        "linear_is_better": bool(lead > max(_DEVIATIONS * error, _CLEARLY * theirs.total)),
+        "chance": min(1.0, _DEVIATIONS / np.sqrt(independent_rows(*embeddings[:2]))),
+        "n_rows": len(embeddings[0]),
+        "trained_on": trained_on,
+        "split": kind,
+    }
+
+
+def warn_of(job: Job, held: Mapping[str, Any], tuned: bool) -> None:
+    ours, chance = np.array(held["correlations"]), held["chance"]
+    if held["linear_is_better"] and not tuned:
+        job.warn(
+            f"Linear CCA does clearly better on held-out pairs: a total correlation of "
+            f"{held['linear_total']:.2f} against {held['total']:.2f}. Use NCCACV (ncca-scale "
+            "tune), which chooses the settings and may return the linear map itself."
+        )
+    if len(weak := np.flatnonzero(ours < chance) + 1):
+        which = (
+            "Every component is"
+            if len(weak) == len(ours)
+            else f"Components {weak.tolist()} (counting from 1) are"
+        )
+        remedy = "Check that the rows are paired" if len(weak) == len(ours) else "Ask for fewer"
+        job.warn(
+            f"{which} at chance on {held['n_rows']:,} held-out pairs: correlations under "
+            f"{chance:.2f}. {remedy}{'' if tuned else ', or try NCCACV'}."
+        )
+
+
+def model_so_far(fit: Fit, learned: Learned, settings: Mapping[str, Any]) -> Model:
+    """Return as much of a model as `extension_of` needs, reading from the workspace."""
+    info = {"settings": settings, "views": [*fit.views], "n_components": len(learned.values)}
+    return Model(info | learned.info, PagedArrays(learned.arrays))
+
+
+def with_page_cache(model: Model) -> Model:
+    """Return a copy of `model_so_far` for one task, whose pages are freed when that ends."""
+    return Model(model.info, PagedArrays(model.arrays.contents))
+
+
+def whole(rows: Panel) -> np.ndarray:
+    return rows.read(0, rows.partition.n_rows)
+
+
+def _check(
+    fit: Fit, method: Method, short_cut: Any, settings: Mapping[str, Any], fold: Fold, kind: str
+) -> dict[str, Any]:
+    most = fit.n_rows if fit.n_rows <= _WHOLE_ROWS else max(_LEAST_ROWS, fit.n_rows // 8)
+    share = (_LEAST_ROWS if short_cut else most) / fit.n_rows
+    with fit.job.trial("check") as job:
+        rest = split_off(fit, "check", partial(_thinned, fold.kept, share), fold.scored)
+        held, rest = rest.unpaired, replace(rest, unpaired={})
+        if rest.n_rows <= fit.n_components or min(v.partition.n_rows for v in held.values()) < 8:
+            raise InputError("They are too few.")
+        again = short_cut(fold.held) if short_cut else method.learn(rest)
+        model = model_so_far(fit, again, settings)
+        embeddings = job.map(partial(_embed, model), held.items())
+        linear = [
+            map_(whole(rows))
+            for map_, rows in zip(linear_variates(rest), held.values(), strict=True)
+        ]
+    trained_on = round((1 - fold.share) * fit.n_rows) if short_cut else rest.n_rows
+    return record(embeddings, linear, trained_on, kind)
+
+
+def _embed(model: Model, held: tuple[str, Panel]) -> np.ndarray:
+    return extension_of(with_page_cache(model), held[0])(whole(held[1]))
+
+
+def _some(keep: Keep, _position: int, view: View) -> View:
+    return subset(view, keep)
+
+
+def _thinned(keep: Keep, share: float, rows: np.ndarray) -> np.ndarray:
+    return np.asarray(keep(rows) & (lots(rows, 2**31) < share))

@@ -1,0 +1,264 @@
+"""Where neighbours are sought: among principal components, or among variates of a CCA."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from ncca_scale.fitting import checks
+from ncca_scale.fitting.description import Fit, Learned, Wide
+from ncca_scale.fitting.splits import lots
+from ncca_scale.linalg.panel import Derived, Panel, Tall, name_for, rowwise, width
+from ncca_scale.methods.cca import emphasis, shared_space
+from ncca_scale.methods.features import Features, Projection, linear, linear_map, nystrom
+from ncca_scale.methods.kernel_cca import feature_sums, task_bytes, variates
+from ncca_scale.methods.metric import MOST_LANDMARKS, refined, unit_metric
+from ncca_scale.reduce.pca import Reduced
+from ncca_scale.runtime.job import stage
+from ncca_scale.runtime.plan import BATCH_BYTES, Problem
+from ncca_scale.storage.blocks import Arrays, Block, write_block
+
+SPACES = ("pca", "cca", "linear", "kernel")
+_SAMPLE_ROWS = 32_000
+_SAMPLE_BYTES = 2 * BATCH_BYTES
+_ROWS_FOR_A_LANDMARK = 100  # More would sharpen the variates by less than more landmarks would.
+_KERNEL_RIDGE_ROWS = 0.03
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A fit whose rows are coordinates in a space, and the maps that take reduced rows there.
+
+    Variates have ``values``, and each has ``lengths`` as its spread.
+    """
+
+    fit: Fit
+    maps: Mapping[str, Projection] = field(default_factory=dict)
+    values: np.ndarray = field(default_factory=lambda: np.empty(0))
+    lengths: np.ndarray = field(default_factory=lambda: np.empty(0))
+    localised: np.ndarray = field(default_factory=lambda: np.empty(0, bool))
+
+    @property
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {f"{v}/space/{k}": a for v, m in self.maps.items() for k, a in m.arrays.items()}
+
+    def all_rows(self, view: str) -> Tall:
+        """Return the coordinates of the paired rows, followed by those of the unpaired."""
+        paired, more = self.fit.views[view].rows, self.fit.unpaired.get(view)
+        if more is None:
+            return paired
+        partition, folder = paired.partition + more.partition, f"{more.folder}/after-paired"
+        return Derived(partial(_block_of_either, paired, more), partition, paired.layout, folder)
+
+    def as_map(self) -> Learned:
+        """Return the leading variates themselves, with no neighbours."""
+        rank = self.fit.n_components
+        for name, view in self.fit.views.items():
+            checks.check_dimensions(rank, view.dims, name)
+        checks.check_rank(self.values[:rank] > 0)
+        checks.check_spread(self.localised[:rank])
+        learned, leading = Learned(self.values[:rank], {}), self.leading
+        for name in self.fit.views:
+            arrays = self.maps[name].then(leading).arrays
+            learned.arrays.update({f"{name}/features/{k}": a for k, a in arrays.items()})
+            learned.embeddings[name] = (self.all_rows(name) @ leading).stored()
+        return learned
+
+    @property
+    def leading(self) -> np.ndarray:
+        """The matrix from coordinates to the first variates, of variance 1."""
+        inverse = np.divide(1, self.lengths, out=np.zeros(len(self.lengths)), where=self.values > 0)
+        return np.diag(inverse)[:, : self.fit.n_components]
+
+
+@dataclass(frozen=True)
+class Space:
+    """NCCA's ``space`` settings. ``alone`` says that the variates will be the embedding."""
+
+    kind: str
+    ridges: Sequence[float | None]
+    power: float = 0.0
+    dims: int | None = None
+    rank: int | None = None
+    bandwidth: float = 1.0
+    rounds: int = 0
+    alone: bool = False
+
+    def count(self, n_components: int) -> int:
+        """Return how many variates to find: some may have to be passed over."""
+        dims = max(self.dims or 2 * n_components, n_components)
+        return dims + 4 + dims // 4
+
+    def wide(self, n_components: int) -> Wide | None:
+        return Wide(self.ridges, self.count(n_components)) if self.kind == "linear" else None
+
+    def needs(self, problem: Problem) -> Problem:
+        if self.kind == "pca":
+            return problem
+        count, dims = self.count(problem.n_components), [view.dims for view in problem.views]
+        held, rank = 0, self.rank or usual_rank(problem.n_rows)
+        if self.kind == "kernel":
+            rank = min(max(rank, MOST_LANDMARKS * (self.rounds > 0)), problem.n_rows)
+            held = task_bytes([(each, rank) for each in dims]) + 2 * _SAMPLE_BYTES
+            views = tuple(replace(view, dims=max(view.dims, count)) for view in problem.views)
+            problem = replace(problem, views=views)
+        elif self.kind == "cca":
+            held = 2 * task_bytes([(each, each) for each in dims])
+        return replace(problem, extra=(*problem.extra, ("space", held + 2 * BATCH_BYTES)))
+
+    def place(self, fit: Fit) -> Placed:
+        return Placed(fit) if self.kind == "pca" else self._learn(fit)
+
+    @stage("space")
+    def _learn(self, fit: Fit) -> Placed:
+        folder = f"{fit.folder}/space-{name_for(self)}"
+        chosen = self.alone or self.dims or any(self.ridges) or len(fit.views) > 2
+        if self.kind == "cca" and not chosen:
+            x, y = fit.rows
+            maps = [linear_map(each) for each in shared_space(x, y, fit.n_components, self.power)]
+            return Placed(_mapped(fit, maps, folder), dict(zip(fit.views, maps, strict=True)))
+        if fit.wide:
+            values = fit.wide.values
+            maps = [linear_map(np.eye(len(values)) * np.sqrt(len(values)))] * len(fit.views)
+        else:
+            values, maps = self.variates(fit)
+
+        # A few rows that are alike in every view give a variate that tells only them apart.
+        found = _mapped(fit, maps, folder)
+        localised = checks.supports(found.rows) < checks.few_rows(fit.n_rows)
+        dims = max(self.dims or 2 * fit.n_components, fit.n_components)
+        order = np.argsort(localised | (values == 0), kind="stable")[:dims]
+        lengths = emphasis(values[order].clip(1e-6)) ** (0 if self.alone else self.power)
+        lengths /= np.linalg.norm(lengths)
+        matrix = np.eye(len(values))[:, order] * lengths
+        placed = _mapped(found, [linear_map(matrix)] * len(maps), folder)
+        named = {name: each.then(matrix) for name, each in zip(fit.views, maps, strict=True)}
+        return Placed(placed, named, values[order], lengths, localised[order])
+
+    def variates(self, fit: Fit) -> tuple[np.ndarray, list[Projection]]:
+        dims, single = [view.dims for view in fit.views.values()], self.kind == "kernel"
+        most, count = fit.n_rows, self.count(fit.n_components)
+        if single:
+            rank = self.rank or usual_rank(fit.n_rows)
+            most = min(most, _ROWS_FOR_A_LANDMARK * max(rank, 1000))
+            maps = self._landmarks(fit, rank)
+            ridges = [ridge or _KERNEL_RIDGE_ROWS / most for ridge in self.ridges]
+        else:
+            maps = [linear(each) for each in dims]
+            shares = zip(self.ridges, dims, strict=True)
+            ridges = [(ridge or max(1e-3, d / most)) / d for ridge, d in shares]
+        count = min(count, *(each.widths[-1] for each in maps))
+
+        blocks = fit.plan.partition.blocks
+        n_shares = min(len(blocks), fit.job.runner.resources.slots)
+        job = fit.job.at(f"{fit.folder}/sums-{name_for(*maps, n_shares)}")
+        files = [f"{job.workspace}/{share}" for share in range(n_shares)]
+        gather = partial(_gather, fit.rows, maps, most / fit.n_rows, fit.seed, single)
+        job.map_once("done", gather, [(url, blocks[i::n_shares]) for i, url in enumerate(files)])
+        solve = partial(_solve, maps, ridges, count, single)
+        [solved] = job.map_once(f"solved-{name_for(ridges, count)}", solve, [files])
+        own = [{k: solved[f"{k}-{v}"] for k in ("mean", "directions")} for v in range(len(maps))]
+        features = [each.arrays if single else {} for each in maps]
+        both = zip(features, own, strict=True)
+        return solved["values"], [Projection({**a, **b}, single) for a, b in both]
+
+    def _landmarks(self, fit: Fit, rank: int) -> list[Features]:
+        job, views = fit.job.at(f"{fit.folder}/sample"), range(len(fit.views))
+        size = min(_SAMPLE_ROWS, _SAMPLE_BYTES // (4 * sum(v.dims for v in fit.views.values())))
+        size = max(size, 2 * rank)
+        job = job.at(f"{job.workspace}/{size}")
+        draw = partial(_draw, fit.rows, size / fit.n_rows, fit.seed, job.workspace)
+        job.map_once("drawn", draw, fit.plan.partition.blocks)
+        sample = partial(_sample, job.workspace, fit.plan.n_blocks, len(views))
+        metrics: Arrays = {}
+        for done in range(self.rounds + 1):
+            step = partial(_next_metrics, sample, 2 * fit.n_components, fit.seed + done)
+            [metrics] = job.map_once(f"metrics-{done}", step, [metrics])
+        [rows] = job.map_once(f"first-{rank}", partial(_first, sample), [rank])
+        return [nystrom(rows[f"{v}"], self.bandwidth, metrics[f"{v}"]) for v in views]
+
+
+def usual_rank(n_rows: int) -> int:
+    return min(n_rows, max(600, min(n_rows // 4, 2000)))
+
+
+def linear_variates(fit: Fit) -> list[Projection]:
+    """Return the maps of a ridge CCA of the reduced rows: at most ``n_components`` variates."""
+    if fit.wide:
+        return [linear_map(np.eye(len(fit.wide.values))[:, : fit.n_components])] * len(fit.views)
+    values, maps = Space("cca", [None] * len(fit.views)).variates(fit)
+    return [each.then(np.eye(len(values))[:, : fit.n_components]) for each in maps]
+
+
+def _mapped(fit: Fit, maps: Sequence[Projection], folder: str) -> Fit:
+    by_view = dict(zip(fit.views, maps, strict=True))
+
+    def one(view: str) -> Reduced:
+        rows = rowwise(by_view[view], fit.views[view].rows).stored()
+        return replace(fit.views[view], rows=rows, dims=width(rows))
+
+    views = dict(zip(fit.views, fit.job.overlap(one, [*fit.views]), strict=True))
+    unpaired = {view: rowwise(by_view[view], rows).stored() for view, rows in fit.unpaired.items()}
+    return replace(fit, folder=folder, views=views, unpaired=unpaired)
+
+
+def _block_of_either(first: Panel, second: Panel, index: int) -> np.ndarray:
+    later = index - len(first.partition)
+    return first.block(index) if later < 0 else second.block(later)
+
+
+def _draw(rows: Sequence[Panel], share: float, seed: int, folder: str, index: int) -> None:
+    drawn = lots(np.arange(*rows[0].partition.span(index)), seed + 1)
+    arrays = {f"{v}": each.block(index)[drawn < share] for v, each in enumerate(rows)}
+    write_block(f"{folder}/{index}", {"lots": drawn[drawn < share], **arrays})
+
+
+def _sample(folder: str, n_blocks: int, n_views: int) -> list[np.ndarray]:
+    """Return paired rows in an order that does not depend on the blocks."""
+    parts = [Block(f"{folder}/{index}").read_all() for index in range(n_blocks)]
+    order = np.argsort(np.concatenate([part["lots"] for part in parts]))
+    return [np.concatenate([part[f"{v}"] for part in parts])[order] for v in range(n_views)]
+
+
+def _first(sample: partial, count: int) -> Arrays:
+    return {f"{v}": rows[:count] for v, rows in enumerate(sample())}
+
+
+def _next_metrics(sample: partial, count: int, seed: int, before: Arrays) -> Arrays:
+    views = sample()
+    if before:
+        metrics = refined(views, [before[f"{v}"] for v in range(len(views))], count, seed)
+    else:
+        metrics = [unit_metric(rows, np.eye(rows.shape[1])) for rows in views]
+    return {f"{v}": metric for v, metric in enumerate(metrics)}
+
+
+def _gather(
+    rows: Sequence[Panel],
+    maps: Sequence[Features],
+    share: float,
+    seed: int,
+    single: bool,
+    task: tuple[str, range],
+) -> None:
+    def batches() -> Iterator[list[np.ndarray]]:
+        for index in task[1]:
+            chosen = np.flatnonzero(
+                lots(np.arange(*rows[0].partition.span(index)), seed + 1) < share
+            )
+            step = max(2048, BATCH_BYTES // (4 * sum(map(width, rows))) // 2048 * 2048)
+            for start in range(0, len(chosen), step):
+                yield [each.block(index)[chosen[start : start + step]] for each in rows]
+
+    write_block(task[0], feature_sums(maps, batches(), single))
+
+
+def _solve(
+    maps: Sequence[Features], ridges: Sequence[float], count: int, single: bool, files: list[str]
+) -> Arrays:
+    values, found = variates([Block(url) for url in files], maps, ridges, count, single)
+    parts = ("mean", "directions")
+    return {"values": values} | {
+        f"{k}-{v}": p.arrays[k] for v, p in enumerate(found) for k in parts
+    }
