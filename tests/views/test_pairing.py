@@ -7,7 +7,19 @@ import scipy.sparse as sp
 
 from ncca_scale.errors import InputError, NCCAWarning
 from ncca_scale.outputs import write_embedding
-from ncca_scale.views import ReadOptions, memory_view, open_pair, open_paired, read_labels, table
+from ncca_scale.views import (
+    ReadOptions,
+    memory_view,
+    open_incomplete_training,
+    open_new,
+    open_pair,
+    open_paired,
+    open_training,
+    pairing_of,
+    read_labels,
+    table,
+)
+from ncca_scale.views.pairing import matching
 
 RANDOM = np.random.default_rng(0)
 IDS = [f"s{row}" for row in range(40)]
@@ -150,3 +162,101 @@ def test_labels_follow_the_rows_of_a_view():
     for bad in ([1, np.nan], ["a", None], np.ones((2, 2))):
         with pytest.raises(InputError, match=r"row 1|shape"):
             read_labels(bad)
+
+
+def test_pairing_by_position_is_said(job, caplog):
+    with caplog.at_level("INFO", "ncca_scale"):
+        views = open_pair(X.to_numpy(), Y, job)
+    assert pairing_of(views) == "Rows were paired by position, since only view y has ids."
+    assert pairing_of(views) in caplog.messages
+    assert pairing_of(open_pair(X, Y, job)) == "Rows were paired by id."
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "how"),
+    [
+        ("s{}", "S{}", "case"),
+        ("s{}-1", "s{}", "a suffix"),
+        ("s_{}", "S.{}-2", "a suffix"),
+        ("s{}-1", "s{}_rna", "a suffix"),
+    ],
+)
+def test_ids_that_nearly_match(ours, theirs, how, job):
+    x, y = X.set_axis(map(ours.format, range(40))), Y.set_axis(map(theirs.format, range(40)))
+    with pytest.raises(InputError, match=f"differ by {how}.*--loose-ids"):
+        paired(x, y.iloc[SHUFFLE], job)
+    np.testing.assert_array_equal(paired(x, y.iloc[SHUFFLE], job, loose_ids=True), [X, Y])
+
+
+def test_loose_ids_never_merge_samples(job):
+    x = X.set_axis([f"c{row // 2}-{row % 2}" for row in range(40)])
+    with pytest.raises(InputError, match="no id in common"):
+        paired(x, Y.set_axis([f"c{row}" for row in range(40)]), job, loose_ids=True)
+
+
+def test_few_matches_suggest_a_mix_up(job):
+    paired(X, Y.set_axis([f"s{row}" for row in range(38, 78)]), job)
+    assert re.search(r"Only 2 ids \(5.0%\).*usually means a mix-up", job.warnings[0])
+
+
+def test_matching_has_a_limit_unless_the_order_is_the_same(job, monkeypatch):
+    monkeypatch.setattr(matching, "MAX_MATCHED_ROWS", 39)
+    np.testing.assert_array_equal(paired(X, Y, job), [X, Y])
+    with pytest.raises(InputError, match="limit for matching them is 39 rows"):
+        paired(X, Y[::-1], job)
+
+
+def test_samples_in_columns(tmp_path, job):
+    y = Y.assign(e=Y.c + 1, f=Y.d + 1)
+    y.iloc[SHUFFLE].T.to_csv(path := tmp_path / "y.csv")
+    for sources, options in (
+        ((X, path), {}),
+        ((X.T, y.iloc[SHUFFLE]), {}),
+        ((X.T, path), {}),
+        ((X.to_numpy().T, y), {"transpose": "x"}),
+        (
+            (X.T.set_axis(range(5, 45), axis=1), y.set_axis(range(5, 45))[::-1].T),
+            {"transpose": True},
+        ),
+    ):
+        np.testing.assert_array_equal(np.hstack(paired(*sources, job, **options)), np.c_[X, y])
+    assert not job.warnings
+    _, trained = open_training({"x": X, "y": path}, job, ReadOptions())
+    new = open_new(path, "view y", trained.schema, ReadOptions(), job)
+    np.testing.assert_array_equal(new.read(0, 40), y.iloc[SHUFFLE])
+    with pytest.raises(InputError, match=r"no id in common.*--transpose"):
+        paired(X, path, job, transpose=False)
+
+
+def test_other_samples_of_the_same_features_are_not_transposed(job):
+    wide = pd.DataFrame(RANDOM.normal(size=(40, 30)), IDS).add_prefix("gene")
+    with pytest.raises(InputError, match="no id in common"):
+        paired(wide[:25], wide[25:], job)
+
+
+@pytest.mark.parametrize("ending", ["csv", "parquet"])
+def test_long_form(ending, tmp_path, job):
+    long = Y.rename_axis("who").reset_index().melt("who", var_name="what").assign(unit="kg")
+    long, path = long.sample(frac=1, random_state=0), tmp_path / f"y.{ending}"
+    getattr(long, f"to_{ending}")(path, index=False)
+    names = "who,what,value"
+    np.testing.assert_array_equal(paired(X, path, job, long_form=names), [X, Y])
+    with pytest.raises(InputError, match="repeated id.*--long-form"):
+        paired(X, path, job)
+    with pytest.raises(InputError, match=r"NaN.*impute"):
+        paired(X, long[1:], job, long_form=names)
+    with pytest.raises(InputError, match="several values of"):
+        paired(X, pd.concat([long, long[:1]]), job, long_form=names)
+    with pytest.raises(InputError, match="No view has the columns 'what', 'amount'"):
+        paired(X, path, job, long_form="who,what,amount")
+
+
+def test_samples_that_some_views_lack_can_be_kept(job):
+    plain = Y[:30].to_numpy(copy=True)
+    plain[4] = np.nan
+    sources = {"x": X[:30], "y": Y[35:9:-1], "z": X.iloc[[39, 33, 2]], "plain": plain}
+    views, present = open_incomplete_training(sources, job, ReadOptions())
+    samples = np.array([*IDS[:30], *IDS[35:29:-1], "s39"])
+    for at, truth in enumerate([X, Y, X, Y]):
+        np.testing.assert_array_equal(views[at].read(0, 40), truth.loc[samples[present[:, at]]])
+    assert present.sum(axis=0).tolist() == [30, 26, 3, 29]
