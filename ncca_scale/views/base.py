@@ -71,7 +71,7 @@ class View:
     origin: Origin | None = None  # If they were moved, or some were left out.
     recordings: tuple[int, ...] | None = None  # The bounds of a list's items, in the input.
     paired_by: str | None = None  # "id" or "position".
-    transposed: bool = False  # They were the input's columns.
+    reshaped: str | None = None  # "transposed" or "long form", if they were not its rows.
 
     allows_gaps: bool = False  # `read` lets NaN through.
     schema: Any = None  # The `Schema` whose columns these are, once it has been applied.

@@ -54,10 +54,20 @@ def _listing(url: str) -> Iterator[tuple[str, Any, Any]]:
             version = [str(info[key]) for key in _VERSION_KEYS if info.get(key)]
             yield name, info.get("size"), version or None
         return
-    walked = (f"{top}/{name}" for top, _, names in os.walk(url, followlinks=True) for name in names)
-    for file in [url] if os.path.isfile(url) else walked:
+    for file in [url] if os.path.isfile(url) else _walked(url):
         try:
             status = os.stat(file)
         except FileNotFoundError:
             continue
         yield file, status.st_size, (status.st_mtime_ns, status.st_ctime_ns)
+
+
+def _walked(folder: str) -> Iterator[str]:
+    seen = set()
+    for top, below, names in os.walk(folder, followlinks=True):
+        if (real := os.path.realpath(top)) in seen:
+            below.clear()
+        else:
+            seen.add(real)
+            below.sort()
+            yield from (f"{top}/{name}" for name in names)

@@ -98,7 +98,7 @@ def _own_column(
             reasons.append(str(error))
             continue
         (values,) = columns.values()
-        if len(values) == (view.origin or view).n_rows and not view.transposed:
+        if len(values) == (view.origin or view).n_rows and not view.reshaped:
             return _checked(
                 values, f"The column {name!r} of {view.name}", view.input_rows(0, view.n_rows)
             )
@@ -158,7 +158,10 @@ def _read(source: Any, context: Context) -> Labels:
     if is_instance(source, "dask.dataframe", "DataFrame", "Series"):
         known = context.labels and {*context.labels} <= {*getattr(source, "columns", ())}
         if context.labels and not known:
-            raise InputError(f"{context.name} has no column {listed(context.labels)}.")
+            names = listed(list(getattr(source, "columns", ())), 20)
+            raise InputError(
+                f"{context.name} has no column {listed(context.labels)}. It has {names}."
+            )
         source = (source[list(context.labels)] if known else source).compute()
         if source.index.name is None and source.index.dtype.kind in "iu":
             source = source.reset_index(drop=True)

@@ -70,7 +70,9 @@ def pivoted(view: View, context: Context) -> View:
                 table[own[0], own[1]] = own[2]
             yield table, as_ids(samples[start:stop], view.name)
 
-    return stage(replace(context, name=view.name), batches(), columns=tuple(names))
+    return stage(
+        replace(context, name=view.name), batches(), columns=tuple(names), reshaped="long form"
+    )
 
 
 def _check_count(name: str, count: int, limit: int, what: str) -> None:

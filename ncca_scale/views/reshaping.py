@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.runtime.progress import logger
 from ncca_scale.storage.exchange import Exchange, dealt
@@ -15,7 +14,7 @@ from ncca_scale.views.checks import table_shape
 from ncca_scale.views.columns import given_names
 from ncca_scale.views.context import Context
 from ncca_scale.views.limits import MAX_ENTRIES
-from ncca_scale.views.staging import Batch, as_ids, side_by_side, stage
+from ncca_scale.views.staging import Batch, as_ids, relayed, side_by_side, stage
 from ncca_scale.views.table import PIECE_BYTES, Rows, as_csr, row_bytes
 
 ENTRIES_AT_ONCE = 2**20
@@ -35,7 +34,7 @@ def transposed(view: View, context: Context) -> View:
     columns = view.ids and given_names(view.ids.read(0, view.n_rows).tolist())
     logger.info("%s: its columns are the samples.", view.name)
     batches = along_axis(view.raw, shape, 1, size, context, names)
-    return stage(context, batches, columns=columns, transposed=True)
+    return stage(context, batches, columns=columns, reshaped="transposed")
 
 
 def along_axis(
@@ -68,25 +67,24 @@ def by_rows(
     batches: Iterable[Entries], blocks: Partition, context: Context
 ) -> Iterator[Entries | None]:
     """Yield the entries of each block of rows, numbered within it; None if it has none."""
-    exchange = Exchange(context.folder(), 0)
-    senders: list[list[int]] = [[] for _ in blocks]
-    for sender, (rows, columns, values) in enumerate(batches):
-        receivers = blocks.block_of(rows)
-        exchange.send(sender, dealt(receivers, rows=rows, columns=columns, values=values))
-        for receiver in np.unique(receivers):
-            senders[receiver].append(sender)
+    exchange, n_senders = Exchange(context.folder(), 0), 0
+    for rows, columns, values in batches:
+        parcels = dealt(blocks.block_of(rows), rows=rows, columns=columns, values=values)
+        exchange.send(n_senders, parcels)
+        n_senders += 1
+    exchange = relayed(replace(exchange, n_senders=max(1, n_senders)), len(blocks))
     for block, (start, _) in enumerate(blocks):
-        parcels = [exchange.parcel(sender, block) for sender in senders[block]]
-        if not parcels:
+        found = [parcel for _, parcel in exchange.receive(block, "rows")] if n_senders else []
+        if not found:
             yield None
             continue
         # Copied, since each mapped array holds a file descriptor.
         rows, columns, values = (
-            np.concatenate([parcel[name].copy() for parcel in parcels])
+            np.concatenate([parcel[name].copy() for parcel in found])
             for name in ("rows", "columns", "values")
         )
         yield rows - start, columns, values
-    storage.remove(exchange.folder)
+    exchange.remove()
 
 
 def sparse_from_entries(

@@ -105,10 +105,11 @@ def side_by_side(folder: str, bands: Sequence[Iterable[Rows]]) -> Iterator[Rows]
     try:
         for band in range(len(bands)):
             exchange.send(band, parcels(band))
-        sent = [(exchange.parcel(band, 0), width) for band, width in widths.items()]
+        relayed(exchange, len(cuts))
         for cut in sorted(cuts):
             # Copied, since each mapped array holds a file descriptor.
-            parts = [unpack(replace(parcel, receiver=cut), width).copy() for parcel, width in sent]
+            sent = exchange.receive(cut, "rows" if widths[0] is None else "indptr")
+            parts = [unpack(parcel, widths[band]).copy() for band, parcel in sent]
             if widths[0] is None:
                 yield np.hstack(parts)
             else:
@@ -117,6 +118,14 @@ def side_by_side(folder: str, bands: Sequence[Iterable[Rows]]) -> Iterator[Rows]
                 yield scipy.sparse.hstack(parts, format="csr")
     finally:
         exchange.remove()
+
+
+def relayed(exchange: Exchange, n_receivers: int) -> Exchange:
+    """Run an exchange's relays in this process."""
+    for stops in exchange.relays(n_receivers):
+        for stop in stops:
+            exchange.relay(stop)
+    return exchange
 
 
 def batches_of(view: View) -> Iterator[Batch]:

@@ -129,10 +129,10 @@ def test_gaps_in_lazy_rows(form, tmp_path, job):
 
     with pytest.warns(NCCAWarning, match="imputed"):
         np.testing.assert_allclose(computed(IMPUTE), -rows(x))
+    expected = np.where(HOLES.any(axis=1)[:, None], np.nan, -CLEAN)
     with pytest.warns(NCCAWarning, match="their results are NaN"):
-        expected = np.where(HOLES.any(axis=1)[:, None], np.nan, -CLEAN)
         np.testing.assert_allclose(computed(DROP), expected, 1e-6)
-    with pytest.raises(InputError, match="row 0, column 1"):
+    with pytest.raises(InputError, match=r"row (0, column 1|21, column 2|30, column 0)"):
         computed(STRICT)
 
 

@@ -215,7 +215,7 @@ def test_samples_in_columns(tmp_path, job):
         ((X.T, path), {}),
         ((X.to_numpy().T, y), {"transpose": "x"}),
         (
-            (X.T.set_axis(range(5, 45), axis=1), y.set_axis(range(5, 45))[::-1].T),
+            (X.T.set_axis(range(5, 85, 2), axis=1), y.set_axis(range(5, 85, 2))[::-1].T),
             {"transpose": True},
         ),
     ):
@@ -241,7 +241,7 @@ def test_long_form(ending, tmp_path, job):
     getattr(long, f"to_{ending}")(path, index=False)
     names = "who,what,value"
     np.testing.assert_array_equal(paired(X, path, job, long_form=names), [X, Y])
-    with pytest.raises(InputError, match="repeated id.*--long-form"):
+    with pytest.raises(InputError, match="--long-form"):
         paired(X, path, job)
     with pytest.raises(InputError, match=r"NaN.*impute"):
         paired(X, long[1:], job, long_form=names)

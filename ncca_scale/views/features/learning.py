@@ -52,7 +52,7 @@ def learn_schemas(
             view, imputer, cells = _impute(view, job)
         record = {
             "paired_by": view.paired_by,
-            "transposed": view.transposed,
+            "reshaped": view.reshaped,
             "imputed_values": cells,
             "dropped_rows": given.n_rows - view.n_rows,
         }

@@ -1,6 +1,7 @@
 """NetCDF before version 4, which is not HDF5, through Unidata's library."""
 
 import math
+import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from ncca_scale import storage
 from ncca_scale.errors import require
 from ncca_scale.views.base import View
 from ncca_scale.views.conventions import with_default_fill
@@ -67,10 +67,25 @@ class ClassicNode:
         netcdf = require("netCDF4", "netcdf", "Reading classic NetCDF")
         with _LIBRARY, netcdf.Dataset(self.url) as dataset:
             # The library reads zeros past the end of a file.
-            arrays = dataset.variables.values()
-            size = sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
-            if storage.filesystem(self.url)[0].size(self.url) < size:
+            if os.path.getsize(self.url) < _least_size(dataset):
                 raise EOFError("the file ends early")
             dataset.set_auto_maskandscale(False)
             dataset.set_auto_chartostring(False)
             yield dataset
+
+
+def _least_size(dataset: Any) -> int:
+    """Return the bytes of the values and of the header, which the specification lays out."""
+
+    def padded(value: Any) -> int:
+        size = len(value) if isinstance(value, str | bytes) else np.asarray(value).nbytes
+        return 4 + size + -size % 4
+
+    def attributes(item: Any) -> int:
+        return 8 + sum(padded(key) + 4 + padded(value) for key, value in vars(item).items())
+
+    size = 24 + sum(padded(name) + 4 for name in dataset.dimensions) + attributes(dataset)
+    for name, array in dataset.variables.items():
+        size += padded(name) + 4 * array.ndim + attributes(array) + 16
+        size += math.prod(array.shape) * array.dtype.itemsize
+    return size

@@ -18,7 +18,7 @@ def in_columns(
     """Return for each view whether it has to be transposed."""
     headings = [
         (view.headings or view.columns or ())
-        if options.transposes(view.name) is None and not view.levels and not view.transposed
+        if options.transposes(view.name) is None and not view.levels and not view.reshaped
         else ()
         for view in views
     ]

@@ -136,6 +136,12 @@ def _opened(
     met = {name for context in contexts for name in context.ignored}
     if not expected and (unknown := [name for name in ignored if name not in met]):
         job.warn(f"No view has the columns {listed(unknown)} that were to be ignored.")
+    if (
+        not expected
+        and options.long_form
+        and not any(view.reshaped == "long form" for view in views)
+    ):
+        raise InputError(f"No view has the columns {listed(options.long_form[1:])} of long_form.")
     if not expected:
         turned = zip(views, contexts, in_columns(views, options, job.warn), strict=True)
         views = [transposed(view, context) if turn else view for view, context, turn in turned]
@@ -202,6 +208,8 @@ def _unequal(x: View, y: View) -> InputError:
     fix = "Give them one row for each pair, or ids to match by (--id-column)."
     if x.n_columns in (y.n_rows, y.n_columns) or y.n_columns == x.n_rows:
         fix += f" If the samples are in the columns, pass {TRANSPOSE}."
+    if any(view.levels and view.n_rows > 1.9 * min(x.n_rows, y.n_rows) for view in (x, y)):
+        fix += " If a table has one value in each row, pass --long-form (ReadOptions.long_form)."
     return InputError(
         f"The views have inconsistent numbers of samples: {x.name} has {x.n_rows:,} rows and "
         f"{y.name} has {y.n_rows:,}. {fix}"
