@@ -1,6 +1,7 @@
 """A model's arrays as a zarr group: one checksummed, uncompressed chunk for each page."""
 
 import weakref
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ from ncca_scale.linalg.panel import Derived, Tall, read_range
 from ncca_scale.model.arrays import Contents, as_tall
 from ncca_scale.model.cache import PAGES
 from ncca_scale.runtime.job import Job
-from ncca_scale.storage.arrays import create_array, read_chunk, write_rows
+from ncca_scale.storage.arrays import create_array, read_plain_chunk, write_plain_chunk
 from ncca_scale.storage.partition import Partition
 
 Specs = dict[str, dict[str, Any]]
@@ -53,17 +54,17 @@ class StoredArrays:
         return Partition.of_size(self.specs[name]["shape"][0], self.specs[name]["page_rows"])
 
     def page(self, name: str, page: int) -> np.ndarray:
-        spec = self.specs[name]
+        spec, pages = self.specs[name], self.pages(name)
+        shape = pages.size(0), *spec["shape"][1:]
         try:
-            values = read_chunk(f"{self.url}/{name}", page)
-            shape = self.pages(name).size(page), *spec["shape"][1:]
-            if (values.shape, values.dtype.str) != (shape, spec["dtype"]):
-                raise ValueError("its metadata has changed")
+            values = read_plain_chunk(
+                f"{self.url}/{name}/{_key(page, shape)}", spec["dtype"], shape
+            )
         except (OSError, ValueError, KeyError, TypeError, NCCAError) as error:
             if fault := storage.fault_behind(error, f"the model at {self.url}"):
                 raise fault from error
             raise damaged(self.url, f"page {page} of {name} is missing or corrupt") from error
-        return np.require(values, requirements=["C", "W"])
+        return values[: pages.size(page)]
 
     def cached_page(self, name: str, page: int) -> np.ndarray:
         return PAGES.get(self.url, name, page, partial(self.page, name, page))
@@ -86,8 +87,8 @@ class StoredArrays:
     def check_complete(self) -> None:
         present = storage.files(self.url)
         for name, spec in self.specs.items():
-            across = ".0" * (len(spec["shape"]) - 1)
-            for file in ("zarr.json", *(f"c.{page}{across}" for page in self.pages(name).blocks)):
+            chunks = (_key(page, spec["shape"]) for page in self.pages(name).blocks)
+            for file in ("zarr.json", *chunks):
                 if f"/{name}/{file}" not in present:
                     raise damaged(self.url, f"{name}/{file} is missing")
 
@@ -104,14 +105,21 @@ def write_arrays(job: Job, url: str, contents: Contents) -> Specs:
         shape = pages.n_rows, *rest
         specs[name] = {"shape": list(shape), "dtype": dtype.str, "page_rows": pages.size(0)}
         create_array(url, name, shape, pages.size(0), dtype=dtype, compressors=Crc32cCodec())
+        own = [(f"{url}/{name}", tall, pages, page) for page in pages.blocks]
         if isinstance(array, np.ndarray):
-            write_rows(f"{url}/{name}", 0, array)
+            for task in own:
+                _write_page(task)
         else:
-            tasks += [(f"{url}/{name}", tall, span) for span in pages]
+            tasks += own
     job.map(_write_page, tasks)
     return specs
 
 
-def _write_page(task: tuple[str, Tall, tuple[int, int]]) -> None:
-    url, tall, (start, stop) = task
-    write_rows(url, start, read_range(tall, start, stop))
+def _write_page(task: tuple[str, Tall, Partition, int]) -> None:
+    url, tall, pages, page = task
+    values = read_range(tall, *pages.span(page)).astype(tall.layout[0], copy=False)
+    write_plain_chunk(f"{url}/{_key(page, values.shape)}", values, pages.size(0))
+
+
+def _key(page: int, shape: Sequence[int]) -> str:
+    return f"c.{page}" + ".0" * (len(shape) - 1)

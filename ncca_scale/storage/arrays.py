@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import google_crc32c
 import numpy as np
 
 from ncca_scale import storage
@@ -33,29 +34,40 @@ def create_array(
 
 def write_rows(url: str, start: int, values: np.ndarray) -> None:
     """Write whole chunks, as `create` writes any file. None is left out for being empty."""
+    import zarr
+
+    files: dict[str, Any] = {}  # A twin of the array encodes into these.
+    path = zarr.storage.StorePath(zarr.storage.MemoryStore(files))
+    config: Any = {"write_empty_chunks": True}
     with storage.explained(url):
-        array, files = _in_memory(url)
+        array = zarr.Array(zarr.AsyncArray(storage.read_json(f"{url}/zarr.json"), path, config))
     array[start : start + len(values)] = values
     for key, content in files.items():
         with storage.create(f"{url}/{key}") as file:
             file.write(content.as_numpy_array().data)
 
 
-def read_chunk(url: str, index: int) -> np.ndarray:
-    """Return one chunk's rows. An absent chunk is an error, where zarr would read zeros."""
-    from zarr.buffer.cpu import Buffer
+def write_plain_chunk(url: str, values: np.ndarray, chunk_rows: int) -> None:
+    """Write a chunk with the codecs ``bytes`` and ``crc32c``. Zarr would copy it four times."""
+    if len(values) < chunk_rows:
+        padding = np.zeros((chunk_rows - len(values), *values.shape[1:]), values.dtype)
+        values = np.concatenate([values, padding])
+    raw = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1).view(np.uint8)
+    with storage.create(url) as file:
+        file.write(raw.data)
+        file.write(_checksum(raw))
 
-    array, files = _in_memory(url)
-    key = array.metadata.encode_chunk_key((index, *[0] * (array.ndim - 1)))
-    files[key] = Buffer.from_bytes(storage.read_bytes(f"{url}/{key}"))
-    return array[index * array.chunks[0] : (index + 1) * array.chunks[0]]
+
+def read_plain_chunk(url: str, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Read such a chunk. An absent one is an error, where zarr would read zeros."""
+    if storage.is_local(url):
+        raw = np.fromfile(url, np.uint8)
+    else:
+        raw = np.frombuffer(storage.read_bytes(url), np.uint8).copy()
+    if _checksum(raw[:-4]) != raw[-4:].tobytes():
+        raise ValueError("its checksum is wrong")
+    return raw[:-4].view(np.dtype(dtype).newbyteorder("<")).reshape(shape)
 
 
-def _in_memory(url: str) -> tuple[Any, dict[str, Any]]:
-    """Return an empty twin of an array, and the files that it encodes into and decodes from."""
-    import zarr
-
-    files: dict[str, Any] = {}
-    path = zarr.storage.StorePath(zarr.storage.MemoryStore(files))
-    config: Any = {"write_empty_chunks": True}
-    return zarr.Array(zarr.AsyncArray(storage.read_json(f"{url}/zarr.json"), path, config)), files
+def _checksum(raw: np.ndarray) -> bytes:
+    return int(google_crc32c.value(raw)).to_bytes(4, "little")
