@@ -14,7 +14,7 @@ from ncca_scale.errors import ClusterError
 from ncca_scale.jobs.checks import check_inputs
 from ncca_scale.jobs.steps import JobSettings
 from ncca_scale.model import check_destination
-from ncca_scale.runtime.cluster.remote import patience
+from ncca_scale.runtime.cluster.remote import held_inputs, patience
 from ncca_scale.runtime.runner import active_client
 from ncca_scale.views.locations import Location, is_path
 
@@ -31,8 +31,8 @@ def submit(
 ) -> distributed.Future:
     """Start a fit on a dask cluster. It goes on even if this process exits.
 
-    One worker directs the fit, without taking up a task slot. If that worker dies, another one
-    resumes from the work folder.
+    One worker directs the fit, without taking up a task slot; the memory plan leaves room for
+    that. If that worker dies, another one resumes from the work folder.
 
     Parameters
     ----------
@@ -93,6 +93,7 @@ def _await_adoption(client: distributed.Client, future: distributed.Future) -> N
 
 def _fit(order: bytes) -> str:
     estimator, inputs, shared = pickle.loads(order)
+    held_inputs.set(2 * len(order))  # The order, and what it unpacks to.
     with distributed.worker_client(), shared.scratch_for(shared.model) as work_dir:
         estimator.set_params(work_dir=work_dir)
         views = inputs.pop("X"), inputs.pop("Y")

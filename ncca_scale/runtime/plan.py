@@ -133,7 +133,7 @@ class Plan:
     @property
     def idle_bytes(self) -> int:
         own = _IDLE_BYTES["compiled" if self.compiled else "small"]
-        return max(own, _IDLE_BYTES[self.problem.search.libraries])
+        return max(own, _IDLE_BYTES[self.problem.search.libraries]) + self.resources.reserved
 
     @property
     def task_bytes(self) -> int:

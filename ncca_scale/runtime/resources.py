@@ -5,11 +5,15 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Resources:
-    """``workers`` processes, each with ``threads`` task slots that share ``memory`` bytes."""
+    """``workers`` processes, each with ``threads`` task slots that share ``memory`` bytes.
+
+    On one of them, ``reserved`` of those bytes go to directing the job.
+    """
 
     workers: int
     threads: int
     memory: int
+    reserved: int = 0
 
     @property
     def slots(self) -> int:

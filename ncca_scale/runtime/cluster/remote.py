@@ -9,6 +9,7 @@ import uuid
 from collections import defaultdict, deque
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any
 
@@ -27,12 +28,17 @@ from ncca_scale.runtime.resources import Resources
 _POLL_SECONDS = 0.2
 _HEALTH_SECONDS = 1.0
 _BUNDLE_SECONDS = 0.4
+# What a worker gains by directing a fit: scikit-learn, a client, samples and partial results.
+_DIRECTOR_BYTES = 200 * 2**20
 _LOST = "Lost the connection to the dask scheduler. Restart the cluster and run the job again."
 _DISCONNECTED = (
     concurrent.futures.CancelledError,
     CommClosedError,
     distributed.client.ClosedClientError,
 )
+
+held_inputs = ContextVar("held_inputs", default=0)
+"""The bytes of the arrays that came with a job which this worker directs."""
 
 
 def patience() -> float:
@@ -54,7 +60,8 @@ class ClusterRunner:
         workers = list(self._workers.values())
         tightest = min(workers, key=lambda w: (w["memory_limit"] or 2**62) / w["nthreads"])
         memory = tightest["memory_limit"] or machine_memory() // len(workers)
-        self.resources = Resources(len(workers), tightest["nthreads"], int(memory))
+        reserved = _DIRECTOR_BYTES + held_inputs.get() if current_worker() else 0
+        self.resources = Resources(len(workers), tightest["nthreads"], int(memory), reserved)
 
     def run(
         self,
