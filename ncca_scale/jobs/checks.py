@@ -4,7 +4,6 @@ import difflib
 from collections.abc import Collection, Mapping
 
 from ncca_scale import storage
-from ncca_scale.errors import MissingInputError
 from ncca_scale.storage.publish import check_replaceable
 from ncca_scale.views.locations import Location
 
@@ -12,8 +11,9 @@ from ncca_scale.views.locations import Location
 def check_inputs(paths: Mapping[str, str | None]) -> None:
     """Raise unless every path that is given exists. The keys say what each one is."""
     for name, path in paths.items():
-        if path is not None and not storage.exists((location := Location.parse(path)).url):
-            raise MissingInputError(f"{name} ({location.label}) does not exist. Check the path.")
+        if path is not None:
+            location = Location.parse(path)
+            location.check_exists(f"{name} ({location.label})")
 
 
 def check_free(path: str, overwrite: bool) -> None:

@@ -8,12 +8,14 @@ import errno
 import glob
 import json
 import os
+import re
 import shutil
 import tempfile
 import uuid
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from typing import IO, Any
+from urllib.parse import unquote
 
 import fsspec
 
@@ -29,7 +31,13 @@ _PART_BYTES = 8 * 2**20
 
 def locate(path: PathLike) -> str:
     """Return a URL or absolute path that means the same in every process."""
-    text = os.fspath(path).removeprefix("file://")
+    text = os.fspath(path)
+    if text.startswith("file://"):
+        text = re.sub(r"^file://(localhost(?=/))?", "", text)
+        # Such a URL is percent-encoded, but fsspec, and those who follow it, write it plainly.
+        folder = os.path.dirname(text)
+        if not (os.path.lexists(text) or ("%" in folder and os.path.isdir(folder))):
+            text = unquote(text)
     if is_s3(text) and USER_INFO.search(text):
         raise InputError(
             f"{redact(text)} has credentials in it, which would reach logs and models. Put them "

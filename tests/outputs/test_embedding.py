@@ -140,6 +140,13 @@ def test_a_driver_that_commits_whatever_it_holds_is_given_only_whole_files(monke
     assert storage.read_bytes(url) == b"whole"
 
 
+def test_a_file_url_is_percent_encoded_unless_it_names_a_path_as_it_stands(tmp_path):
+    for name in ("a b", "c%20d"):
+        (tmp_path / name).mkdir()
+        assert storage.locate((tmp_path / name / "e").as_uri()) == str(tmp_path / name / "e")
+        assert storage.locate(f"file://localhost{tmp_path}/{name}/e") == str(tmp_path / name / "e")
+
+
 def test_foreign_files_are_never_replaced(tmp_path, job):
     zarr.save_array(tmp_path / "e.zarr", DATA)
     np.save(tmp_path / "e.npy", DATA)

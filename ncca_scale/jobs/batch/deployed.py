@@ -4,10 +4,12 @@ from typing import Any
 
 from ncca_scale import storage
 from ncca_scale.errors import InputError, ModelError
+from ncca_scale.jobs.batch.inputs import Reader
 from ncca_scale.jobs.batch.ledger import Ledger, now
 from ncca_scale.model import read_info
 from ncca_scale.registry import load
 from ncca_scale.runtime.progress import logger
+from ncca_scale.views import ReadOptions
 from ncca_scale.views.locations import is_path
 
 
@@ -28,6 +30,20 @@ class Deployed:
         if loaded.info_["id"] != self.id:
             raise ModelError(f"{storage.redact(self.path)} was replaced during the run. Run again.")
         return loaded
+
+    def reader(self, view: str | int, options: ReadOptions | None) -> Reader:
+        """Return how a view, given by its name or its number from 0, is read."""
+        views = self.info["views"]
+        names = {str(number): name for number, name in enumerate(views)} | {n: n for n in views}
+        if (name := names.get(str(view))) is None:
+            raise InputError(
+                f"The model has no view {view}. Give --view one of: {', '.join(views)}."
+            )
+        if options is None:
+            stored = self.info["settings"].get("read_options") or {}
+            options = ReadOptions(**stored) if self.path else self._model._read_options
+        dimensions = views[name].get("dimensions")
+        return Reader(name, options, dimensions[0][0] if dimensions else None)
 
     def enrol(self, ledger: Ledger, view: str, accept: bool) -> bool:
         """Make this the ledger's current model, or raise. Return whether it is new there."""

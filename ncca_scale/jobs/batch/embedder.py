@@ -73,7 +73,7 @@ class Embedder:
 
     def _stage(self, batch: NewBatch, entry: Entry, folder: str) -> None:
         """Fill in ``entry``, and write the output in ``folder`` unless the batch has drifted."""
-        view, reading = self.options.view, self.read_options or self.model._read_options
+        view, reading = batch.input.reader.view, self.read_options or self.model._read_options
         with open_job(self.work_dir) as job:
             rows = open_view(batch.input.source, f"view {view}", job, reading)
             start, stop = entry.rows = batch.span or [0, rows.n_rows]

@@ -9,21 +9,46 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import xxhash
 
 from ncca_scale import storage
+from ncca_scale.errors import InputError
 from ncca_scale.jobs.batch.listing import ZARR_METADATA, Files, list_files
 from ncca_scale.jobs.batch.unfinished import cut_short
+from ncca_scale.views import ReadOptions, arrays_read, is_dataset
 from ncca_scale.views.checks import real_dtype
+from ncca_scale.views.context import Context
+from ncca_scale.views.dimensions import sample_axis
+from ncca_scale.views.formats.folders import tenx_triples
 from ncca_scale.views.formats.zarr_store import ZarrNode
 from ncca_scale.views.locations import Location, open_file
 from ncca_scale.views.table import PIECE_BYTES
 
+T = TypeVar("T", bound="Input")
 Span = list[int] | None  # [start, stop), or None for all of an input.
 _IF_MEANT = "(if that is the data, pass --allow-fill)"
+_BESIDE = "../"  # How the name begins of a file that is read with the input, but is not in it.
 _CHUNK_KEY = re.compile(r"(?:c[./])?(\d+)(?:[./]\d+)*")
+
+
+@dataclass(frozen=True)
+class Reader:
+    """How the model will read a batch. ``sample_dim`` is where its own rows were, in a field."""
+
+    view: str
+    options: ReadOptions
+    sample_dim: str | None
+
+    def has_rows_first(self, array: ZarrNode) -> bool:
+        name = f"view {self.view}"
+        if self.options.transposes(name):
+            return False
+        context = Context(name, self.options, str, lambda _: None, sample_dim=self.sample_dim)
+        names = array.dimensions()
+        return not names or sample_axis(names, context) == 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +59,7 @@ class Input:
     url: str
     member: str | None
     files: Files
+    reader: Reader
 
     @property
     def source(self) -> str:
@@ -46,15 +72,14 @@ class Input:
 
     def identified(self) -> "Input":
         """Return a `GrowingArray` if this is one, which only its metadata can tell."""
-        prefix = f"{self.member}/" if self.member else ""
-        is_array = f"{prefix}.zarray" in self.files
-        if metadata := self.files.get(f"{prefix}zarr.json"):
-            with suppress(FileNotFoundError, ValueError, KeyError, TypeError):  # Opening will say.
-                is_array = storage.read_json(metadata.url)["node_type"] == "array"
-        return (GrowingArray if is_array else Input)(self.name, self.url, self.member, self.files)
+        node = ZarrNode(self.url, self.member or "")
+        grows = self._is_array(self.member) and self.reader.has_rows_first(node)
+        return self._as(GrowingArray if grows else Input)
 
     def listed_again(self) -> "Input":
-        return replace(self, files=list_files(self.url)).identified()
+        beside = (name for name in self.files if name.startswith(_BESIDE))
+        others = {name: f for name in beside for f in list_files(self.files[name].url).values()}
+        return replace(self, files=list_files(self.url) | others).identified()
 
     def files_of(self, span: Span) -> Files:
         return self.files
@@ -81,13 +106,34 @@ class Input:
         if "" not in self.files and self.url.endswith(".zarr") and not _is_store(self.files):
             return "it has no zarr metadata"
         if _is_store(self.files):
-            nodes = (replace(self, member=path).identified() for path in _nodes(self.files))
-            arrays = [node for node in nodes if isinstance(node, GrowingArray)]
-            if not arrays:
+            if not any(self._is_array(path) for path in _nodes(self.files)):
                 return "it holds no array"
-            gaps = (array.absent_chunks(None) for array in arrays if not allow_fill)
+            gaps = () if allow_fill else (array.absent_chunks(None) for array in self._arrays())
             return next(filter(None, gaps), None)
         return next(filter(None, map(cut_short, self.files.values())), None)
+
+    def _arrays(self) -> Iterator["GrowingArray"]:
+        """Yield the arrays that will be read. Others, such as a null, may rightly lack chunks."""
+        try:
+            paths = arrays_read(self.source, self.reader.options)
+        except InputError:
+            return  # Opening it will say what is wrong.
+        for url in (f"{self.url}/{path}".rstrip("/") for path in paths):
+            part = replace(self, url=url, member=None, files=list_files(url))
+            for path in filter(part._is_array, _nodes(part.files)):
+                # A mask that hides nothing is all fill values.
+                if path.rpartition("/")[2] != "mask":
+                    yield replace(part, member=path)._as(GrowingArray)
+
+    def _is_array(self, path: str | None) -> bool:
+        prefix = f"{path}/" if path else ""
+        if metadata := self.files.get(f"{prefix}zarr.json"):
+            with suppress(FileNotFoundError, ValueError, KeyError, TypeError):  # Opening will say.
+                return bool(storage.read_json(metadata.url)["node_type"] == "array")
+        return f"{prefix}.zarray" in self.files
+
+    def _as(self, kind: type[T]) -> T:
+        return kind(self.name, self.url, self.member, self.files, self.reader)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,14 +205,14 @@ class GrowingArray(Input):
         return range(start // height, -(-min(stop, self.n_rows) // height))
 
 
-def find_inputs(inbox: Location, member: str | None, pattern: str) -> list[Input]:
+def find_inputs(inbox: Location, member: str | None, pattern: str, reader: Reader) -> list[Input]:
     """Return the files and stores in a folder and its subfolders, or the one that ``inbox`` is."""
     files = list_files(inbox.url)
     member = inbox.member or member
     if files and _is_one_input(inbox.url, files):
-        return [Input(inbox.url.rsplit("/", 1)[-1], inbox.url, member, files)]
+        return [Input(inbox.url.rsplit("/", 1)[-1], inbox.url, member, files, reader)]
     return [
-        Input(name, f"{inbox.url}/{name}", member, own)
+        Input(name, f"{inbox.url}/{name}", member, own, reader)
         for name, own in _split(files, "")
         if fnmatchcase(name, pattern)
     ]
@@ -177,6 +223,10 @@ def _split(files: Files, prefix: str) -> Iterator[tuple[str, Files]]:
     for path, file in files.items():
         child, _, rest = path.partition("/")
         children[child][rest] = file
+    for matrix, *lists in tenx_triples(files):
+        for name in lists:
+            children[matrix][_BESIDE + name] = files[name]
+            children.pop(name, None)
     for child, own in children.items():
         if _is_one_input(child, own):
             yield prefix + child, own
@@ -185,7 +235,9 @@ def _split(files: Files, prefix: str) -> Iterator[tuple[str, Files]]:
 
 
 def _is_one_input(name: str, files: Files) -> bool:
-    return "" in files or _is_store(files) or name.endswith(".zarr")
+    if triples := tenx_triples(files):  # With a prefix, the next sample may arrive beside them.
+        return len(triples) == 1 and triples[0][0].startswith("matrix.")
+    return "" in files or is_dataset(files) or name.endswith(".zarr")
 
 
 def _is_store(files: Files) -> bool:

@@ -13,6 +13,7 @@ import xxhash
 from ncca_scale import storage
 
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
+_TABLE_LOGS = ("_delta_log", ".hoodie", "_versions")  # They say which files still count.
 _TEMPORARY = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", "~", "_$folder$")
 _CHECKSUM_KEYS = ("ETag", "etag", "md5Hash", "crc32c")
 _TIME_KEYS = ("LastModified", "last_modified", "mtime", "created")
@@ -36,7 +37,7 @@ Files = dict[str, File]  # By path below the listed one; a lone file is "".
 
 def is_ignored(name: str) -> bool:
     """Whether a name marks a hidden file, or one that its writer will rename when it is done."""
-    if name in ZARR_METADATA:
+    if name in (*ZARR_METADATA, *_TABLE_LOGS):
         return False
     return name.startswith((".", "_", "~$")) or name.lower().endswith(_TEMPORARY)
 

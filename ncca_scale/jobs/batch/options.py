@@ -14,7 +14,7 @@ from ncca_scale.runtime.options import PathText, option
 class InboxOptions:
     inbox: PathText = option(MISSING, "IN", "a folder of batches, or a growing zarr array")
     outbox: PathText = option(MISSING, "OUT", "gets the embeddings and ledger.json")
-    view: Literal["x", "y"] = option("x", None, "the batches' view (default: x)")
+    view: str | int = option("x", "VIEW", "the batches' view: its name or number (default: x)")
     output_format: Literal["zarr", "npy", "parquet", "csv", "tsv"] = option(
         "zarr", None, "of the embeddings (default: zarr)", flag="format"
     )

@@ -44,6 +44,7 @@ def embed_inbox(
             stack.enter_context(recording(options, summary))
         _check_places(source, target)
         deployed = Deployed(model)
+        reader = deployed.reader(options.view, read_options)
         how = [__version__, deployed.id, options.member, read_options and asdict(read_options)]
         attempt = xxhash.xxh3_64_hexdigest(json.dumps(how).encode())
         held = stack.enter_context(open_outbox(target, options.max_busy))
@@ -52,10 +53,10 @@ def embed_inbox(
             return summary
         for entry in held.recover():
             summary.add(Outcome("published", entry.input, entry.rows, entry.output, entry.drift))
-        model_is_new = deployed.enrol(held.ledger, options.view, options.accept_model)
+        model_is_new = deployed.enrol(held.ledger, reader.view, options.accept_model)
         survey = Survey(held.ledger, options, attempt, summary)
-        inputs = read_patiently(source.label, find_inputs, source, options.member, options.pattern)
-        batches = survey.new_batches(inputs)
+        wanted = source, options.member, options.pattern, reader
+        batches = survey.new_batches(read_patiently(source.label, find_inputs, *wanted))
         if model_is_new or survey.ledger_changed:
             held.save()
         if batches:
