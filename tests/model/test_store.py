@@ -103,7 +103,7 @@ def test_a_chunk_lost_after_loading_is_not_read_as_zeros(path, large):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format_version": 1', '"format_version": 99', "Upgrade"),
+        ('"format_version": ', '"format_version": 9', "Upgrade"),
         ('"n_rows": 300', '"n_rows": 30', "checksum"),
         ("{", "", "cannot be read"),
     ],
