@@ -1,0 +1,1 @@
+"""Predicting the columns of one table from another, with the spread of each value."""
