@@ -1,7 +1,7 @@
-"""The one driver of new rows: it checks them against the model, cuts them up, and maps them."""
+"""The one driver of new rows: it conforms them to the model, cuts them up, and maps them."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from operator import add
 from typing import Any
@@ -10,18 +10,50 @@ import numpy as np
 
 from ncca_scale import storage
 from ncca_scale.embedding.mapper import Mapper
-from ncca_scale.errors import InputError
 from ncca_scale.model import MemoryArrays, Model, keep
 from ncca_scale.outputs import write_embedding
 from ncca_scale.reduce.moments import Moments, moments_of
 from ncca_scale.runtime.job import Job, open_job
 from ncca_scale.runtime.runner import active_client, open_runner
 from ncca_scale.storage.partition import Partition
-from ncca_scale.views import ReadOptions, View, check_columns, is_chunked, lazy_blocks, memory_view
+from ncca_scale.views import (
+    Imputer,
+    ReadOptions,
+    Rows,
+    Schema,
+    View,
+    check_columns,
+    is_chunked,
+    lazy_blocks,
+    nan_for_gaps,
+    open_new,
+    open_new_pairs,
+)
 
 _SENT_WITH_TASKS = 2**22  # Bytes. A larger model goes to workers through a folder.
 _RAW_BYTES = 2**26
 _MOST_ROWS = 2**16
+
+
+@dataclass(frozen=True)
+class RowMap:
+    """What becomes of each row: ``width`` values, or NaN for a row whose ``gaps`` are let in."""
+
+    stage: str
+    function: Callable[[Rows], np.ndarray]
+    width: int
+    columns: Sequence[str] | None = None  # Unless they are components.
+    gaps: bool = False
+
+    def __call__(self, rows: Rows) -> np.ndarray:
+        return nan_for_gaps(self.function, self.width, rows) if self.gaps else self.function(rows)
+
+    def span(self, view: View, span: tuple[int, int]) -> np.ndarray:
+        return self(view.read(*span))
+
+
+Making = Callable[[bool], RowMap]
+"""Makes a map, given whether it has to travel to other processes."""
 
 
 @dataclass(frozen=True)
@@ -33,69 +65,109 @@ class Driver:
     owner: str = "the model"
     work_dir: storage.PathLike | None = None
 
+    @property
+    def name(self) -> str:
+        return f"view {self.view}"
+
+    @property
+    def schema(self) -> Schema:
+        return self.model.once(f"schema/{self.view}", self._schema, version=self.owner)
+
     def check(self, name: str, count: int, names: Sequence[str] | None) -> None:
-        known = self.model.info["views"][self.view]
-        try:
-            check_columns(name, count, names, known["n_columns"], known["columns"], self.owner)
-        except InputError as error:
-            if count == 1 and names is None:
-                raise InputError(
-                    f"{error} Reshape your data with reshape(1, -1) if it is one row."
-                ) from None
-            raise
+        check_columns(name, count, names, self.schema.n_columns, self.schema.columns, self.owner)
 
-    def mapper(self, rows: Any, remote: bool = False) -> Mapper:
-        """Return the mapper for a view, or lazy rows, whose columns are the model's."""
-        self.check(rows.name, rows.n_columns, rows.columns)
-        model = self.model
-        if remote and isinstance(model.arrays, MemoryArrays):
-            model = model.once("shared", self._shared)
-        return model.once(self.view, partial(Mapper.of, model, self.view))
+    def open(self, source: Any, options: ReadOptions, job: Job | None = None, **how: Any) -> View:
+        """Return new rows in the model's columns. ``how`` is for `open_new`."""
+        return open_new(source, self.name, self.schema, options, job, **how)
 
-    def to_array(self, source: Any, options: ReadOptions) -> Any:
+    def mapper(self, rows: View | None = None, remote: bool = False) -> Mapper:
+        """Return the view's mapper. ``rows`` that no schema has conformed are checked first."""
+        if rows is not None and rows.schema is None:
+            self.check(rows.name, rows.n_columns, rows.columns)
+        model = self.portable(self.model) if remote else self.model
+        return model.once(f"mapper/{self.view}", partial(Mapper.of, model, self.view))
+
+    def portable(self, model: Model) -> Model:
+        """Return the model, or another made from it, in a form that pickles small."""
+        if not isinstance(model.arrays, MemoryArrays):
+            return model
+        return model.once("shared", partial(_shared, model, self.work_dir))
+
+    def embedding(self, remote: bool) -> RowMap:
+        return RowMap("transform", self.mapper(remote=remote), self.model.info["n_components"])
+
+    def to_array(self, source: Any, options: ReadOptions, making: Making | None = None) -> Any:
         """Return NumPy for rows in memory, which stay in this process; otherwise a dask array."""
-        name, width = f"view {self.view}", self.model.info["n_components"]
+        making = making or self.embedding
         if is_chunked(source):
-            lazy = lazy_blocks(source, name, options, block_rows)
-            mapper = self.mapper(lazy, remote=active_client() is not None)
-            return lazy.map(mapper, width, np.float32, "transform")
-        rows = memory_view(source, name, options)
-        embed: Callable[..., np.ndarray] = partial(self.mapper(rows).span, rows)
-        if len(spans(rows, slots=2)) == 1:
-            return embed((0, rows.n_rows))
+            task = replace(making(active_client() is not None), gaps=options.missing == "drop")
+            size = partial(block_rows, width=task.width)
+            lazy = lazy_blocks(source, self.name, options, size, self.schema)
+            return lazy.map(task, task.width, np.float32, task.stage)
+        rows = self.open(source, options)
+        task = replace(making(False), gaps=rows.allows_gaps)
+        if len(spans(rows, 2, task.width)) == 1:
+            return task.span(rows, (0, rows.n_rows))
         with open_runner(in_process=True) as runner:
-            blocks = list(spans(rows, runner.resources.slots))
-            return np.concatenate(runner.run("transform", embed, blocks, lambda: None))
+            blocks = list(spans(rows, runner.resources.slots, task.width))
+            parts = runner.run(task.stage, partial(task.span, rows), blocks, lambda: None)
+            return np.concatenate(parts)
 
-    def to_file(self, rows: View, out: storage.PathLike, /, job: Job, **options: Any) -> None:
-        """The options are those of `write_embedding`."""
-        mapper, info = self.mapper(rows, job.runner.remote), self.model.info
+    def to_file(
+        self,
+        rows: View,
+        out: storage.PathLike,
+        /,
+        job: Job,
+        making: Making | None = None,
+        **options: Any,
+    ) -> None:
+        """Map rows from `open`. The options are those of `write_embedding`."""
+        task = replace((making or self.embedding)(job.runner.remote), gaps=rows.allows_gaps)
         start, stop = options.get("rows") or (0, rows.n_rows)
-        size = block_rows(rows.n_columns, stop - start, job.runner.resources.slots, rows.density)
-        origin = {"model": info["id"], "view": self.view}
+        slots = job.runner.resources.slots
+        size = block_rows(rows.n_columns, stop - start, slots, rows.density, task.width)
+        origin = {"model": self.model.info["id"], "view": self.view}
         options["attributes"] = origin | (options.get("attributes") or {})
-        with job.stage("transform"):
+        with job.stage(task.stage):
             write_embedding(
-                out, rows, mapper, info["n_components"], job, block_rows=size, **options
+                out, rows, task, task.width, job, block_rows=size, columns=task.columns, **options
             )
 
-    def _shared(self) -> Model:
-        with open_job(in_process=True) as job:
-            arrays = keep(job, self.model.arrays.contents, self.work_dir, _SENT_WITH_TASKS)
-        return Model(self.model.info, arrays)
+    def _schema(self) -> Schema:
+        described = self.model.info["views"][self.view]
+        schema = Schema.restored(described, self._read, self.owner)
+        if schema.imputer or described["cosine"] or described.get("normalize"):
+            return schema
+        return replace(schema, imputer=Imputer.of_means(self._read("mean")))
+
+    def _read(self, name: str) -> np.ndarray:
+        return self.model.arrays.read(f"{self.view}/{name}")
+
+
+def open_pairs(
+    drivers: Sequence[Driver], sources: Mapping[str, Any], job: Job, options: ReadOptions
+) -> list[View]:
+    """Return the samples that all the sources have, in the model's columns."""
+    return open_new_pairs(sources, {d.view: d.schema for d in drivers}, job, options)
 
 
 def block_rows(
-    n_columns: int, n_rows: int = _MOST_ROWS, slots: int = 1, density: float | None = None
+    n_columns: int,
+    n_rows: int = _MOST_ROWS,
+    slots: int = 1,
+    density: float | None = None,
+    width: int = 0,
 ) -> int:
     """Return the rows for one task: many, so that they share cells, but some for every slot."""
-    fitting = int(_RAW_BYTES / (4 * n_columns * (1 if density is None else 2 * density) + 4))
+    read = 4 * n_columns * (1 if density is None else 2 * density) + 4
+    fitting = int(_RAW_BYTES / max(read, 8 * width))
     return max(1, min(fitting, _MOST_ROWS, max(1024, -(-n_rows // slots))))
 
 
-def spans(view: View, slots: int) -> Partition:
+def spans(view: View, slots: int, width: int = 0) -> Partition:
     return Partition.of_size(
-        view.n_rows, block_rows(view.n_columns, view.n_rows, slots, view.density)
+        view.n_rows, block_rows(view.n_columns, view.n_rows, slots, view.density, width)
     )
 
 
@@ -109,3 +181,9 @@ def _moments(mappers: Sequence[Mapper], views: Sequence[View], span: tuple[int, 
     return moments_of(
         [np.hstack([m.span(view, span) for m, view in zip(mappers, views, strict=True)])]
     )
+
+
+def _shared(model: Model, work_dir: storage.PathLike | None) -> Model:
+    needed = {name: each for name, each in model.arrays.contents.items() if "sample/" not in name}
+    with open_job(in_process=True) as job:
+        return Model(model.info, keep(job, needed, work_dir, _SENT_WITH_TASKS))

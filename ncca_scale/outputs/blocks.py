@@ -1,6 +1,6 @@
 """An embedding that has yet to be computed, and its blocks once they are."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -27,6 +27,7 @@ class Embedding:
     n_rows: int
     block_rows: int
     attributes: dict[str, Any]
+    names: Sequence[str] | None = None
 
     @property
     def blocks(self) -> range:
@@ -38,7 +39,7 @@ class Embedding:
 
     @property
     def columns(self) -> list[str]:
-        return column_names(self.width)
+        return list(self.names or column_names(self.width))
 
     def compute(self, block: int) -> tuple[np.ndarray, np.ndarray | None]:
         """Return a block's values and ids."""

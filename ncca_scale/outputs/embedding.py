@@ -1,7 +1,7 @@
 """Computing a view's embedding in tasks, and publishing it."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,10 +9,13 @@ import numpy as np
 
 from ncca_scale import storage
 from ncca_scale.errors import InputError
+from ncca_scale.outputs import tabular
 from ncca_scale.outputs.blocks import MARK, Embedding
 from ncca_scale.outputs.destination import check_output, format_of
 from ncca_scale.runtime.job import Job
 from ncca_scale.views.base import Rows, View
+
+_TABLES = (".parquet", ".csv", ".tsv")
 
 
 def write_embedding(
@@ -27,6 +30,7 @@ def write_embedding(
     rows: tuple[int, int] | None = None,
     attributes: dict[str, Any] | None = None,
     inputs: Sequence[storage.PathLike] = (),
+    columns: Sequence[str] | None = None,
 ) -> None:
     """Write ``function`` of the view's rows as float32, in the format that ``out`` ends with.
 
@@ -40,6 +44,8 @@ def write_embedding(
         JSON values to store with the output. CSV has no place for them.
     inputs : sequence of paths
         What the job reads. The output may not be, hold or lie inside any of them.
+    columns : sequence of str, optional
+        Names for values that are not an embedding's components.
     """
     url = storage.locate(out)
     confirm = partial(check_output, url, overwrite, inputs)
@@ -48,7 +54,39 @@ def write_embedding(
     if not 0 <= start < stop <= view.n_rows:
         raise InputError(f"{view.name} has {view.n_rows:,} rows, so none from {start} to {stop}.")
     marked = {**(attributes or {}), "written_by": MARK}
+    if columns and not url.lower().endswith(_TABLES):
+        marked["columns"] = list(columns)
     block_rows = max(1, min(block_rows, stop - start))
-    embedding = Embedding(view, function, width, start, stop - start, block_rows, marked)
+    embedding = Embedding(view, function, width, start, stop - start, block_rows, marked, columns)
     storage.make_folder(os.path.dirname(url))
     format_of(url).write(url, embedding, job, confirm)
+
+
+def check_table(
+    out: storage.PathLike, overwrite: bool, inputs: Sequence[storage.PathLike] = ()
+) -> None:
+    """Like `check_output`, for a result that has columns of text."""
+    if not storage.locate(out).lower().endswith(_TABLES):
+        raise InputError(
+            f"This result is a table, so end {storage.redact(str(out))} with .parquet, .csv or .tsv."
+        )
+    check_output(out, overwrite, inputs)
+
+
+def write_table(
+    out: storage.PathLike,
+    names: Sequence[str],
+    batches: Iterable[Sequence[np.ndarray]],
+    attributes: dict[str, Any],
+    overwrite: bool,
+    inputs: Sequence[storage.PathLike] = (),
+) -> None:
+    """Write batches of columns, of numbers or text, as Parquet, CSV or TSV."""
+    url = storage.locate(out)
+    confirm = partial(check_table, url, overwrite, inputs)
+    confirm()
+    storage.make_folder(os.path.dirname(url))
+    if url.lower().endswith(".parquet"):
+        tabular.stream_parquet(url, names, batches, attributes | {"written_by": MARK}, confirm)
+    else:
+        tabular.stream_text(url, names, batches, None, confirm)

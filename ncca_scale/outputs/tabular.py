@@ -1,9 +1,11 @@
-"""Embeddings as Parquet or text: an ``id`` column if there are ids, then one for each component."""
+"""Results as Parquet or text: an ``id`` column if there are ids, then one for each value."""
 
 import codecs
 import json
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,19 +17,33 @@ from ncca_scale.views.locations import open_file
 from ncca_scale.views.spreadsheet import protect
 
 _KEY = b"ncca-scale"
+# Text has no place for a mark, and a prediction's names are the user's own. So the first name is
+# quoted without need, and a later word is not, which is how no other program writes a header.
+_MARKED_HEADER = re.compile(r'"[^",\t]+"(?=[,\t]).*[,\t][^\W\d][^",\t]*([,\t].*)?')
+
+Batches = Iterable[Sequence[np.ndarray]]
+Confirm = Callable[[], None]
 
 
-def write_parquet(url: str, embedding: Embedding, job: Job, confirm: Callable[[], None]) -> None:
+def write_parquet(url: str, embedding: Embedding, job: Job, confirm: Confirm) -> None:
+    with closing(Computed(embedding, job)) as computed:
+        stream_parquet(url, _names(embedding), _columns(computed), embedding.attributes, confirm)
+
+
+def stream_parquet(
+    url: str, names: Sequence[str], batches: Batches, attributes: Any, confirm: Confirm
+) -> None:
     import pyarrow.parquet
 
-    schema = _schema(embedding).with_metadata({_KEY: json.dumps(embedding.attributes)})
+    records = (_record(names, columns, str) for columns in batches)
+    first = next(records)
+    schema = first.schema.with_metadata({_KEY: json.dumps(attributes)})
     with (
-        closing(Computed(embedding, job)) as computed,
         storage.create(url, confirm) as file,
         pyarrow.parquet.ParquetWriter(file, schema, use_dictionary=False) as writer,
     ):
-        for values, ids in computed:
-            writer.write_batch(_batch(schema, values, None if ids is None else ids.tolist()))
+        for record in chain([first], records):
+            writer.write_batch(record)
 
 
 def is_our_parquet(url: str) -> bool:
@@ -38,40 +54,65 @@ def is_our_parquet(url: str) -> bool:
     return bool(json.loads(metadata[_KEY])["written_by"] == MARK)
 
 
-def write_text(url: str, embedding: Embedding, job: Job, confirm: Callable[[], None]) -> None:
+def write_text(url: str, embedding: Embedding, job: Job, confirm: Confirm) -> None:
+    with closing(Computed(embedding, job)) as computed:
+        stream_text(url, _names(embedding), _columns(computed), computed.ascii_ids, confirm)
+
+
+def stream_text(
+    url: str, names: Sequence[str], batches: Batches, is_ascii: bool | None, confirm: Confirm
+) -> None:
+    """With ``is_ascii`` None, the first batch's text stands for all."""
     import pyarrow.csv
 
-    schema, delimiter = _schema(embedding), _delimiter(url)
+    delimiter, batches = _delimiter(url), iter(batches)
+    first = next(batches)
+    if is_ascii is None:
+        is_ascii = all("".join(each).isascii() for each in first if each.dtype.kind in "UTO")
     options = pyarrow.csv.WriteOptions(include_header=False, delimiter=delimiter)
-    with closing(Computed(embedding, job)) as computed, storage.create(url, confirm) as file:
-        if not computed.ascii_ids:
+    header = delimiter.join(names if _are_components(names) else _marked(names, delimiter))
+    with storage.create(url, confirm) as file:
+        if not (is_ascii and header.isascii()):
             file.write(codecs.BOM_UTF8)  # Without it, spreadsheets assume a legacy code page.
-        file.write(f"{delimiter.join(schema.names)}\n".encode())
-        for values, ids in computed:
-            texts = None if ids is None else [protect(text) for text in ids.tolist()]
-            pyarrow.csv.write_csv(_batch(schema, values, texts), file, options)
+        file.write(f"{header}\n".encode())
+        for columns in chain([first], batches):
+            pyarrow.csv.write_csv(_record(names, columns, protect), file, options)
 
 
 def is_our_text(url: str) -> bool:
     with open_file(url) as file:
-        header = file.read(2**20).partition(b"\n")[0].decode("utf-8-sig")
-    names = header.removeprefix(f"id{_delimiter(url)}").split(_delimiter(url))
-    return names == column_names(len(names))
+        header = file.read(2**22).partition(b"\n")[0].decode("utf-8-sig")
+    return _are_components(header.split(_delimiter(url))) or bool(_MARKED_HEADER.fullmatch(header))
+
+
+def _are_components(names: Sequence[str]) -> bool:
+    rest = list(names[names[0] == "id" :])
+    return rest in (column_names(len(rest)), ["pair_score"]) and bool(rest)
+
+
+def _marked(names: Sequence[str], delimiter: str) -> Iterator[str]:
+    for at, name in enumerate(names):
+        name = protect(name) if name[:1] in "=+-@" else name
+        quoted = at == 0 or any(sign in name for sign in f'"\r\n{delimiter}')
+        yield '"{}"'.format(name.replace('"', '""')) if quoted else name
 
 
 def _delimiter(url: str) -> str:
     return "\t" if url.lower().endswith(".tsv") else ","
 
 
-def _schema(embedding: Embedding) -> Any:
+def _names(embedding: Embedding) -> list[str]:
+    names = embedding.columns
+    return ["row_id" if "id" in names else "id", *names] if embedding.has_ids else names
+
+
+def _columns(computed: Computed) -> Batches:
+    for values, ids in computed:
+        yield [*([] if ids is None else [ids]), *np.ascontiguousarray(values.T)]
+
+
+def _record(names: Sequence[str], columns: Sequence[np.ndarray], text: Callable[[str], str]) -> Any:
     import pyarrow
 
-    ids = [("id", pyarrow.string())] if embedding.has_ids else []
-    return pyarrow.schema(ids + [(name, pyarrow.float32()) for name in embedding.columns])
-
-
-def _batch(schema: Any, values: np.ndarray, ids: list[str] | None) -> Any:
-    import pyarrow
-
-    columns = list(np.ascontiguousarray(values.T))
-    return pyarrow.record_batch(columns if ids is None else [ids, *columns], schema=schema)
+    arrays = [[*map(text, c.tolist())] if c.dtype.kind in "UTO" else c for c in columns]
+    return pyarrow.record_batch(arrays, names=list(names))

@@ -14,7 +14,7 @@ from ncca_scale.errors import InputError, OutputExistsError
 from ncca_scale.evaluation import write_report
 from ncca_scale.evaluation.report import figures, sample
 from ncca_scale.evaluation.report.colours import colour_by
-from ncca_scale.model import store
+from ncca_scale.model import folder
 from ncca_scale.registry import METHODS, estimator_class
 
 pytestmark = pytest.mark.filterwarnings("ignore::ncca_scale.NCCAWarning")
@@ -132,7 +132,7 @@ def test_many_labels_get_a_ramp_or_a_short_key():
 
 def test_a_large_stored_model_is_sampled_with_its_labels_in_step(model, tmp_path, monkeypatch):
     monkeypatch.setattr(sample, "_MOST_ROWS", 30)
-    monkeypatch.setattr(store, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(folder, "IN_MEMORY_BYTES", 0)
     model.save(tmp_path / "model")
     stored, (x, y) = load(tmp_path / "model"), pairs(90, 1)
     for views, f in [((None, None), model.embedding_x_), ((x, y), model.transform(x))]:

@@ -73,7 +73,9 @@ def fit_local(
     tried = np.argsort(-np.bincount(homes, minlength=len(cells)), kind="stable")[:_TRIAL_CELLS]
     for cell in tried:
         kernel = matern(rows[asked[homes == cell]] - centres[cell], members[cell], bandwidths[cell])
-        errors += [np.square(left[homes == cell] - kernel @ solve(cell, r)[1]).sum() for r in _RIDGES]
+        errors += [
+            np.square(left[homes == cell] - kernel @ solve(cell, r)[1]).sum() for r in _RIDGES
+        ]
     if errors.min() >= (1 - _LEAST_GAIN) * np.square(left[np.isin(homes, tried)]).sum():
         return None
     # Averaging over cells damps noise, so the ridge may be half of what suits one alone.

@@ -1,0 +1,1 @@
+"""What a fitted estimator can do, one job a file."""

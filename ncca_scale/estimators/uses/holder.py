@@ -1,0 +1,136 @@
+"""An estimator that holds a model: its state, its storage, and the way to its driver."""
+
+import uuid
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+
+from ncca_scale import storage
+from ncca_scale.embedding.driver import Driver, open_pairs
+from ncca_scale.errors import InputError, NCCAWarning
+from ncca_scale.estimators import settings
+from ncca_scale.model import MemoryArrays, Model, read_model, write_model
+from ncca_scale.runtime.job import Job, open_job
+from ncca_scale.runtime.progress import Bars, listening
+from ncca_scale.views import ReadOptions, View, is_chunked
+
+VIEWS = ("x", "y")
+
+
+class ModelHolder(BaseEstimator):
+    _name: ClassVar[str]
+    _live_settings: ClassVar[tuple[str, ...]] = ()
+    """Settings that act on new rows only, and so may change after a fit."""
+
+    read_options: ReadOptions | None
+    work_dir: storage.PathLike | None
+    verbose: bool
+    _model: Model
+
+    def save(self, path: storage.PathLike, overwrite: bool = False) -> None:
+        """Write the model to a folder or fsspec URL, whole or not at all."""
+        model = self._fitted()
+        with open_job(in_process=True) as job:
+            write_model(job, path, model.info, model.arrays.contents, overwrite)
+        if getattr(model.arrays, "url", "").startswith(f"{storage.locate(path)}/data-"):
+            self._adopt(read_model(path))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the whole model, since its folder may be gone when it is opened."""
+        state = {name: value for name, value in super().__getstate__().items() if name != "_model"}
+        if hasattr(self, "_model"):
+            state["_model"] = Model(self._model.info, MemoryArrays.of(self._model.arrays.contents))
+        return state
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_model")
+
+    @classmethod
+    def _restored(cls, model: Model) -> Self:
+        return cls(**settings.from_json(model.info["settings"]))._adopt(model)
+
+    def _adopt(self, model: Model) -> Self:
+        self._model, self.info_ = model, model.info
+        self.singular_values_ = np.array(model.info["singular_values"])
+        first = next(iter(model.info["views"].values()))
+        self.n_features_in_ = first["n_columns"]
+        self.__dict__.pop("feature_names_in_", None)
+        if columns := first["columns"]:
+            self.feature_names_in_ = np.array(columns, object)
+        return self
+
+    def _fitted(self) -> Model:
+        if not hasattr(self, "_model"):
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        model = self._model
+        live = settings.to_json({name: getattr(self, name) for name in self._live_settings})
+        if (changed := model.info["settings"] | live) == model.info["settings"]:
+            return model
+        self._check_settings()
+
+        def with_changes() -> Model:
+            return Model(model.info | {"settings": changed, "id": uuid.uuid4().hex}, model.arrays)
+
+        return model.once("live", with_changes, version=repr(live))
+
+    def _check_settings(self) -> None:
+        """Raise if a setting cannot be used."""
+
+    def _warn(self) -> Self:
+        for message in self.info_["warnings"]:
+            warnings.warn(message, NCCAWarning, stacklevel=4)
+        return self
+
+    def _sources(self, X: Any, Y: Any) -> dict[str, Any]:
+        if Y is None:
+            raise InputError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None. "
+                "Give both views."
+            )
+        return dict(zip(VIEWS, (X, Y), strict=True))
+
+    @property
+    def _read_options(self) -> ReadOptions:
+        return self.read_options or ReadOptions()
+
+    @contextmanager
+    def _job(self, in_process: bool = False) -> Iterator[Job]:
+        self._fitted()
+        with (
+            listening(Bars() if self.verbose else None),
+            open_job(self.work_dir, None, in_process) as job,
+        ):
+            yield job
+        for message in job.warnings:
+            warnings.warn(message, NCCAWarning, stacklevel=4)
+
+    def _driver(self, view: str) -> Driver:
+        model = self._fitted()
+        view = settings.one_of("view", view, model.info["views"])
+        return Driver(model, view, type(self).__name__, self.work_dir)
+
+    def _job_for(self, sources: Iterable[Any]) -> AbstractContextManager[Job]:
+        """Rows in memory stay in this process."""
+        return self._job(in_process=not any(map(is_chunked, sources)))
+
+    def _paired(self, sources: Mapping[str, Any], job: Job) -> tuple[list[Driver], list[View]]:
+        """Return each source's driver, and the samples that all of them have."""
+        drivers = [self._driver(name) for name in sources]
+        views = open_pairs(drivers, sources, job, self._read_options)
+        if views[0].n_rows < 2:
+            raise InputError("A correlation needs at least 2 pairs; there is 1 sample.")
+        return drivers, views
+
+    def _other(self, view: str, other: str | None = None) -> Driver:
+        """Return the driver of ``other``, which by default is the first view but ``view``."""
+        own = self._driver(view).view
+        if other is None:
+            other = next(name for name in self._model.info["views"] if name != own)
+        if (driver := self._driver(other)).view == own:
+            raise InputError(f"Both views are {own!r}. Name two different ones.")
+        return driver
