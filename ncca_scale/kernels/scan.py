@@ -111,7 +111,7 @@ def _by_codes(
     margin, wasted = (dims + 16) * 2.0**-22, 0
     for first in range(0, len(asking), TILE_HEIGHT):
         # A row that is measured in vain costs about as much as this many save.
-        if wasted * (5 + 300 // dims) > (first + 2 * TILE_HEIGHT) * width:
+        if wasted * (3 + 300 // dims) > (first + 4 * TILE_HEIGHT) * width:
             return first
         for i in range(TILE_HEIGHT):
             _prefetch(sought, asking[min(first + i + TILE_HEIGHT, len(asking) - 1)])

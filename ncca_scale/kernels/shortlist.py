@@ -22,7 +22,6 @@ Arrays = tuple[np.ndarray, ...]
 
 _AT_ONCE = 3 * MASK_LANES  # Rows that are measured, sorted and merged together.
 _SORTED_BY_INSERTION = 6
-_HALVINGS = 7
 
 
 @kernel
@@ -45,22 +44,23 @@ def kth_score(scores: np.ndarray, width: int, k: int, minima: np.ndarray, highes
         minima[lane] = scores[np.uint64(lane)]
     for first in range(MASK_LANES, width, MASK_LANES):
         lower_to(minima, scores, first)
-    least = minima[0]
-    for lane in range(MASK_LANES):
-        least = min(least, minima[lane])
+    lanes = minima if k <= MASK_LANES <= width else scores[:width]
+    least = most = lanes[0]
+    for lane in range(len(lanes)):
+        least, most = min(least, lanes[lane]), max(most, lanes[lane])
     if k == 1:
         return np.float32(least)
-    low = high = np.float32(least)
-    if k < MASK_LANES:
-        high = np.float32(highest)
-        for lane in range(MASK_LANES):
-            enough = count_bits(mask_at_most(minima, 0, minima[lane])) >= k
-            high = min(high, np.float32(minima[lane]) if enough else high)
-    else:
-        for column in range(width):
-            high = max(high, np.float32(scores[np.uint64(column)]))
+    if k > MASK_LANES:
+        return _halved(scores, width, k, least, most, 8)
+    bound = _halved(minima, MASK_LANES, k, least, most, 7)
     # The more neighbours are wanted, the more of them share a lane, and the looser that bound is.
-    for _ in range(_HALVINGS if 3 * k > MASK_LANES else 0):
+    return _halved(scores, width, k, least, bound, 4) if 2 * k > MASK_LANES else bound
+
+
+@helper
+def _halved(scores: np.ndarray, width: int, k: int, least: Any, most: Any, times: int) -> Any:
+    low, high = np.float32(least), np.float32(most)
+    for _ in range(times):
         middle, count = (low + high) * np.float32(0.5), 0
         for first in range(0, width, MASK_LANES):
             count += count_bits(mask_at_most(scores, first, middle))

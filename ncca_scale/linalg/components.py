@@ -39,7 +39,9 @@ def _send_pieces(
     block = matrices[number].block(index).matrix
     first = np.repeat(block.indices[block.indptr[:-1]], np.diff(block.indptr))
     present = block.data > 0
-    pieces = _label(first[present], block.indices[present], block.shape[1])
+    pieces = _label(
+        first[present], block.indices[present], block.shape[1], block.dtype == np.float32
+    )
     matrices[number].routes.send(index, pieces + (np.int64(serial) << 32), inboxes[number])
 
 
@@ -63,6 +65,13 @@ def _merge(first: _Forest, second: _Forest) -> _Forest:
     return ids, roots, np.bincount(pieces, counts, len(ids))
 
 
-def _label(heads: np.ndarray, tails: np.ndarray, n_nodes: int) -> np.ndarray:
+def _label(
+    heads: np.ndarray, tails: np.ndarray, n_nodes: int, compiled: bool = False
+) -> np.ndarray:
+    if compiled:
+        from ncca_scale.kernels.sparse import join
+
+        join(labels := np.arange(n_nodes, dtype=np.int32), heads, tails)
+        return labels
     graph = sparse.coo_array((np.ones(len(heads), bool), (heads, tails)), shape=(n_nodes, n_nodes))
     return np.asarray(connected_components(graph, directed=False)[1])

@@ -1,19 +1,15 @@
-"""K-means cells, and where each one's rows lie in cell order."""
+"""Where each cell's rows lie in cell order, and which cells a row probes."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from ncca_scale.neighbors.base import Page
 from ncca_scale.neighbors.scan import Scan
-from ncca_scale.storage.partition import Partition, group_by
+from ncca_scale.storage.partition import Partition
 
-_BRANCHES = 32
-_SPLIT_STEPS = 6
-_POLISH_STEPS = 2
+_RANKED_AT_ONCE = 4096
 _CAP = 8  # Times the mean size. Only a set of (nearly) identical rows gets there.
 
 
@@ -72,15 +68,13 @@ class Cells:
         Rows stride through their cell by about ``ratio`` of its size, so that any part of a cell
         is a fair sample of it even if the input is sorted.
         """
-        positions = np.empty(len(homes), np.int64)
-        for cell, members in group_by(homes):
-            size = int(self.offsets[cell + 1] - self.offsets[cell])
-            stride = max(1, round(ratio * size))
-            while math.gcd(stride, size) != 1:
-                stride += 1
-            ranks = earlier[cell] + np.arange(len(members))
-            positions[members] = self.offsets[cell] + ranks * stride % size
-        return positions
+        sizes, counts = np.diff(self.offsets), np.bincount(homes, minlength=len(self.starts))
+        strides = np.maximum(1, np.rint(ratio * sizes).astype(np.int64))
+        while (shared := (np.gcd(strides, sizes) > 1) & (sizes > 0)).any():
+            strides += shared
+        order, ranks = np.argsort(homes, kind="stable"), np.empty(len(homes), np.int64)
+        ranks[order] = np.arange(len(homes)) + np.repeat(earlier + counts - counts.cumsum(), counts)
+        return np.asarray(self.offsets[homes] + ranks * strides[homes] % sizes[homes])
 
 
 def nearest_cells(rows: np.ndarray, centroids: np.ndarray, n_probes: int) -> np.ndarray:
@@ -88,61 +82,9 @@ def nearest_cells(rows: np.ndarray, centroids: np.ndarray, n_probes: int) -> np.
     probes = np.zeros((len(rows), min(n_probes, len(centroids))), np.uint16)
     if len(centroids) > 1:
         numbers = np.arange(len(centroids))
-        for start in range(0, len(rows), 2048):
-            batch = slice(start, start + 2048)
+        for start in range(0, len(rows), _RANKED_AT_ONCE):
+            batch = slice(start, start + _RANKED_AT_ONCE)
             probes[batch] = (
                 Scan().nearest_of_all(rows[batch], centroids, numbers, probes.shape[1]).keys
             )
     return probes
-
-
-def train_centroids(sample: np.ndarray, n_cells: int, seed: int) -> np.ndarray:
-    """Return about ``n_cells`` centroids with similar shares of the sample, near ones adjacent.
-
-    Splitting recursively gives dense regions their share of cells, whatever the skew.
-    """
-    rng = np.random.default_rng(seed)
-    share = len(sample) / n_cells
-    leaves = []
-    pending = [np.arange(len(sample))]
-    while pending:
-        members = pending.pop()
-        rows = sample[members]
-        branches = min(_BRANCHES, round(len(members) / share))
-        groups = _split(rows, branches, rng) if branches > 1 else []
-        if len(groups) > 1:
-            pending += [members[group] for group in reversed(groups)]
-        else:
-            leaves.append(rows.mean(axis=0, dtype=np.float64))
-    centroids = np.array(leaves[: 2**16 - 1], np.float32)
-    for _ in range(_POLISH_STEPS):
-        centroids = _lloyd_step(sample, centroids, smallest=max(1, int(share / 8)))
-    return centroids
-
-
-def _split(rows: np.ndarray, branches: int, rng: np.random.Generator) -> list[np.ndarray]:
-    """Return k-means groups, each followed by its nearest; one group if all rows are the same."""
-    some = rows[rng.permutation(len(rows))[: 256 * branches]]
-    centroids = np.unique(some[:branches], axis=0)
-    if len(centroids) == 1:
-        farthest = np.abs(rows - centroids).sum(axis=1).argmax()
-        centroids = np.vstack([centroids, rows[farthest]])
-    for _ in range(_SPLIT_STEPS):
-        centroids = _lloyd_step(some, centroids, smallest=1)
-    gaps = np.linalg.norm(centroids[:, None] - centroids, axis=2)
-    tour = [int(gaps.sum(axis=1).argmax())]
-    while len(tour) < len(centroids):
-        gaps[:, tour[-1]] = np.inf
-        tour.append(int(gaps[tour[-1]].argmin()))
-    return [group for _, group in group_by(nearest_cells(rows, centroids[tour], 1)[:, 0])]
-
-
-def _lloyd_step(rows: np.ndarray, centroids: np.ndarray, smallest: int) -> np.ndarray:
-    homes = nearest_cells(rows, centroids, 1)[:, 0]
-    counts = np.bincount(homes, minlength=len(centroids))
-    shape = len(centroids), len(rows)
-    members = sparse.csc_array(
-        (np.ones(len(rows), np.float32), homes, np.arange(len(rows) + 1)), shape
-    )
-    kept = counts >= smallest
-    return np.asarray((members @ rows)[kept] / counts[kept, None], np.float32)

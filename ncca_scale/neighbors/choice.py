@@ -41,7 +41,7 @@ def search_needs(search: str, n_rows: int, dims: int, k: int) -> SearchNeeds:
     """Tell the memory plan what a search holds."""
     libraries = {"nndescent": "nndescent", "scan": "compiled"}.get(search, "small")
     index = 2 * (4 * dims + 24 * widest_list(k)) if search == "nndescent" else 0
-    sample = cell_sample_rows(n_rows, dims)
+    sample = cell_sample_rows(n_rows)
     return SearchNeeds(libraries, sample, MAX_PROBES, index, visits_all=search == "exact")
 
 

@@ -110,8 +110,8 @@ def _try_out(
     search, pilot = request.search, None
     choice = choose_without_pilot(search, plan.problem.n_rows, recall)
     if choice is None:
-        dims = request.rows.layout[1][0]
-        pilot = run_pilot(job, f"{request.name}/pilot", request.rows, dims, request.k, recall, seed)
+        most = plan.sample_rows(request.rows.layout[1][0])
+        pilot = run_pilot(job, f"{request.name}/pilot", request.rows, most, request.k, recall, seed)
         # Kept, because a job that resumes with other workers might choose otherwise.
         chosen = job.once(
             f"{request.name}/choice", lambda: vars(choose(search, pilot, plan, recall))

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ncca_scale.neighbors.base import EMPTY, Neighbors, Page, Queries
+from ncca_scale.neighbors.cells import nearest_cells
 from ncca_scale.neighbors.scan import Scan
 
 _CHECKED_ROWS = 400
 _SMALLEST_CELL = 2048
+_FIRST_PROBES = 6
 _GROWTH = 1.4
 _SETTLED = 0.02  # Share of entries changed by an iteration. Later ones add little recall.
 # Concurrent calls can abort the process under numba's workqueue threading layer.
@@ -36,14 +38,15 @@ class NNDescent:
         if len(rows) < max(_SMALLEST_CELL, 4 * widest_list(k)):
             nearest = Scan().nearest_of_all(rows, rows, keys, k)
         else:
-            nearest = _keyed(self._descend(rows, keys, own, k), rows, keys)
+            nearest = _keyed(self._descend(rows, keys, page, k), rows, keys)
         found[:] = nearest[own:]
         return nearest[:own]
 
-    def _descend(self, rows: np.ndarray, keys: np.ndarray, own: int, k: int) -> np.ndarray:
-        checked = np.random.default_rng(self.seed).permutation(own)[:_CHECKED_ROWS]
+    def _descend(self, rows: np.ndarray, keys: np.ndarray, page: Page, k: int) -> np.ndarray:
+        checked = np.random.default_rng(self.seed).permutation(len(page.rows))[:_CHECKED_ROWS]
         truth = Scan().nearest_of_all(rows[checked], rows, keys, k).distances[:, -1:]
-        width, graph = min(self.width, widest_list(k)), None
+        width = min(self.width, widest_list(k))
+        graph = _first_guess(rows, page, width)
         while True:
             graph = neighbor_graph(rows, width, graph, self.seed)
             reached = np.square(rows[graph[checked, :k]] - rows[checked, None]).sum(axis=2)
@@ -57,7 +60,22 @@ def widest_list(n_neighbors: int) -> int:
     return 2 * n_neighbors + 30
 
 
-def neighbor_graph(rows: np.ndarray, width: int, start: np.ndarray | None, seed: int) -> np.ndarray:
+def _first_guess(rows: np.ndarray, page: Page, width: int) -> np.ndarray:
+    """Scan a few cells. That is quicker than pynndescent's own trees, and a better start."""
+    cells = np.flatnonzero(page.starts < page.stops)
+    graph = np.full((len(rows), width), -1, np.int32)
+    if len(cells):
+        starts, stops = page.starts[cells], page.stops[cells]
+        middles = np.array(
+            [page.rows[a:b].mean(axis=0) for a, b in zip(starts, stops, strict=True)]
+        )
+        numbered = Page(page.rows, np.arange(len(page.rows)), starts, stops)
+        found = Scan().nearest(rows, nearest_cells(rows, middles, _FIRST_PROBES), numbered, width)
+        np.copyto(graph, found.keys, casting="unsafe", where=found.keys != EMPTY)
+    return graph
+
+
+def neighbor_graph(rows: np.ndarray, width: int, start: np.ndarray, seed: int) -> np.ndarray:
     """Return row numbers, nearest first, with -1 where none was found."""
     with _one_at_a_time, warnings.catch_warnings():
         from ncca_scale.kernels.compiled import ensure_cache
@@ -66,8 +84,7 @@ def neighbor_graph(rows: np.ndarray, width: int, start: np.ndarray | None, seed:
         import pynndescent
 
         warnings.filterwarnings("ignore", "Failed to correctly find n_neighbors")
-        if start is not None:
-            start = np.pad(start, ((0, 0), (0, width - start.shape[1])), constant_values=-1)
+        start = np.pad(start, ((0, 0), (0, width - start.shape[1])), constant_values=-1)
         # One thread: the task has one core, and results depend on the thread count.
         index = pynndescent.NNDescent(
             rows,

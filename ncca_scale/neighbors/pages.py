@@ -7,7 +7,8 @@ import numpy as np
 
 from ncca_scale.linalg.panel import Panel
 from ncca_scale.neighbors.base import Page, Queries, make_keys, positions_of
-from ncca_scale.neighbors.cells import Cells, nearest_cells
+from ncca_scale.neighbors.cells import Cells
+from ncca_scale.neighbors.centroids import probable_cells
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Arrays, Block, write_block
 from ncca_scale.storage.exchange import Exchange, dealt
@@ -72,7 +73,7 @@ def scatter(
 
 def _assign(rows: Panel, centroids_url: str, n_probes: int, out: Panel, index: int) -> Arrays:
     centroids = Block(centroids_url)["centroids"]
-    probes = nearest_cells(rows.block(index), centroids, n_probes)
+    probes = probable_cells(rows.block(index), centroids, n_probes)
     out.write(index, probes)
     return {"counts": np.bincount(probes[:, 0], minlength=len(centroids)).astype(np.int32)}
 

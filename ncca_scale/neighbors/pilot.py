@@ -8,13 +8,14 @@ import numpy as np
 
 from ncca_scale.linalg.panel import Panel, sampled
 from ncca_scale.neighbors.base import EMPTY, Neighbors, ids_of, make_keys, positions_of
-from ncca_scale.neighbors.cells import nearest_cells, train_centroids
+from ncca_scale.neighbors.centroids import probable_cells, train_centroids
 from ncca_scale.neighbors.scan import Scan
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Block, write_block
 
 MAX_PROBES = 64
-_SAMPLE_BYTES = 96 * 2**20
+_CELL_ROWS = 400
+_SAMPLED_PER_CELL, _FEWEST_PER_CELL = 48, 16
 _QUERIES = 1000
 _COARSER = 4
 
@@ -50,24 +51,30 @@ class Pilot:
         return None
 
 
-def cell_count(n_rows: int, n_neighbors: int) -> int:
-    """About 2√N cells balance ranking the cells against scanning them."""
-    return max(1, min(int(2 * math.sqrt(n_rows)), n_rows // (8 * n_neighbors), 2**16 - 1))
+def cell_count(n_rows: int, n_neighbors: int, sample_rows: float = math.inf) -> int:
+    """About 2√N cells balance ranking them against scanning them, until ranking has two levels.
+
+    From there on cells keep their size, so that the search is near linear.
+    """
+    of_fixed_size = min(n_rows / _CELL_ROWS, sample_rows / _FEWEST_PER_CELL)
+    count = int(max(2 * math.sqrt(n_rows), of_fixed_size))
+    return max(1, min(count, n_rows // (8 * n_neighbors), 60_000))
 
 
-def cell_sample_rows(n_rows: int, dims: int) -> int:
-    return min(n_rows, int(64 * math.sqrt(n_rows)), _SAMPLE_BYTES // (4 * dims))
+def cell_sample_rows(n_rows: int) -> int:
+    """Return the rows to train centroids on, if they fit in memory."""
+    return min(n_rows, _SAMPLED_PER_CELL * cell_count(n_rows, 1))
 
 
 def run_pilot(
-    job: Job, name: str, rows: Panel, dims: int, k: int, recall: float, seed: int
+    job: Job, name: str, rows: Panel, most_rows: int, k: int, recall: float, seed: int
 ) -> Pilot:
     """Return a pilot with the finest cells in which a bounded scan can reach ``recall``."""
     n_rows, blocks = rows.partition.n_rows, rows.partition.blocks
     sample = job.folder(f"{name}/sample")
-    draw = partial(_draw, rows, cell_sample_rows(n_rows, dims), seed, sample)
-    job.map_once(f"{name}/sample/done", draw, blocks)
-    n_cells = cell_count(n_rows, k)
+    size = job.once(f"{name}/size", lambda: min(most_rows, cell_sample_rows(n_rows)))
+    job.map_once(f"{name}/sample/done", partial(_draw, rows, size, seed, sample), blocks)
+    n_cells = cell_count(n_rows, k, size)
     while True:
         level = f"{name}/cells-{n_cells}"
         folder = job.folder(level)
@@ -96,9 +103,9 @@ def _train(
     others = rows[order[_QUERIES:]] if len(rows) > 2 * _QUERIES else rows
     centroids = train_centroids(others, n_cells, seed)
     some = others[: 8 * len(centroids)]
-    counts = np.bincount(nearest_cells(some, centroids, 1)[:, 0], minlength=len(centroids))
+    counts = np.bincount(probable_cells(some, centroids, 1)[:, 0], minlength=len(centroids))
     write_block(f"{folder}/cells", {"centroids": centroids, "queries": rows[chosen]})
-    probes = nearest_cells(rows[chosen], centroids, MAX_PROBES)
+    probes = probable_cells(rows[chosen], centroids, MAX_PROBES)
     return {"ids": ids[chosen], "probes": probes, "sizes": counts * (n_rows / len(some))}
 
 
@@ -118,5 +125,5 @@ def _search_block(rows: Panel, folder: str, k: int, index: int) -> Neighbors:
     found = Scan().nearest_of_all(stored["queries"], block, make_keys(ids, 0 * ids), k)
     real = found.keys != EMPTY
     met, inverse = np.unique(ids_of(found.keys[real]) - first, return_inverse=True)
-    found.keys[real] |= nearest_cells(block[met], stored["centroids"], 1)[inverse, 0]
+    found.keys[real] |= probable_cells(block[met], stored["centroids"], 1)[inverse, 0]
     return found

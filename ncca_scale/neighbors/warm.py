@@ -40,7 +40,7 @@ def compile_pynndescent_elsewhere() -> None:
 
 
 def compile_all() -> None:
-    from ncca_scale.kernels.sparse import multiply
+    from ncca_scale.kernels.sparse import add_rows, multiply, take_rows
     from ncca_scale.neighbors.base import Neighbors, Page, Queries, make_keys
     from ncca_scale.neighbors.nndescent import NNDescent
 
@@ -51,7 +51,10 @@ def compile_all() -> None:
     # An unreachable recall makes it widen its lists, which has kernels of its own.
     NNDescent(recall=2, width=30, seed=0).for_visitors(page, nobody, Neighbors.empty(0, 5))
     indices = np.zeros(1, np.int32)
-    multiply(indices, indices, rows[0], rows, rows, False)
+    for each in (rows, rows.astype(np.float64)):
+        multiply(indices, indices, each[0], each, each, False)
+    for move in (add_rows, take_rows):
+        move(rows, indices[:0], rows)
 
 
 if __name__ == "__main__":

@@ -25,12 +25,14 @@ _USABLE_SHARE = 0.8
 _IDLE_BYTES = {"small": 190 * MIB, "compiled": 330 * MIB, "nndescent": 520 * MIB}
 MIN_BLOCK_ROWS = 8192
 _STAGES = (
-    *("reduce", "cells", "neighbors", "affinity", "balance", "assemble", "svd", "project", "check"),
-    *("orient", "save"),
+    *("reduce", "space", "cells", "neighbors", "affinity", "balance", "assemble", "svd", "project"),
+    *("check", "orient", "save"),
 )
+_RERUNNING = ("self-check", "tune")  # These run the other stages' tasks again.
 # Past both of these, sharing a product among all the slots makes up for its exchanges.
 _WHOLE_ENTRIES, _WHOLE_SLOTS = 2**24, 4
 _WIDEST_BLOCK = 32
+_LEAST_SAMPLE_BYTES = 32 * MIB
 _TYPICAL_VISITS = 4
 _TYPICAL_REACH = 2
 _TYPICAL_BALANCE_STEPS = 15
@@ -166,7 +168,8 @@ class Plan:
                     sum(cost.moved for cost in costs),
                     sum(cost.scratch for cost in costs),
                 )
-        return stages
+        largest = max(cost.memory for cost in stages.values())
+        return stages | {n: replace(stages[n], memory=largest) for n in _RERUNNING if n in stages}
 
     @property
     def peak_memory(self) -> int:
@@ -175,6 +178,10 @@ class Plan:
     @property
     def fits(self) -> bool:
         return self.peak_memory <= _USABLE_SHARE * self.resources.memory
+
+    def sample_rows(self, dims: int) -> int:
+        """The most rows that centroids may be trained on: a task holds a few copies of them."""
+        return max(_LEAST_SAMPLE_BYTES, (self.task_bytes - 2 * BATCH_BYTES) // 4) // (4 * dims)
 
     def needing(self, search: SearchNeeds) -> "Plan":
         return replace(self, problem=replace(self.problem, search=search))
@@ -246,7 +253,7 @@ def _search_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
     point, found, needs = 4 * view.dims, 12 * view.n_neighbors, plan.problem.search
     traveller = point + 2 * needs.probes + 20
     visits = blocks if needs.visits_all else min(blocks, _TYPICAL_VISITS)
-    sample = needs.sample_rows * point
+    sample = min(needs.sample_rows, plan.sample_rows(view.dims)) * point
     search = rows * (max(3 * traveller + 2 * found, 4 * found) + needs.index_bytes)
     exchanged = n * (point + visits * (traveller + found))
     return {
@@ -271,7 +278,7 @@ def _solver_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
     sweeps, steps = _TYPICAL_BALANCE_STEPS, _TYPICAL_SVD_STEPS
     costs = {
         "balance": StageCost(
-            factor + 24 * reach,
+            factor + 24 * reach + BATCH_BYTES,
             2 * blocks * sweeps,
             sweeps * (8 * n * k + 8 * exchanged),
             8 * exchanged,

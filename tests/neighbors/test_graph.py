@@ -10,8 +10,9 @@ from ncca_scale.linalg.panel import Panel
 from ncca_scale.neighbors import graph as graphs
 from ncca_scale.neighbors import nndescent
 from ncca_scale.neighbors.base import ids_of, make_keys
+from ncca_scale.neighbors.centroids import probable_cells
 from ncca_scale.neighbors.choice import choose, search_needs
-from ncca_scale.neighbors.pilot import Pilot
+from ncca_scale.neighbors.pilot import Pilot, cell_count
 from ncca_scale.runtime.plan import Plan, Problem, ViewShape
 from ncca_scale.runtime.resources import Resources
 
@@ -99,3 +100,16 @@ def test_auto_counts_operations(n_rows, probed, method):
     choice = choose("auto", pilot, plan, 0.95)
     assert choice.method == method
     assert f"{probed * n_rows / 64:,.0f}" in choice.reason
+
+
+def test_two_levels_of_cells_find_nearly_the_nearest():
+    rng = np.random.default_rng(0)
+    centroids, rows = (rng.standard_normal((n, 5), np.float32) for n in (5000, 500))
+    found = probable_cells(rows, centroids, 8)
+    truth = NearestNeighbors(n_neighbors=8).fit(centroids).kneighbors(rows)[1]
+    assert (truth[:, :, None] == found[:, None]).any(axis=2).mean() > 0.99
+    assert (np.diff(np.sort(found.astype(int)), axis=1) > 0).all()
+
+
+def test_cells_keep_their_size_as_rows_grow():
+    assert [round(n / cell_count(n, K)) for n in (10**6, 10**7)] == [400, 400]

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from ncca_scale.errors import ClusterError, InputError
+from ncca_scale.runtime.cluster.template import worker_template
 from ncca_scale.runtime.options import PathText, option
 from ncca_scale.runtime.progress import logger
 
@@ -119,12 +120,16 @@ def open_cluster(
         yield None
         return
 
-    import dask
-
-    from ncca_scale.runtime.cluster.local import local_cluster
-    from ncca_scale.runtime.cluster.remote import await_workers
-
     with ExitStack() as stack:
+        if options.starts_workers:
+            shape = options.local_shape()
+            method = stack.enter_context(worker_template(shape[2]))
+
+        import dask
+
+        from ncca_scale.runtime.cluster.local import local_cluster
+        from ncca_scale.runtime.cluster.remote import await_workers
+
         stack.enter_context(_dask_logs_forwarded())
         if options.timeout is not None:
             stack.enter_context(dask.config.set({"ncca-scale.cluster-timeout": options.timeout}))
@@ -133,8 +138,8 @@ def open_cluster(
             client, wanted = _connect(options), options.workers or 1
             stack.callback(_close, client)
         else:
-            wanted, threads, memory = options.local_shape()
-            client = stack.enter_context(local_cluster(wanted, threads, memory, options.dashboard))
+            client = stack.enter_context(local_cluster(*shape, options.dashboard, method))
+            wanted = shape[0]
             meanwhile()
         count = len(await_workers(client, wanted))
         logger.info("cluster: %d %s ready", count, "worker" if count == 1 else "workers")

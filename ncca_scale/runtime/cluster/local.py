@@ -4,35 +4,19 @@ import gc
 import importlib
 import logging
 import multiprocessing
-import os
-import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
 import psutil
 from distributed import Client, LocalCluster, Nanny, SchedulerPlugin
 
+from ncca_scale.runtime.cluster.template import ENVIRONMENT, MODULES, ctrl_c_blocked
 from ncca_scale.runtime.progress import logger
 
-_PRELOADED = ("numpy", "scipy.sparse", "zarr", "ncca_scale.runtime.cluster.remote")
-
-_ENVIRONMENT = {
-    # Tasks are the unit of parallelism.
-    **dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), 1),
-    "NUMBA_NUM_THREADS": 1,
-    # Dask has malloc give back every 64 KiB, so each temporary array would fault its pages in anew.
-    "MALLOC_TRIM_THRESHOLD_": 48 * 2**20,
-    "MALLOC_MMAP_THRESHOLD_": 32 * 2**20,
-    # The thresholds apply to each arena, and malloc would give one to every I/O thread.
-    "MALLOC_ARENA_MAX": 1,
-}
-
 _SETTINGS = {
-    "distributed.nanny.pre-spawn-environ": _ENVIRONMENT,
-    "distributed.worker.multiprocessing-method": "spawn",
+    "distributed.nanny.pre-spawn-environ": ENVIRONMENT,
     "distributed.worker.profile.enabled": False,
     # Workers hold no results to spill, so one that paused would never go on. At 95% it is killed.
     "distributed.worker.memory.target": False,
@@ -80,14 +64,16 @@ class _Unbatched(SchedulerPlugin):
 
 
 @contextmanager
-def local_cluster(workers: int, threads: int, memory: int, port: int | None) -> Iterator[Client]:
-    """Yield the active Client of a new cluster, whose workers are still starting."""
+def local_cluster(
+    workers: int, threads: int, memory: int, port: int | None, method: str
+) -> Iterator[Client]:
+    """Yield the active Client of a new cluster, whose workers are still starting by ``method``."""
     debug = logger.isEnabledFor(logging.DEBUG)
     pages: dict[str, Any] = {} if port is not None else {"distributed.scheduler.http.routes": []}
+    start = {"distributed.worker.multiprocessing-method": method}
     with ExitStack() as stack:
-        stack.enter_context(dask.config.set({**_SETTINGS, **pages}))
-        stack.enter_context(_environment_restored())
-        with _ctrl_c_blocked():
+        stack.enter_context(dask.config.set({**_SETTINGS, **pages, **start}))
+        with ctrl_c_blocked():
             cluster = LocalCluster(
                 n_workers=0,
                 threads_per_worker=threads,
@@ -115,7 +101,7 @@ def dask_setup(worker: Any) -> None:
         # Nothing forks. Blosc makes a lock, which under "spawn" would outlive a killed worker.
         multiprocessing.set_start_method("fork", force=True)
     gc.disable()  # Imports make many objects and no garbage.
-    for module in _PRELOADED:
+    for module in MODULES:
         importlib.import_module(module)
     gc.freeze()
     gc.enable()
@@ -133,28 +119,3 @@ def _stop(cluster: LocalCluster) -> None:
 
     cluster.sync(kill)
     cluster.close()
-
-
-@contextmanager
-def _ctrl_c_blocked() -> Iterator[None]:
-    """Threads started inside, and so their workers, leave a terminal's Ctrl-C to the driver."""
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    resource_tracker.ensure_running()  # Starting it later would lift the block.
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
-
-
-@contextmanager
-def _environment_restored() -> Iterator[None]:
-    """A nanny passes variables to its worker by setting them in this process."""
-    added = {*_ENVIRONMENT, "PYTHONHASHSEED"} - os.environ.keys()
-    try:
-        yield
-    finally:
-        for name in added:
-            os.environ.pop(name, None)
