@@ -3,6 +3,8 @@ from .errors import NCCAError as NCCAError
 from .errors import NCCAWarning as NCCAWarning
 from .estimators.linear import CCA as CCA
 from .estimators.linear import PLCCA as PLCCA
+from .estimators.multiview import MultiNCCA as MultiNCCA
+from .estimators.multiview import MultiNCCACV as MultiNCCACV
 from .estimators.ncca import NCCA as NCCA
 from .estimators.tuned import NCCACV as NCCACV
 from .jobs.submit import submit as submit

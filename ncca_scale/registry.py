@@ -9,6 +9,7 @@ from ncca_scale.errors import InputError, ModelError
 # Both packages import a class, and so scikit-learn, only when it is asked for.
 METHODS = {
     "ncca": lambda: estimators.NCCA,
+    "multincca": lambda: estimators.MultiNCCA,
     "plcca": lambda: estimators.PLCCA,
     "cca": lambda: estimators.CCA,
     "fkcca": lambda: baselines.FKCCA,

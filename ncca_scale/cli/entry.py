@@ -17,10 +17,7 @@ from ncca_scale.cli.logs import add_log_options, reporting
 from ncca_scale.errors import InputError, NCCAError, PlanError, StorageError
 from ncca_scale.runtime.progress import logger
 
-_COMMANDS = (
-    *("fit", "tune", "plan", "transform", "embed", "score"),
-    *("info", "report", "run", "dataset", "demo"),
-)
+_COMMANDS = ("tune", "fit", "plan", "uses", "embed", "info", "report", "run", "dataset", "demo")
 
 
 class _Parser(argparse.ArgumentParser):

@@ -28,6 +28,9 @@ def run(args: argparse.Namespace) -> None:
         return
     fields = {name: info.get(name) for name in _SUMMARY}
     fields |= {name: info.get("tuning", {}).get(name) for name in ("winner", "margin")}
+    fields |= {"pairing": info.get("pairing"), "compacted": _compacted(info.get("compacted"))}
+    fields["confounds"] = [term["name"] for term in info.get("confounds", ())] or None
+    fields["pairs added"] = [update["n_rows"] for update in info.get("updates", ())] or None
     for letter, view in info["views"].items():
         fields[f"view {letter}"] = f"{view['n_columns']} columns, reduced to {view['dims']}"
     for letter, search in info.get("search", {}).items():
@@ -45,3 +48,9 @@ def run(args: argparse.Namespace) -> None:
     )
     for warning in info["warnings"]:
         print(f"\nwarning: {warning}")
+
+
+def _compacted(record: dict[str, Any] | None) -> dict[str, Any] | None:
+    return record and {
+        name: record[name] for name in ("bytes", "agreement", "kept") if name in record
+    }

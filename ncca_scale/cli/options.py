@@ -19,23 +19,32 @@ def add_command(
 
 
 def add_fields(parser: Any, kind: Any) -> None:
-    """Add a flag for each of a dataclass's fields, which are declared with `option`."""
-    for field in fields(kind):
-        how = {"dest": field.name, "help": field.metadata["help"]}
+    """Add an argument for each field of a dataclass that `option` or `argument` declares."""
+    for field in _declared(kind):
+        how, words = {"help": field.metadata["help"]}, field.metadata
+        if words.get("positional"):
+            if field.default is not MISSING:
+                how |= {"nargs": "*" if field.default == () else "?", "default": field.default}
+            parser.add_argument(field.name, metavar=words["metavar"], **how)
+            continue
         how |= {"required": True} if field.default is MISSING else {"default": field.default}
-        if field.type is bool:
-            how["action"] = "store_true"
+        first = (*get_args(field.type), field.type)[0]
+        if first is bool:
+            how["action"] = "store_true" if field.type is bool else argparse.BooleanOptionalAction
         elif get_origin(field.type) is Literal:
             how["choices"] = get_args(field.type)
         else:
-            first = (*get_args(field.type), field.type)[0]
-            how["type"] = first if first in (int, float) else str
-            how["metavar"] = field.metadata["metavar"]
-        parser.add_argument(f"--{field.metadata['flag'] or field.name}".replace("_", "-"), **how)
+            how |= {"type": first if first in (int, float) else str, "metavar": words["metavar"]}
+        flag = f"--{words['flag'] or field.name}".replace("_", "-")
+        parser.add_argument(flag, dest=field.name, **how)
 
 
-def from_fields(args: argparse.Namespace, kind: type[T]) -> T:
-    return kind(**{field.name: getattr(args, field.name) for field in fields(kind)})  # type: ignore[arg-type]
+def from_fields(args: argparse.Namespace, kind: type[T], **more: Any) -> T:
+    return kind(**{field.name: getattr(args, field.name) for field in _declared(kind)}, **more)
+
+
+def _declared(kind: Any) -> list[Any]:
+    return [field for field in fields(kind) if "help" in field.metadata]
 
 
 def add_cluster_options(parser: argparse.ArgumentParser, work_dir: str | None = None) -> None:

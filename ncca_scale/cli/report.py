@@ -13,6 +13,7 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("x", nargs="?", metavar="X", help="held-out rows (default: training rows)")
     parser.add_argument("y", nargs="?", metavar="Y", help="the other view of the same rows")
     parser.add_argument("--labels", metavar="L", help="one for each row, to colour the embedding")
+    parser.add_argument("--confounds", metavar="COLUMNS|PATH", help="those of X and Y")
     parser.add_argument("--out", required=True, help="ends in .html")
     options.add_overwrite(parser)
     reading.add_read_options(parser)
@@ -24,4 +25,4 @@ def run(args: argparse.Namespace) -> None:
 
     # The page needs only a sample of rows, which takes less time than starting workers.
     shared = JobSettings(args.model, args.work_dir, reading.read_options(args), args.overwrite)
-    print_fields(Report(args.out, args.x, args.y, args.labels).run(shared))
+    print_fields(Report(args.out, args.x, args.y, args.labels, args.confounds).run(shared))

@@ -4,14 +4,15 @@ import argparse
 from typing import Any
 
 from ncca_scale.cli import options, reading, settings
-from ncca_scale.cli.fit import add_groups, add_views
+from ncca_scale.cli.fit import add_training, training
 from ncca_scale.cli.printing import print_fields, print_json, print_table
+from ncca_scale.jobs.steps import JobSettings, Tune, run_step
 
 
 def add_parser(subparsers: Any) -> None:
     summary = "find the best model by held-out correlation, and fit it"
     parser = options.add_command(subparsers, "tune", summary, run)
-    add_views(parser)
+    add_training(parser)
     parser.add_argument("--out", required=True, metavar="MODEL", help="the model's folder")
     options.add_overwrite(parser)
     options.add_json(parser)
@@ -22,7 +23,6 @@ def add_parser(subparsers: Any) -> None:
         metavar="NAME=A,B",
         help="try these values, with those of every other --grid, in place of the built-in search",
     )
-    add_groups(parser)
     parser.add_argument("--effort", type=float, metavar="E", help="0.25 is quick (default: 1)")
     names = "n_components", "search", "recall", "metric", "check", "random_state"
     settings.add_settings(parser, names)
@@ -31,13 +31,11 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ncca_scale.jobs.steps import JobSettings, Tune, run_step
-
     chosen = settings.settings_from(args)
     if grid := settings.assigned(args.grid, {}):
         chosen["grid"] = {name: v if isinstance(v, tuple) else (v,) for name, v in grid.items()}
     chosen |= {} if args.effort is None else {"effort": args.effort}
-    step = Tune(args.x, args.y, settings=chosen, groups=args.groups)
+    step = training(args, Tune, settings=chosen)
     shared = JobSettings(args.out, args.work_dir, reading.read_options(args), args.overwrite)
     result = run_step(step, shared, options.cluster_options(args))
     if args.json:

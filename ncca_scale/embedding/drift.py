@@ -1,22 +1,26 @@
-"""How far new rows are from the training rows, against the training rows' own distance."""
+"""How far new rows are from the training rows, in the directions that are kept and in the rest."""
 
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from ncca_scale.embedding.driver import block_rows
+from ncca_scale.embedding.mapper import reducer_of
 from ncca_scale.linalg.panel import Panel, sampled
+from ncca_scale.model import Model
 from ncca_scale.neighbors.base import make_keys
 from ncca_scale.neighbors.scan import Scan
-from ncca_scale.reduce.reducer import Reducer
+from ncca_scale.reduce.reducer import FARTHEST, Reducer
 from ncca_scale.reduce.rows import batches
 from ncca_scale.runtime.job import Job
-from ncca_scale.views.base import View
+from ncca_scale.views.base import Rows, View
 
 _REFERENCE_ROWS = 2048
 _MEASURED_ROWS = 4096
 _NEIGHBORS = 5
 _SHORTEST = 1e-3  # In reduced units. Discrete data has an own distance of 0.
+_LEAST_LOST = 1e-3  # Of the total variance.
 
 
 def reference_rows(job: Job, rows: Panel, seed: int) -> np.ndarray:
@@ -25,26 +29,64 @@ def reference_rows(job: Job, rows: Panel, seed: int) -> np.ndarray:
     return np.concatenate([values for _, values in parts])
 
 
-def drift(
-    job: Job, reducer: Reducer, reference: np.ndarray, view: View, start: int, stop: int
-) -> float:
-    """Return the mean distance to the nearest reference rows, over theirs to one another."""
-    k = min(_NEIGHBORS, len(reference) - 1)
+def drift(job: Job, model: Model, name: str, view: View, start: int, stop: int) -> float:
+    """Return the larger of two ratios of the new rows to the training rows.
+
+    One is of the distance to the nearest reference rows; the other of the length that the
+    projection drops.
+    """
+    reducer, reference = reducer_of(model, name), model.arrays.read(f"{name}/reference")
     share = min(1, _MEASURED_ROWS / (stop - start))
     step = block_rows(view.n_columns, density=view.density)
     blocks = [(first, min(first + step, stop)) for first in range(start, stop, step)]
-    new = np.concatenate(job.map(partial(_sample, reducer, view, share), blocks))
-    own = _distances(reference, reference, k + 1)[:, 1:].mean()
-    return float(max(_distances(new, reference, k).mean(), _SHORTEST) / max(own, _SHORTEST))
+    new, lost = map(
+        np.concatenate, zip(*job.map(partial(_sample, reducer, view, share), blocks), strict=True)
+    )
+    if (own := model.info["views"][name].get("own_distance")) is None:
+        own = _distances(reference, reference, _count(reference) + 1)[:, 1:].mean()
+    among_kept = max(mean_distance(new, reference), _SHORTEST) / max(own, _SHORTEST)
+    # Axes fit their own rows better than new ones, the more so the fewer the rows.
+    free = 1 - new.shape[1] / model.info["n_rows"]
+    if reducer.lost is None or free < 0.5:
+        return float(among_kept)
+    return float(
+        max(among_kept, np.sqrt(lost.mean() / max(reducer.lost[0] / free**2, _LEAST_LOST)))
+    )
 
 
-def _sample(reducer: Reducer, view: View, share: float, span: tuple[int, int]) -> np.ndarray:
-    rng, parts = np.random.default_rng(span[0]), []
+def mean_distance(rows: np.ndarray, reference: np.ndarray) -> float:
+    return float(_distances(rows, reference, _count(reference)).mean())
+
+
+def _count(reference: np.ndarray) -> int:
+    return max(1, min(_NEIGHBORS, len(reference) - 1))
+
+
+def _sample(
+    reducer: Reducer, view: View, share: float, span: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    rng, reduced, lost = np.random.default_rng(span[0]), [], []
     for rows in batches(view, *span):
-        parts.append(
-            reducer(rows[rng.permutation(rows.shape[0])[: int(np.ceil(share * rows.shape[0]))]])
-        )
-    return np.concatenate(parts)
+        some = rows[rng.permutation(rows.shape[0])[: int(np.ceil(share * rows.shape[0]))]]
+        reduced.append(reducer(some))
+        lost += [_lost(reducer, reducer.prepared(reducer.parted(some)[0]))]
+    return np.concatenate(reduced), np.concatenate(lost)
+
+
+def _lost(reducer: Reducer, rows: Rows) -> np.ndarray:
+    """Return each row's squared distance from the plane of the projection."""
+    if (scales := reducer.scales) is None:
+        return np.zeros(rows.shape[0])
+    axes, centre = reducer.projection / scales[:, None], reducer.mean * scales
+    if sparse.issparse(rows):
+        rows = rows @ sparse.diags_array(scales)
+        squares = rows.power(2).sum(axis=1) - 2 * (rows @ centre) + centre @ centre
+        along = rows @ axes - centre @ axes
+    else:
+        rows = ((rows - reducer.mean) * scales).clip(-FARTHEST, FARTHEST)
+        squares, along = np.square(rows).sum(axis=1), rows @ axes
+    kept = (along @ np.linalg.pinv(axes.T @ axes, hermitian=True) * along).sum(axis=1)
+    return np.asarray((squares - kept).clip(0))
 
 
 def _distances(queries: np.ndarray, rows: np.ndarray, k: int) -> np.ndarray:

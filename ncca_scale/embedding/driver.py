@@ -10,13 +10,16 @@ import numpy as np
 
 from ncca_scale import storage
 from ncca_scale.embedding.mapper import Mapper
+from ncca_scale.errors import InputError
 from ncca_scale.model import MemoryArrays, Model, keep
+from ncca_scale.model.arrays import embedding_part
 from ncca_scale.outputs import write_embedding
 from ncca_scale.reduce.moments import Moments, moments_of
 from ncca_scale.runtime.job import Job, open_job
 from ncca_scale.runtime.runner import active_client, open_runner
 from ncca_scale.storage.partition import Partition
 from ncca_scale.views import (
+    Confounds,
     Imputer,
     ReadOptions,
     Rows,
@@ -28,6 +31,7 @@ from ncca_scale.views import (
     nan_for_gaps,
     open_new,
     open_new_pairs,
+    with_confounds,
 )
 
 _SENT_WITH_TASKS = 2**22  # Bytes. A larger model goes to workers through a folder.
@@ -76,9 +80,36 @@ class Driver:
     def check(self, name: str, count: int, names: Sequence[str] | None) -> None:
         check_columns(name, count, names, self.schema.n_columns, self.schema.columns, self.owner)
 
-    def open(self, source: Any, options: ReadOptions, job: Job | None = None, **how: Any) -> View:
-        """Return new rows in the model's columns. ``how`` is for `open_new`."""
-        return open_new(source, self.name, self.schema, options, job, **how)
+    def open(
+        self,
+        source: Any,
+        options: ReadOptions,
+        job: Job | None = None,
+        confounds: Any = None,
+        **how: Any,
+    ) -> View:
+        """Return new rows as the mapper takes them. ``how`` is for `open_new`."""
+        rows = open_new(source, self.name, self.schema, options, job, **how)
+        return self.confounded([rows], [source], confounds, options, job)[0]
+
+    def confounded(
+        self,
+        views: Sequence[View],
+        sources: Sequence[Any],
+        given: Any,
+        options: ReadOptions,
+        job: Job | None,
+    ) -> list[View]:
+        """Put the design of the model's confounds, if it has any, beside paired views."""
+        if not (terms := self.model.info.get("confounds")):
+            if given is not None:
+                raise InputError(
+                    "The model was fitted without confounds, so it cannot remove them. Give them "
+                    "to the fit too."
+                )
+            return list(views)
+        design = Confounds(terms).of_new_rows(given, sources, views, options, job)
+        return [with_confounds(replace(view, confounds=design)) for view in views]
 
     def mapper(self, rows: View | None = None, remote: bool = False) -> Mapper:
         """Return the view's mapper. ``rows`` that no schema has conformed are checked first."""
@@ -93,18 +124,26 @@ class Driver:
             return model
         return model.once("shared", partial(_shared, model, self.work_dir))
 
+    def mapped(self, view: View, remote: bool) -> Callable[[int, int], np.ndarray]:
+        """Return what embeds any range of rows from `open`, however long."""
+        return partial(_in_steps, replace(self.embedding(remote), gaps=view.allows_gaps), view)
+
     def embedding(self, remote: bool) -> RowMap:
         return RowMap("transform", self.mapper(remote=remote), self.model.info["n_components"])
 
-    def to_array(self, source: Any, options: ReadOptions, making: Making | None = None) -> Any:
+    def to_array(
+        self, source: Any, options: ReadOptions, making: Making | None = None, confounds: Any = None
+    ) -> Any:
         """Return NumPy for rows in memory, which stay in this process; otherwise a dask array."""
         making = making or self.embedding
         if is_chunked(source):
             task = replace(making(active_client() is not None), gaps=options.missing == "drop")
             size = partial(block_rows, width=task.width)
+            if confounds is not None or self.model.info.get("confounds"):
+                source = self.open(source, options, None, confounds)
             lazy = lazy_blocks(source, self.name, options, size, self.schema)
             return lazy.map(task, task.width, np.float32, task.stage)
-        rows = self.open(source, options)
+        rows = self.open(source, options, None, confounds)
         task = replace(making(False), gaps=rows.allows_gaps)
         if len(spans(rows, 2, task.width)) == 1:
             return task.span(rows, (0, rows.n_rows))
@@ -146,10 +185,23 @@ class Driver:
 
 
 def open_pairs(
-    drivers: Sequence[Driver], sources: Mapping[str, Any], job: Job, options: ReadOptions
+    drivers: Sequence[Driver],
+    sources: Mapping[str, Any],
+    job: Job,
+    options: ReadOptions,
+    confounds: Any = None,
 ) -> list[View]:
-    """Return the samples that all the sources have, in the model's columns."""
-    return open_new_pairs(sources, {d.view: d.schema for d in drivers}, job, options)
+    """Return the samples that all the sources have, as the mappers take them."""
+    views = open_new_pairs(sources, {d.view: d.schema for d in drivers}, job, options)
+    return drivers[0].confounded(views, [*sources.values()], confounds, options, job)
+
+
+def view_name(names: Sequence[str], view: Any) -> str:
+    """A view goes by its name, by its number from 0, or as x or y if it is the first or second."""
+    known = dict(zip("xy", names, strict=False)) | {str(at): name for at, name in enumerate(names)}
+    if (name := (known | {name: name for name in names}).get(str(view))) is None:
+        raise InputError(f"view is {view!r}; use one of {', '.join(map(repr, names))}.")
+    return name
 
 
 def block_rows(
@@ -183,7 +235,13 @@ def _moments(mappers: Sequence[Mapper], views: Sequence[View], span: tuple[int, 
     )
 
 
+def _in_steps(task: RowMap, view: View, start: int, stop: int) -> np.ndarray:
+    step = block_rows(view.n_columns, density=view.density)
+    parts = [task.span(view, (at, min(at + step, stop))) for at in range(start, stop, step)]
+    return np.concatenate([np.empty((0, task.width), np.float32), *parts])
+
+
 def _shared(model: Model, work_dir: storage.PathLike | None) -> Model:
-    needed = {name: each for name, each in model.arrays.contents.items() if "sample/" not in name}
+    needed = embedding_part(model.arrays.contents)
     with open_job(in_process=True) as job:
         return Model(model.info, keep(job, needed, work_dir, _SENT_WITH_TASKS))

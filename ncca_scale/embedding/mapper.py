@@ -2,16 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ncca_scale.embedding.smoother import Smoother, stored_smoother
 from ncca_scale.methods.features import Projection
+from ncca_scale.methods.network import Network
 from ncca_scale.model import Model
 from ncca_scale.reduce.normalize import Normalizer
-from ncca_scale.reduce.reducer import Reducer
+from ncca_scale.reduce.reducer import ARRAYS, Reducer
 from ncca_scale.reduce.rows import batches
-from ncca_scale.views.base import Rows, View
+from ncca_scale.reduce.single import SingleReducer
+from ncca_scale.views import Rows, View, take_rows
+from ncca_scale.views.table import piece_rows
 
 RowFunction = Callable[[np.ndarray], np.ndarray]
 
@@ -24,12 +28,9 @@ class Mapper:
 
     @classmethod
     def of(cls, model: Model, view: str) -> "Mapper":
-        mean, projection = (model.arrays.read(f"{view}/{part}") for part in ("mean", "projection"))
-        described, own = model.info["views"][view], f"{view}/idf"
-        idf = model.arrays.read(own) if own in model.arrays.contents else None
-        normalizer = Normalizer(described.get("normalize"), idf)
-        reducer = Reducer(mean, projection, described["cosine"], normalizer)
-        return cls(reducer, extension_of(model, view), model.arrays.read("rotation"))
+        return cls(
+            reducer_of(model, view), extension_of(model, view), model.arrays.read("rotation")
+        )
 
     def space(self, reduced: np.ndarray) -> np.ndarray:
         """Return the coordinates in which a model with neighbours seeks them."""
@@ -44,6 +45,11 @@ class Mapper:
     def span(self, view: View, span: tuple[int, int]) -> np.ndarray:
         """Embed a range of a view. Only its reduced rows are held all at once."""
         return self.embed(np.concatenate([self.reducer(rows) for rows in batches(view, *span)]))
+
+    def of_rows(self, view: View, numbers: np.ndarray) -> np.ndarray:
+        """Like `span`, for the rows with these ascending numbers."""
+        runs = np.split(numbers, np.flatnonzero(np.diff(numbers // piece_rows(view))) + 1)
+        return self.embed(np.concatenate([self.reducer(take_rows(view, run)) for run in runs]))
 
 
 @dataclass(frozen=True)
@@ -77,9 +83,24 @@ def blended(smooth: np.ndarray, linear: np.ndarray, share: float) -> np.ndarray:
     return np.asarray((1 - share) * smooth + share * linear)
 
 
+def reducer_of(model: Model, view: str) -> Reducer:
+    names = [name for name in (*ARRAYS, "idf") if f"{view}/{name}" in model.arrays.contents]
+    arrays: dict[str, Any] = {name: model.arrays.read(f"{view}/{name}") for name in names}
+    described = model.info["views"][view]
+    normalizer = Normalizer(described.get("normalize"), arrays.pop("idf", None))
+    kind = (
+        SingleReducer
+        if "compacted" in model.info and arrays["projection"].itemsize == 4
+        else Reducer
+    )
+    return kind(**arrays, cosine=described["cosine"], normalizer=normalizer)
+
+
 def extension_of(model: Model, view: str) -> RowFunction:
     """Return the function of reduced rows. The arrays that the model holds tell which it is."""
     names = model.arrays.contents
+    if network := _under(model, f"{view}/network/"):
+        return Network(network)
     weights = model.arrays.read(f"{view}/weights") if f"{view}/weights" in names else None
     if f"{view}/table" not in names:
         return (

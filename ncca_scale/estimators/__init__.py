@@ -3,5 +3,11 @@
 import lazy_loader
 
 __getattr__, __dir__, __all__ = lazy_loader.attach(
-    __name__, submod_attrs={"linear": ["CCA", "PLCCA"], "ncca": ["NCCA"], "tuned": ["NCCACV"]}
+    __name__,
+    submod_attrs={
+        "linear": ["CCA", "PLCCA"],
+        "multiview": ["MultiNCCA", "MultiNCCACV"],
+        "ncca": ["NCCA"],
+        "tuned": ["NCCACV"],
+    },
 )

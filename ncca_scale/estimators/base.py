@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, ClassVar, Self, TypeVar
 
 from ncca_scale import storage
-from ncca_scale.errors import InputError
 from ncca_scale.estimators import settings
 from ncca_scale.estimators.fitted import Fitted
 from ncca_scale.fitting.description import Arguments, Description, Method, Wide
@@ -15,7 +14,6 @@ from ncca_scale.reduce.pca import Reduction
 from ncca_scale.runtime.plan import Plan
 from ncca_scale.runtime.progress import Bars, listening
 from ncca_scale.runtime.resources import Resources
-from ncca_scale.views import ReadOptions
 
 T = TypeVar("T")
 
@@ -44,6 +42,7 @@ class TwoViewEstimator(Fitted):
         Y: Any = None,
         *,
         groups: Any = None,
+        confounds: Any = None,
         align_to: Any = None,
         out: storage.PathLike | None = None,
         overwrite: bool = False,
@@ -57,6 +56,8 @@ class TwoViewEstimator(Fitted):
             One row for each pair. scikit-learn may pass the second view as ``y``.
         groups : array or path, optional
             Each row's recording, subject or donor. A group is held out whole or not at all.
+        confounds : array, data frame, path or column names, optional
+            Numbers or categories, such as batch, site or age, whose effects are taken out first.
         align_to : fitted estimator or path, optional
             Rotate the result onto this model's coordinates.
         out : path or fsspec URL, optional
@@ -65,7 +66,9 @@ class TwoViewEstimator(Fitted):
             Whether ``out`` may replace a model.
         """
         sources = self._sources(X, y if Y is None else Y)
-        return self._fit(Arguments(sources, {}, model_of(align_to), out, overwrite, groups))
+        return self._fit(
+            Arguments(sources, {}, model_of(align_to), out, overwrite, groups, confounds)
+        )
 
     def _method(self) -> Method:
         raise NotImplementedError
@@ -94,8 +97,6 @@ class TwoViewEstimator(Fitted):
                 strict=True,
             )
         ]
-        if not isinstance(self._read_options, ReadOptions):
-            raise InputError(f"read_options is {self.read_options!r}; use a ReadOptions, or None.")
         seed = settings.seed_of(self.random_state) if seed is None else seed
         used = settings.to_json(self.get_params() | {"random_state": seed})
         where = self._read_options, self.work_dir, self._block_rows

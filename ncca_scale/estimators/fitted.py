@@ -1,19 +1,34 @@
-"""All that a fitted estimator of two views can do. Each job has its file in `uses`."""
+"""All that a fitted estimator can do. Each job has its file in `uses`."""
 
 from typing import Any
 
 from sklearn.base import TransformerMixin
 
-from ncca_scale.estimators.uses.holder import VIEWS
-from ncca_scale.estimators.uses.transforming import Transforming
+from ncca_scale.estimators.uses.display import Display
+from ncca_scale.estimators.uses.explaining import Explaining
+from ncca_scale.estimators.uses.pairing import Pairing
+from ncca_scale.estimators.uses.predicting import Predicting
+from ncca_scale.estimators.uses.revising import Revising
 
-__all__ = ["VIEWS", "Fitted"]
 
+class Fitted(TransformerMixin, Predicting, Explaining, Pairing, Revising, Display):
+    def transform(self, X: Any, *, view: str | int = "x", confounds: Any = None) -> Any:
+        """Embed rows of one view, as float32. Chunked input gives a lazy dask array.
 
-class Fitted(TransformerMixin, Transforming):
-    def transform(self, X: Any) -> Any:
-        """Embed rows of view x, as float32. Chunked input gives a lazy dask array."""
-        return self._driver("x").to_array(X, self._read_options)
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix or path
+        view : str or int
+            Its name, or its number from 0.
+        confounds : optional
+            Those of these rows, if the fit had any. By default, their own columns of those names.
+        """
+        return self._driver(view).to_array(X, self._read_options, None, confounds)
+
+    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
+        """Fit, and embed the rows of view x."""
+        fitted = self.fit(X, y, **fit_params)  # type: ignore[attr-defined]
+        return fitted.transform(X, confounds=fit_params.get("confounds"))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

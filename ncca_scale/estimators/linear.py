@@ -6,8 +6,8 @@ from typing import Any
 
 from ncca_scale.estimators import settings
 from ncca_scale.estimators.base import TwoViewEstimator
-from ncca_scale.estimators.fitted import VIEWS
 from ncca_scale.estimators.neighbor_settings import NeighborEstimator
+from ncca_scale.estimators.uses.holder import VIEWS
 from ncca_scale.fitting.description import Wide
 from ncca_scale.fitting.linear import CCAMethod, PLCCAMethod
 from ncca_scale.storage import PathLike

@@ -174,6 +174,7 @@ class NCCA(NeighborEstimator):
         Y: Any = None,
         *,
         groups: Any = None,
+        confounds: Any = None,
         unpaired_x: Any = None,
         unpaired_y: Any = None,
         align_to: Any = None,
@@ -189,6 +190,8 @@ class NCCA(NeighborEstimator):
             One row for each pair. scikit-learn may pass the second view as ``y``.
         groups : array or path, optional
             Each row's recording, subject or donor. A group is held out whole or not at all.
+        confounds : array, data frame, path or column names, optional
+            Numbers or categories, such as batch, site or age, whose effects are taken out first.
         unpaired_x, unpaired_y : optional
             Further rows of one view, which add rows or columns to S.
         align_to : fitted estimator or path, optional
@@ -201,7 +204,9 @@ class NCCA(NeighborEstimator):
         given = {"x": unpaired_x, "y": unpaired_y}
         unpaired = {letter: rows for letter, rows in given.items() if rows is not None}
         sources = self._sources(X, y if Y is None else Y)
-        return self._fit(Arguments(sources, unpaired, model_of(align_to), out, overwrite, groups))
+        return self._fit(
+            Arguments(sources, unpaired, model_of(align_to), out, overwrite, groups, confounds)
+        )
 
     def operator_blocks(self) -> Iterator[sparse.csr_array]:
         """Yield the assembled S as consecutive row blocks, rows and columns in original order."""

@@ -90,12 +90,16 @@ def dimensions(name: str, value: Any) -> int:
     return int(value)
 
 
-def pair(name: str, value: Any, check: Callable[[str, Any], T]) -> tuple[T, T]:
-    """Return a setting for view x and for view y, given one value or a pair."""
+def each(name: str, value: Any, check: Callable[[str, Any], T], n_views: int) -> tuple[T, ...]:
+    """Return a setting for each view, given one value or one for each."""
     values = list(value) if isinstance(value, tuple | list) or np.ndim(value) == 1 else [value]
-    if len(values) not in (1, 2):
+    if len(values) not in (1, n_views):
         raise InputError(f"{name} is {value!r}; use one value, or one for each view.")
-    return check(name, values[0]), check(name, values[-1])
+    return tuple(check(name, values[at % len(values)]) for at in range(n_views))
+
+
+def pair(name: str, value: Any, check: Callable[[str, Any], T]) -> tuple[T, ...]:
+    return each(name, value, check, 2)
 
 
 def seed_of(random_state: Any) -> int:

@@ -91,13 +91,16 @@ class NCCACV(Fitted):
         Y: Any = None,
         *,
         groups: Any = None,
+        confounds: Any = None,
         out: PathLike | None = None,
         overwrite: bool = False,
         y: Any = None,
     ) -> Self:
         """Choose the settings, then fit. The arguments are those of `NCCA.fit`."""
         sources = self._sources(X, y if Y is None else Y)
-        return self._tune(Arguments(sources, out=out, overwrite=overwrite, groups=groups))
+        return self._tune(
+            Arguments(sources, out=out, overwrite=overwrite, groups=groups, confounds=confounds)
+        )
 
     def _base(self, **shared: Any) -> NCCA:
         """Return the estimator whose settings are to be chosen."""
@@ -120,7 +123,7 @@ class NCCACV(Fitted):
 
     @property
     def best_estimator_(self) -> NCCA:
-        restored = NCCA._restored(self._fitted())
+        restored = type(self._base())._restored(self._fitted())
         restored.set_params(work_dir=self.work_dir, verbose=self.verbose)
         return restored
 

@@ -3,4 +3,8 @@ from .metrics import decorrelated_correlation as decorrelated_correlation
 from .metrics import retrieval as retrieval
 from .metrics import svm_error as svm_error
 from .metrics import total_correlation as total_correlation
+from .plots import plot_embedding as plot_embedding
+from .plots import plot_held_out as plot_held_out
+from .plots import plot_loadings as plot_loadings
+from .plots import plot_predictions as plot_predictions
 from .report import write_report as write_report

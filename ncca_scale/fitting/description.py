@@ -131,5 +131,8 @@ class Arguments:
     out: PathLike | None = None
     overwrite: bool = False
     groups: Any = None
+    confounds: Any = None
+    incomplete: bool = False
+    """Whether a sample may lack some views."""
     tuning: Any = None
     """JSON values that say how the settings are to be chosen."""

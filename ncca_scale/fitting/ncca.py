@@ -46,6 +46,10 @@ class NCCAMethod:
     def for_scoring(self) -> "NCCAMethod":
         return replace(self, assemble=False, keep_operator=False, significance=False, rough=True)
 
+    def in_place(self) -> "NCCAMethod":
+        """Return the method for rows that are in its space already."""
+        return replace(self, space=Space("pca", ()))
+
     def needs(self, problem: Problem) -> Problem:
         problem = self.space.needs(problem)
         if self.space.alone:
@@ -59,9 +63,13 @@ class NCCAMethod:
     def learn(self, fit: Fit) -> Learned:
         placed = self.space.place(fit)
         learned = placed.as_map() if self.space.alone else self._by_neighbors(placed)
-        if self.significance and self.space.kind != "pca":
+        if self.significance and not self._shuffles_graphs:
             learned.info.update(floor_by_refitting(self.for_scoring(), fit, learned.values))
         return learned
+
+    @property
+    def _shuffles_graphs(self) -> bool:
+        return self.space.kind == "pca" and self.solver is ncca
 
     def _by_neighbors(self, placed: Placed) -> Learned:
         fit, graphs = placed.fit, self.neighborhoods.graphs(placed.fit)
@@ -98,7 +106,7 @@ class NCCAMethod:
             return learned
         learned.info.update(checks.check_connected(found.extensions) | checks.check_solution(found))
         checks.check_spread(supports < handful / 2)
-        if self.significance and self.space.kind == "pca":
+        if self.significance and self._shuffles_graphs:
             learned.info.update(floor_on_graphs(found.s, values, fit.seed))
         if self.keep_operator and found.s.formed:
             learned.arrays.update(found.s.formed.arrays)

@@ -22,7 +22,7 @@ def signs(job: Job, embedding: Panel) -> np.ndarray:
 
 
 def alignment(
-    job: Job, views: Sequence[View], embeddings: Sequence[Panel], old: Sequence[Mapper]
+    job: Job, embeddings: Sequence[Panel], views: Sequence[View], old: Sequence[Mapper]
 ) -> tuple[np.ndarray, list[float]]:
     """Return the rotation onto the old model's embedding of the new training rows (Procrustes).
 
@@ -32,11 +32,16 @@ def alignment(
     length = -(-min(n_rows, _ALIGNED_ROWS) // _RUNS)
     starts = np.unique(np.linspace(0, n_rows - length, _RUNS).astype(int)).tolist()
     runs = [(start, start + length) for start in starts]
-    gram = sum(
+    grams = (
         job.fold(partial(_gram, *each), runs, np.add)
         for each in zip(views, embeddings, old, strict=True)
     )
-    (new, cross), (_, before) = (np.hsplit(half, 2) for half in np.vsplit(np.asarray(gram), 2))
+    return procrustes(job, np.asarray(sum(grams)))
+
+
+def procrustes(job: Job, gram: np.ndarray) -> tuple[np.ndarray, list[float]]:
+    """Do the work of `alignment`, given the products of a new and an old embedding side by side."""
+    (new, cross), (_, before) = (np.hsplit(half, 2) for half in np.vsplit(gram, 2))
     u, _, vt = np.linalg.svd(cross)
     rotation = u @ vt
     lengths = np.sqrt((rotation.T @ new @ rotation).diagonal() * before.diagonal())

@@ -9,6 +9,7 @@ from math import ceil
 import numpy as np
 
 from ncca_scale.errors import InputError, PlanError
+from ncca_scale.fitting.confounding import components_without
 from ncca_scale.fitting.description import Description, Fit
 from ncca_scale.fitting.wide import reduce_together, wide_shapes
 from ncca_scale.linalg.panel import Panel, name_for, read_range, store
@@ -94,9 +95,9 @@ def reduced(job: Job, plan: Plan, wanted: Description, views: Views, unpaired: V
             )
             fit = replace(fit, views=each, wide=wide)
         else:
-            fit = replace(
-                fit, views=dict(zip(views, job.overlap(one, range(len(views))), strict=True))
-            )
+            each = dict(zip(views, job.overlap(one, range(len(views))), strict=True))
+            design = next(iter(views.values())).confounds
+            fit = replace(fit, views=components_without(fit.job, each, design) if design else each)
         return _with_others(fit, {name: normalizers[name].view(v) for name, v in unpaired.items()})
 
 

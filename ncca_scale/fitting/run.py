@@ -11,15 +11,17 @@ import xxhash
 
 from ncca_scale._version import __version__
 from ncca_scale.embedding.drift import reference_rows
-from ncca_scale.embedding.driver import Driver
+from ncca_scale.embedding.driver import Driver, view_name
 from ncca_scale.embedding.mapper import Mapper, extension_of
+from ncca_scale.embedding.sample import RUNS, draw_sample, sample_size
 from ncca_scale.errors import InputError
 from ncca_scale.fitting.description import Arguments, Description, Fit, Learned
 from ncca_scale.fitting.held_out import FEWEST_PAIRS, check_fit, model_so_far, warn_of
+from ncca_scale.fitting.inputs import Inputs, open_inputs
 from ncca_scale.fitting.orientation import alignment, signs
 from ncca_scale.fitting.reducing import Views, problem_of, reduced, settled
 from ncca_scale.fitting.splits import Split, make_split
-from ncca_scale.linalg.panel import Panel, Tall, name_for, rowwise
+from ncca_scale.linalg.panel import Panel, Tall, rowwise
 from ncca_scale.model import (
     FORMAT_VERSION,
     Model,
@@ -31,14 +33,7 @@ from ncca_scale.model import (
 from ncca_scale.runtime.job import Job, open_job
 from ncca_scale.runtime.plan import Plan, make_plan
 from ncca_scale.runtime.resources import Resources
-from ncca_scale.views import (
-    View,
-    fingerprint,
-    open_new,
-    open_training,
-    pairing_of,
-    read_columns,
-)
+from ncca_scale.views import View, encoded, fingerprint, pairing_of, with_confounds
 
 Tuning = Callable[[Job, Views, Split], tuple[Description, dict[str, Any]]]
 """Chooses the fit to run, and gives JSON values to store with its model."""
@@ -48,38 +43,35 @@ def run_fit(wanted: Description, given: Arguments, tune: Tuning | None = None) -
     if given.out is not None:
         check_destination(given.out, given.overwrite)
     with open_job(wanted.work_dir, workspace_key(wanted, given)) as job:
-        views = open_views(job, wanted, given.sources, [given.groups])
-        unpaired = {
-            name: _unpaired_view(job, wanted, name, rows, views[name])
-            for name, rows in given.unpaired.items()
-        }
-        groups, split, notes = _groups(job, wanted, given, views), None, dict[str, Any]()
-        if tune or (wanted.check and next(iter(views.values())).n_rows >= FEWEST_PAIRS):
-            with job.stage("tune" if tune else "self-check"):
-                split = make_split(job, [*views.values()], groups, wanted.seed)
+        inputs = open_inputs(job, wanted, given)
+        views, split, notes = (
+            inputs.views,
+            _split(job, wanted, inputs, bool(tune)),
+            dict[str, Any](),
+        )
         if tune and split:
             wanted, notes = tune(job, views, split)
         wanted = settled(wanted, views, job.runner.resources)
         plan = _resumable_plan(job, wanted, views)
-        old = given.align_to and _old_mappers(job, wanted, given.align_to, views)
-        fit = reduced(job, plan, wanted, views, unpaired)
-        learned = wanted.method.learn(fit)
+        old = given.align_to and _under_old_model(job, wanted, given, views)
+        fit = reduced(job, plan, wanted, views, inputs.unpaired)
+        learned = (
+            inputs.samples.learn(wanted.method, fit) if inputs.samples else wanted.method.learn(fit)
+        )
         if split and wanted.check and "held_out" not in notes:
             notes["held_out"] = check_fit(fit, wanted, learned, split)
         if held := notes.pop("held_out", None):
             warn_of(job, held, tuned=bool(tune))
             notes["held_out"] = held
-        info = _info(wanted, fit, views, learned) | notes
+        info = _info(wanted, fit, inputs, learned) | notes
         with job.stage("orient"):
             embeddings = [_embedding(fit, learned, wanted, name) for name in views]
             if given.align_to and old:
-                rotation, info["alignment"] = alignment(job, [*views.values()], embeddings, old)
+                rotation, info["alignment"] = alignment(job, embeddings, *old)
                 info["aligned_to"] = given.align_to.info["id"]
             else:
                 rotation = signs(job, embeddings[0])
-            contents = _contents(fit, learned, embeddings, rotation)
-            for name, view in views.items():
-                contents |= {f"{name}/{key}": array for key, array in view.schema.arrays().items()}
+            contents = _contents(fit, learned, embeddings, rotation) | _of_inputs(fit, inputs)
         if given.out is not None:
             write_model(job, given.out, info, contents, given.overwrite)
             return read_model(given.out)
@@ -89,30 +81,22 @@ def run_fit(wanted: Description, given: Arguments, tune: Tuning | None = None) -
 
 def plan_fit(wanted: Description, sources: Mapping[str, Any], resources: Resources | None) -> Plan:
     with open_job(wanted.work_dir) as job:
-        views, resources = open_views(job, wanted, sources), resources or job.runner.resources
+        views = open_inputs(job, wanted, Arguments(sources)).views
+        resources = resources or job.runner.resources
         problem = problem_of(settled(wanted, views, resources), views)
         return make_plan(problem, resources, wanted.block_rows)
 
 
-def open_views(
-    job: Job, wanted: Description, sources: Mapping[str, Any], aside: Sequence[Any] = ()
-) -> Views:
-    opened = open_training(sources, job, wanted.read_options, [a for a in aside if a is not None])
-    return dict(zip(sources, opened, strict=True))
-
-
-def _groups(job: Job, wanted: Description, given: Arguments, views: Views) -> np.ndarray | None:
-    """Return a number for each row's group: as given, or else its recording's in a list of them."""
-    opened = [*views.values()]
-    if given.groups is None:
-        groups = next((found for view in opened if (found := view.groups()) is not None), None)
-        return groups if groups is not None and groups.max() > groups.min() else None
-    sources, options = [*given.sources.values()], wanted.read_options
-    columns = read_columns(given.groups, "groups", sources, opened, options, job.warn)
-    codes = [np.unique(column, return_inverse=True)[1] for column in columns.values()]
-    groups = codes[0] if len(codes) == 1 else np.unique(codes, axis=1, return_inverse=True)[1]
-    job.workspace = job.folder(f"groups-{name_for(groups)}")
-    return np.asarray(groups).ravel()
+def _split(job: Job, wanted: Description, inputs: Inputs, tuned: bool) -> Split | None:
+    views = [*inputs.views.values()]
+    if tuned and not inputs.is_paired:
+        raise InputError(
+            "Too few samples have every view to choose settings on. Use MultiNCCA, or fewer views."
+        )
+    if not (tuned or (wanted.check and inputs.is_paired and views[0].n_rows >= FEWEST_PAIRS)):
+        return None
+    with job.stage("tune" if tuned else "self-check"):
+        return make_split(job, views, inputs.groups, wanted.seed)
 
 
 def workspace_key(wanted: Description, given: Arguments) -> str | None:
@@ -136,24 +120,33 @@ def _resumable_plan(job: Job, wanted: Description, views: Views) -> Plan:
     return plan
 
 
-def _unpaired_view(job: Job, wanted: Description, name: str, rows: Any, paired: View) -> View:
-    schema = replace(paired.schema, owner="the fit")
-    return open_new(rows, f"view {name}, unpaired", schema, wanted.read_options, job, complete=True)
-
-
-def _old_mappers(job: Job, wanted: Description, old: Model, views: Views) -> list[Mapper]:
+def _under_old_model(
+    job: Job, wanted: Description, given: Arguments, views: Views
+) -> tuple[list[View], list[Mapper]]:
+    """Return the views as the model to align to takes them, and its mappers."""
+    old, owner = given.align_to, "the model to align to"
+    assert old is not None
     if (count := old.info["n_components"]) != wanted.n_components:
         raise InputError(
             f"The model to align to has {count} components, and this fit "
             f"{wanted.n_components}. Ask for the same number."
         )
-    return [
-        Driver(old, name, "the model to align to", wanted.work_dir).mapper(view, job.runner.remote)
-        for name, view in views.items()
+    drivers = [
+        Driver(old, view_name([*old.info["views"]], v), owner, wanted.work_dir) for v in views
     ]
+    rows = [
+        encoded(v, d.schema, "error", job.warn)
+        for v, d in zip(views.values(), drivers, strict=True)
+    ]
+    confounds = given.confounds if old.info.get("confounds") else None
+    rows = drivers[0].confounded(
+        rows, [*given.sources.values()], confounds, wanted.read_options, job
+    )
+    return rows, [driver.mapper(remote=job.runner.remote) for driver in drivers]
 
 
-def _info(wanted: Description, fit: Fit, views: Views, learned: Learned) -> dict[str, Any]:
+def _info(wanted: Description, fit: Fit, inputs: Inputs, learned: Learned) -> dict[str, Any]:
+    views = inputs.views
     described = {
         name: {
             **view.schema.describe(),
@@ -174,6 +167,7 @@ def _info(wanted: Description, fit: Fit, views: Views, learned: Learned) -> dict
         "settings": wanted.settings,
         "views": described,
         "pairing": pairing_of([*views.values()]),
+        **({"confounds": inputs.confounds.terms} if inputs.confounds else {}),
         "block_rows": fit.plan.block_rows,
         "stages": fit.job.stages,
         "warnings": fit.job.warnings,
@@ -193,12 +187,22 @@ def _contents(
 ) -> dict[str, np.ndarray | Tall]:
     contents = {**learned.arrays, "rotation": rotation}
     for (name, view), embedding in zip(fit.views.items(), embeddings, strict=True):
-        contents[f"{name}/mean"] = view.reducer.mean
-        contents[f"{name}/projection"] = view.reducer.projection
+        contents |= {f"{name}/{key}": array for key, array in view.reducer.arrays.items()}
         if (idf := fit.normalizers[name].idf) is not None:
             contents[f"{name}/idf"] = idf
         contents[f"{name}/reference"] = reference_rows(fit.job, view.rows, fit.seed)
         contents[f"{name}/embedding"] = rowwise(_single, embedding @ rotation)
+    return contents
+
+
+def _of_inputs(fit: Fit, inputs: Inputs) -> dict[str, np.ndarray | Tall]:
+    views = {name: with_confounds(view) for name, view in inputs.views.items()}
+    size = sample_size([*views.values()], fit.n_rows)
+    contents = draw_sample(fit.job, views, inputs.groups, size, fit.seed)
+    if not inputs.is_paired:
+        del contents[RUNS]
+    for name, view in inputs.views.items():
+        contents |= {f"{name}/{key}": array for key, array in view.schema.arrays().items()}
     return contents
 
 

@@ -10,13 +10,14 @@ import numpy as np
 from scipy import sparse
 
 from ncca_scale import storage
+from ncca_scale.fitting.confounding import variates_without
 from ncca_scale.fitting.description import Wide, WideFit
 from ncca_scale.linalg.csr import add_product
 from ncca_scale.linalg.totals import added, total
 from ncca_scale.methods.wide_cca import Matrices, wide_cca
 from ncca_scale.reduce.moments import moments_of, summed
 from ncca_scale.reduce.pca import Reduced, Reduction, check_spread
-from ncca_scale.reduce.reducer import Reducer, project
+from ncca_scale.reduce.reducer import Reducer, project, unit_scales
 from ncca_scale.reduce.rows import batches, step_rows, unit_length
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import BATCH_BYTES, Plan, ViewShape
@@ -27,6 +28,7 @@ from ncca_scale.views.staging import pack, unpack
 
 _PIECE_ROWS = 8192
 _RIDGE_ROWS = 3
+_CONFOUNDED_VARIATES = 32
 
 
 def usual_ridge(view: View) -> float:
@@ -36,11 +38,11 @@ def usual_ridge(view: View) -> float:
 
 def wide_shapes(views: Sequence[View], wide: Wide) -> list[ViewShape]:
     """Tell the memory plan. A process holds about three spans of every view's directions."""
-    matrices = 4 * 10 * wide.count * sum(view.n_columns for view in views)
-    held = matrices + len(views) * (2 * BATCH_BYTES + 24 * wide.count * _PIECE_ROWS)
+    count = _count(wide, views)
+    matrices = 4 * 10 * count * sum(view.n_columns for view in views)
+    held = matrices + len(views) * (2 * BATCH_BYTES + 24 * count * _PIECE_ROWS)
     return [
-        ViewShape(v.n_columns, wide.count, 0, 4, v.read_overhead, v.density, held, 60)
-        for v in views
+        ViewShape(v.n_columns, count, 0, 4, v.read_overhead, v.density, held, 60) for v in views
     ]
 
 
@@ -55,17 +57,20 @@ def reduce_together(
     """Return each view's variates, all of one variance, with a root-mean-square row length of 1."""
     urls = [f"{job.folder(str(at))}/reducer" for at in range(len(views))]
     ridges = [r or usual_ridge(view) for r, view in zip(wide.ridges, views.values(), strict=True)]
+    count = _count(wide, [*views.values()])
 
     def solve() -> dict[str, Any]:
         rows = _stage(job, plan, [*views.values()], reductions)
         variances = [np.square(each.scales) * each.variance for each in rows.columns]
         absolute = [ridge * each.mean() for ridge, each in zip(ridges, variances, strict=True)]
-        found = wide_cca(rows, variances, absolute, wide.count, plan.problem.n_components, seed)
+        found = wide_cca(rows, variances, absolute, count, plan.problem.n_components, seed)
         for url, own, weights, how in zip(
             urls, rows.columns, found.directions, reductions, strict=True
         ):
             projection = own.scales[:, None] * weights / np.sqrt(len(found.values))
-            Reducer(own.mean, projection, how.cosine).save(url)
+            spread = np.eye(len(found.values)) / len(found.values)
+            reducer = Reducer(own.mean, projection, how.cosine)
+            reducer.measured(unit_scales(own.scales, own.variance), spread).save(url)
         storage.remove(rows.folder)
         return {"values": found.values.tolist(), "converged": found.converged}
 
@@ -76,7 +81,15 @@ def reduce_together(
     for at, (name, view) in enumerate(views.items()):
         rows = project(job, f"{at}/rows", view, urls[at], plan.partition)
         reduced[name] = Reduced(rows, len(values), urls[at])
+    if design := next(iter(views.values())).confounds:
+        reduced, values = variates_without(job, reduced, design, wide.count)
     return reduced, WideFit(wide, views, reductions, values, ridges)
+
+
+def _count(wide: Wide, views: Sequence[View]) -> int:
+    """Confounds may take up variates, which are found and then left out."""
+    design = views[0].confounds
+    return wide.count + (min(design.n_columns, _CONFOUNDED_VARIATES) if design else 0)
 
 
 @dataclass(frozen=True)

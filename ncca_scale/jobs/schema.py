@@ -45,7 +45,8 @@ class Document:
         for key in (key for key in table if key not in keys):
             self.problems.append(f"{where} has no key {key}. {suggestion(key, [*keys, *near])}")
         for key, value in values.items():
-            if PathText in (hints[key], *get_args(hints[key])) and value and type(value) is str:
+            is_path = PathText in (hints[key], *get_args(hints[key]))
+            if is_path or (key.endswith(("groups", "confounds")) and self._is_file(value)):
                 values[key] = self._resolved(value)
         # As JSON, a strict table may become a dataclass and a list a tuple. A date fits nothing.
         schema: Any = TypeAdapter(list[kind], config=ConfigDict(strict=True, str_min_length=1))  # type: ignore[valid-type]
@@ -56,8 +57,14 @@ class Document:
             self.problems += [where + _explained(error) for error in reversed(first.values())]
             return None
 
-    def _resolved(self, path: str) -> str:
-        if not storage.is_local(path):
+    def _is_file(self, value: Any) -> bool:
+        """Tell a path from the names of columns."""
+        return type(value) is str and storage.exists(self._resolved(value.partition("::")[0]))
+
+    def _resolved(self, path: Any) -> Any:
+        if isinstance(path, list):
+            return [*map(self._resolved, path)]
+        if not (type(path) is str and path and storage.is_local(path)):
             return path
         path = os.path.expanduser(path)
         if os.path.isabs(path) or storage.is_local(self.folder):

@@ -48,13 +48,17 @@ def shared_space(x: Tall, y: Tall, fewest: int, power: float) -> list[np.ndarray
     return [m / np.sqrt(np.trace(m.T @ c @ m)) for m, c in zip(maps, own, strict=True)]
 
 
-def paired_correlations(both: Moments) -> np.ndarray:
-    """Given two embeddings side by side, correlate each component; a constant one gives 0."""
-    count = len(both.mean) // 2
-    spreads = np.sqrt(both.variance[:count] * both.variance[count:])
-    return np.divide(
-        both.covariance.diagonal(count), spreads, out=np.zeros(count), where=spreads > 0
+def paired_correlations(embeddings: Moments, n_views: int = 2) -> np.ndarray:
+    """Given embeddings side by side, return each component's mean correlation between two.
+
+    A constant one gives 0.
+    """
+    count, spreads = len(embeddings.mean) // n_views, np.sqrt(embeddings.variance)
+    inverse = np.divide(1, spreads, out=np.zeros_like(spreads), where=spreads > 0)
+    blocks = (embeddings.covariance * inverse * inverse[:, None]).reshape(
+        n_views, count, n_views, -1
     )
+    return np.asarray(np.einsum("uivi->uvi", blocks)[np.triu_indices(n_views, 1)].mean(axis=0))
 
 
 def emphasis(values: np.ndarray) -> np.ndarray:

@@ -40,22 +40,22 @@ def expectation(s: Side, function: Tall) -> Tall:
 @stage("project")
 def extension(s: Side, function: Tall) -> Extension:
     """Return `expectation` in the form that any new row can use."""
-    return _applied(s.own, _table(s, function))
+    return applied(s.own, _table(s, function))
 
 
 @stage("project")
 def regression(weights: Affinity, values: Tall) -> Extension:
     """Return the Nadaraya-Watson regression of values that are in the pairs' original order."""
-    return _applied(weights, rowwise(_with_ones, values))
+    return applied(weights, rowwise(_with_ones, values))
 
 
 def _table(s: Side, function: Tall) -> Tall:
     """Return ``[Bᵀ(c g), Bᵀc]``; unbalanced, the divisors are 1."""
-    sums = s.other.matrix.T @ rowwise(_weighted, function, s.weights)
+    sums = s.other.matrix.T @ rowwise(weighted, function, s.weights)
     return sums if s.balanced else rowwise(_with_ones, sums.columns(0, -1))
 
 
-def _weighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def weighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.asarray(_with_ones(values) * weights[:, None])
 
 
@@ -63,7 +63,7 @@ def _with_ones(values: np.ndarray) -> np.ndarray:
     return np.pad(values, ((0, 0), (0, 1)), constant_values=1)
 
 
-def _applied(weights: Affinity, table: Tall) -> Extension:
+def applied(weights: Affinity, table: Tall) -> Extension:
     """Apply a table that is in original order to the graph's rows, as `transform` would."""
     if weights.graph.has_twin_sets:
         table = _pooled(weights.graph, table)

@@ -42,7 +42,7 @@ def feature_sums(
     ``single`` is for affinities: products in float32, about an origin near their mean.
     """
     ranks, views = [each.widths[-1] for each in maps], range(len(maps))
-    origins = [_origin(each, single) for each in maps]
+    origins = [origin(each, single) for each in maps]
     pairs = list(combinations_with_replacement(views, 2))
     sums: dict[str, np.ndarray] = {f"{v}": np.zeros(ranks[v]) for v in views}
     sums["n"] = np.zeros(())
@@ -92,7 +92,7 @@ def variates(
     order, projections = np.argsort(~usable, kind="stable"), []
     for v in views:
         scales = np.divide(1, np.sqrt(variances[v]), out=np.zeros(count), where=usable)
-        mean = moments.mean(f"{v}") + _origin(maps[v], single)
+        mean = moments.mean(f"{v}") + origin(maps[v], single)
         learned = {"mean": mean, "directions": (directions[v] * scales)[:, order]}
         projections.append(Projection({**maps[v].arrays, **learned}, single))
     return np.asarray((values.clip(max=1) * usable)[order], np.float64), projections
@@ -119,7 +119,7 @@ def _singular(whitened: np.ndarray, count: int) -> tuple[np.ndarray, list[np.nda
     return values, [left @ rotation.T, right]
 
 
-def _origin(features: Features, single: bool) -> np.ndarray:
+def origin(features: Features, single: bool) -> np.ndarray:
     if not single:
         return np.zeros(features.widths[-1])
     arrays = {name: features.arrays[name] for name in ("landmarks", "bandwidth")}

@@ -89,6 +89,11 @@ def size_of(contents: Contents) -> int:
     return sum(n_rows * dtype.itemsize * int(np.prod(shape)) for n_rows, dtype, shape in layouts)
 
 
+def embedding_part(contents: Contents) -> Contents:
+    """Return the arrays that embedding needs: all but the sample of training rows."""
+    return {name: array for name, array in contents.items() if "sample/" not in name}
+
+
 def _whole(array: np.ndarray | Tall) -> np.ndarray:
     tall = as_tall(array)
     return np.array(read_range(tall, 0, tall.partition.n_rows), tall.layout[0], order="C")

@@ -18,7 +18,7 @@ import xxhash
 
 from ncca_scale import storage
 from ncca_scale.errors import MissingInputError, ModelError, OutputExistsError
-from ncca_scale.model.arrays import Arrays, Contents, MemoryArrays, size_of
+from ncca_scale.model.arrays import Arrays, Contents, MemoryArrays, embedding_part, size_of
 from ncca_scale.model.zarr_arrays import StoredArrays, damaged, write_arrays
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.publish import check_replaceable, publishing
@@ -75,7 +75,7 @@ def read_model(path: storage.PathLike) -> Model:
     manifest = _read_manifest(url)
     arrays = StoredArrays(f"{url}/{manifest['data']}", manifest["arrays"])
     arrays.check_complete()
-    small = size_of(arrays.contents) <= IN_MEMORY_BYTES
+    small = size_of(embedding_part(arrays.contents)) <= IN_MEMORY_BYTES
     return Model(manifest["info"], MemoryArrays.of(arrays.contents) if small else arrays)
 
 
@@ -114,7 +114,7 @@ def keep(
     job: Job, contents: Contents, parent: storage.PathLike | None, most: int | None = None
 ) -> Arrays:
     """Hold arrays in memory, or if they are large in a folder that lasts as long as the result."""
-    if size_of(contents) <= (IN_MEMORY_BYTES if most is None else most):
+    if size_of(embedding_part(contents)) <= (IN_MEMORY_BYTES if most is None else most):
         return MemoryArrays.of(contents)
     url = f"{storage.locate(parent or tempfile.gettempdir())}/ncca-model-{uuid.uuid4().hex}"
     try:

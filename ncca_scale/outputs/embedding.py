@@ -68,7 +68,7 @@ def check_table(
     """Like `check_output`, for a result that has columns of text."""
     if not storage.locate(out).lower().endswith(_TABLES):
         raise InputError(
-            f"This result is a table, so end {storage.redact(str(out))} with .parquet, .csv or .tsv."
+            f"This is a table, so end {storage.redact(str(out))} with .parquet, .csv or .tsv."
         )
     check_output(out, overwrite, inputs)
 

@@ -11,7 +11,7 @@ from ncca_scale.errors import InputError
 from ncca_scale.linalg.panel import Panel
 from ncca_scale.reduce.moments import Moments, moments_of, summed
 from ncca_scale.reduce.randomized import Covariance, leading_directions, pca_width, suits_float32
-from ncca_scale.reduce.reducer import Reducer, project
+from ncca_scale.reduce.reducer import Reducer, project, unit_scales
 from ncca_scale.reduce.rows import batches, pieces, step_rows, unit_length
 from ncca_scale.reduce.sample import Sample, Span, Stream, project_checking
 from ncca_scale.runtime.job import Job
@@ -148,7 +148,9 @@ def _reducer(
     values, vectors = values[real], vectors[:, real]
     vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))])
     projection = scales[:, None] * vectors / np.sqrt(values.sum())
-    return Reducer(moments.mean, np.ascontiguousarray(projection), reduction.cosine)
+    reducer = Reducer(moments.mean, np.ascontiguousarray(projection), reduction.cosine)
+    lost = np.array([max(0.0, 1 - values.sum() / (moments.variance @ scales**2))])
+    return replace(reducer, scales=unit_scales(scales, moments.variance), lost=lost)
 
 
 def _in_range(reducer: Reducer) -> bool:

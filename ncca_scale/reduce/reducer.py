@@ -1,22 +1,24 @@
 """The affine map from a view's columns to its reduced rows."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ncca_scale.linalg.panel import Panel
 from ncca_scale.reduce.normalize import Normalizer
-from ncca_scale.reduce.rows import batches, pieces, step_rows, unit_length
+from ncca_scale.reduce.rows import batches, dense, pieces, step_rows, unit_length
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Block, write_block
 from ncca_scale.storage.partition import Partition
-from ncca_scale.views.base import Rows, View
+from ncca_scale.views import Rows, View, with_confounds
 
 _CACHE_BYTES = 2**21
 # Reduced training rows have length about 1. Squares of this bound still fit in float32.
-_FARTHEST = 1e15
+FARTHEST = 1e15
+ARRAYS = ("mean", "projection", "removal", "scales", "lost")
 
 
 @dataclass(frozen=True)
@@ -26,23 +28,44 @@ class Reducer:
     cosine: bool = False
     normalizer: Normalizer = field(default_factory=Normalizer)
     """For new rows. A fit reads its rows normalised already."""
+    removal: np.ndarray | None = None
+    """What each column of the confounds' design takes off. Rows then end with that design."""
+    scales: np.ndarray | None = None
+    """They give the columns a total variance of 1, of which the projection drops ``lost``."""
+    lost: np.ndarray | None = None
 
     @classmethod
     def load(cls, url: str) -> "Reducer":
-        block = Block(url)
-        return cls(block["mean"], block["projection"], bool(block["cosine"]))
+        arrays: dict[str, Any] = Block(url).read_all()
+        return cls(**arrays | {"cosine": bool(arrays["cosine"])})
 
     def save(self, url: str) -> None:
-        arrays = {"mean": self.mean, "projection": self.projection}
-        write_block(url, {**arrays, "cosine": np.asarray(self.cosine)})
+        write_block(url, {**self.arrays, "cosine": np.asarray(self.cosine)})
+
+    @property
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {name: each for name in ARRAYS if (each := getattr(self, name)) is not None}
+
+    def parted(self, rows: Rows) -> tuple[Rows, np.ndarray]:
+        """Return the view's own columns, and the confounds' design."""
+        if self.removal is None:
+            return rows, np.empty((rows.shape[0], 0))
+        return rows[:, : len(self.mean)], dense(rows[:, len(self.mean) :])
+
+    def prepared(self, rows: Rows) -> Rows:
+        """Return the view's own columns as they are projected."""
+        rows = self.normalizer(rows)
+        return unit_length(rows) if self.cosine else rows
 
     def __call__(self, rows: Rows, single: bool = False) -> np.ndarray:
         """Return float32 rows. Without ``single``, rounding does not depend on the batch."""
+        if self.removal is not None:
+            own, design = self.parted(rows)
+            reduced = replace(self, removal=None)(own, single) - design @ self.removal
+            return np.asarray(reduced, np.float32)
         if self.normalizer.kind == "clr" and rows.shape[0] > (step := step_rows(rows.shape[1])):
             return np.concatenate([self(part, single) for part in pieces(rows, step)])
-        rows = self.normalizer(rows)
-        if self.cosine:
-            rows = unit_length(rows)
+        rows = self.prepared(rows)
         if sparse.issparse(rows):
             reduced = rows @ self.projection - self.mean @ self.projection
         else:
@@ -52,7 +75,19 @@ class Reducer:
             reduced = np.concatenate([(part - mean) @ projection for part in pieces(rows, step)])
             if dtype == np.float32:
                 reduced -= ((self.mean - mean) @ self.projection).astype(dtype)
-        return np.asarray(reduced.clip(-_FARTHEST, _FARTHEST), np.float32)
+        return np.asarray(reduced.clip(-FARTHEST, FARTHEST), np.float32)
+
+    def measured(self, scales: np.ndarray, covariance: np.ndarray) -> "Reducer":
+        """Add `scales` and `lost`, given the covariance of the projected training rows."""
+        axes = self.projection / scales[:, None]
+        kept = np.trace(np.linalg.pinv(axes.T @ axes, hermitian=True) @ covariance)
+        return replace(self, scales=scales, lost=np.array([max(0.0, 1 - kept)]))
+
+
+def unit_scales(scales: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Return `Reducer.scales`. A constant column has no unit, and takes the others' usual one."""
+    scales = np.where(scales > 0, scales, np.median(scales[scales > 0]))
+    return np.asarray(scales / np.sqrt(np.square(scales * np.sqrt(variance)).sum()))
 
 
 def project(
@@ -68,6 +103,7 @@ def project(
 
 def _project(view: View, reducer_url: str, single: bool, out: Panel, index: int) -> None:
     reducer = Reducer.load(reducer_url)
+    view = view if reducer.removal is None else with_confounds(view)
     reduced = np.empty((out.partition.size(index), reducer.projection.shape[1]), np.float32)
     filled = 0
     for rows in batches(view, *out.partition.span(index)):

@@ -1,6 +1,6 @@
 """Options that are declared once, as a dataclass's fields, for flags and job files alike."""
 
-from dataclasses import field
+from dataclasses import MISSING, field
 from typing import Annotated, Any
 
 PathText = Annotated[str, "path"]
@@ -10,3 +10,8 @@ PathText = Annotated[str, "path"]
 def option(default: Any, metavar: str | None, help: str, flag: str | None = None) -> Any:
     """Return a field with its words for ``--help``. The flag is by default the field's name."""
     return field(default=default, metadata={"metavar": metavar, "help": help, "flag": flag})
+
+
+def argument(metavar: str, help: str, default: Any = MISSING) -> Any:
+    """Like `option`, for what the command line takes by position. A tuple takes all the rest."""
+    return field(default=default, metadata={"metavar": metavar, "help": help, "positional": True})

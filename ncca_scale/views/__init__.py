@@ -3,11 +3,13 @@
 from ncca_scale.views.base import RowIds, Rows, View
 from ncca_scale.views.checks import check_columns
 from ncca_scale.views.features.conforming import encoded
+from ncca_scale.views.features.confounds import Confounds, followed_by, with_confounds
 from ncca_scale.views.features.gaps import has_gap, nan_for_gaps
 from ncca_scale.views.features.imputation import Imputer
 from ncca_scale.views.features.opening import (
     open_incomplete_training,
     open_new,
+    open_new_incomplete,
     open_new_pairs,
     open_training,
 )
@@ -21,11 +23,12 @@ from ncca_scale.views.objects.annotated import AnnDataPart
 from ncca_scale.views.objects.arrays import MemoryIds, is_instance
 from ncca_scale.views.options import ReadOptions
 from ncca_scale.views.pairing.paired import open_incomplete, open_pair, open_paired, pairing_of
-from ncca_scale.views.selection import subset, take_rows
+from ncca_scale.views.selection import spread_rows, subset, take_rows
 from ncca_scale.views.sources import fingerprint, is_chunked, memory_view, open_view
 
 __all__ = [
     "AnnDataPart",
+    "Confounds",
     "Imputer",
     "LazyRows",
     "MemoryIds",
@@ -38,6 +41,7 @@ __all__ = [
     "check_columns",
     "encoded",
     "fingerprint",
+    "followed_by",
     "has_gap",
     "is_chunked",
     "is_dataset",
@@ -48,6 +52,7 @@ __all__ = [
     "open_incomplete",
     "open_incomplete_training",
     "open_new",
+    "open_new_incomplete",
     "open_new_pairs",
     "open_pair",
     "open_paired",
@@ -57,6 +62,8 @@ __all__ = [
     "read_columns",
     "read_labels",
     "read_text",
+    "spread_rows",
     "subset",
     "take_rows",
+    "with_confounds",
 ]

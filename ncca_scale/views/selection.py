@@ -51,7 +51,24 @@ def subset(view: View, keep: Keep) -> View:
         read_overhead=view.read_overhead + 2 * piece_bytes,
         ids=RowIds(partial(kept.each, view.ids.read), view.ids.seconds) if view.ids else None,
         origin=Origin((view.origin or view).n_rows, partial(kept.each, view.input_rows)),
+        confounds=view.confounds and subset(view.confounds, keep),
     )
+
+
+def spread_rows(
+    n_rows: int, chunk_rows: int, size: int, fewest_chunks: int, seed: int
+) -> np.ndarray:
+    """Return ``size`` ascending row numbers from few chunks, which are spread over all the rows.
+
+    Reading one row costs its whole chunk.
+    """
+    rng, n_chunks = np.random.default_rng(seed), -(-n_rows // chunk_rows)
+    count = min(n_chunks, max(fewest_chunks, -(-size // chunk_rows) + (n_rows % chunk_rows > 0)))
+    bounds = np.arange(count + 1) * n_chunks // count
+    chunks = rng.integers(bounds[:-1], bounds[1:])
+    available = count * chunk_rows - max(0, (chunks[-1] + 1) * chunk_rows - n_rows)
+    places = np.sort(rng.choice(available, min(available, size), replace=False))
+    return np.asarray(chunks[places // chunk_rows] * chunk_rows + places % chunk_rows)
 
 
 def take_columns(view: View, positions: Sequence[int] | np.ndarray) -> View:

@@ -40,7 +40,8 @@ def test_scores_are_those_of_separate_fits_and_share_one_search(
     )
     held = fold.held(np.arange(400))
     for params, score in zip(model.cv_results_["params"], model.cv_results_["score"], strict=True):
-        alone = NCCA(2, **params).fit(X[~held], Y[~held]).transform(X[held], Y[held])
+        fitted = NCCA(2, **params).fit(X[~held], Y[~held])
+        alone = fitted.transform(X[held]), fitted.transform_y(Y[held])
         assert score == pytest.approx(decorrelated_correlation(*alone), abs=0.01)
     refit = NCCA(2, **model.best_params_).fit(X, Y).transform(X)
     np.testing.assert_allclose(model.transform(X), refit, atol=1e-3)

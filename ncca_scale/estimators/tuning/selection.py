@@ -79,7 +79,7 @@ class Selection:
         elif large:
             numbers = _drawn(split, size, reserved)
             sample = {
-                name: _staged(job, at, view, numbers)
+                name: _staged(job, str(at), view, numbers)
                 for at, (name, view) in enumerate(views.items())
             }
             folds = [of_sample(fold, numbers, split.n_rows) for fold in folds]
@@ -203,14 +203,15 @@ def _drawn(split: Split, size: int, reserved: Fold | None) -> np.ndarray:
     return np.concatenate(parts)
 
 
-def _staged(job: Job, position: int, view: View, numbers: np.ndarray) -> View:
+def _staged(job: Job, name: str, view: View, numbers: np.ndarray) -> View:
     """Copy the sample's rows, which are strewn over the whole input, and will be read often."""
     folder, parts = (
-        job.folder(f"sample/{position}"),
+        job.folder(f"sample/{name}"),
         np.array_split(numbers, 2 * job.runner.resources.slots),
     )
     pieces = job.map(partial(_copy, view, folder), enumerate(parts))
-    return staged_view(view.name, folder, pieces, columns=view.columns)
+    design = view.confounds and _staged(job, f"{name}-confounds", view.confounds, numbers)
+    return staged_view(view.name, folder, pieces, columns=view.columns, confounds=design)
 
 
 def _copy(view: View, folder: str, part: tuple[int, np.ndarray]) -> list[Any]:

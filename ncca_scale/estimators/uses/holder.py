@@ -4,6 +4,7 @@ import uuid
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from ncca_scale import storage
-from ncca_scale.embedding.driver import Driver, open_pairs
+from ncca_scale.embedding.driver import Driver, open_pairs, view_name
 from ncca_scale.errors import InputError, NCCAWarning
 from ncca_scale.estimators import settings
 from ncca_scale.model import MemoryArrays, Model, read_model, write_model
@@ -94,9 +95,24 @@ class ModelHolder(BaseEstimator):
             )
         return dict(zip(VIEWS, (X, Y), strict=True))
 
+    def _given(self, X: Any, Y: Any, fewest: int = 2) -> dict[str, Any]:
+        """Return new rows by the names of the model's views: all but those that are None."""
+        found = self._sources(X, Y) if fewest > 1 else dict(zip(VIEWS, (X, Y), strict=True))
+        return self._at_least(fewest, found)
+
+    def _at_least(self, fewest: int, sources: Mapping[str, Any]) -> dict[str, Any]:
+        given = {name: rows for name, rows in sources.items() if rows is not None}
+        if len(given) < fewest:
+            names = ", ".join(self._fitted().info["views"])
+            raise InputError(f"Give the rows of at least {fewest} of the views {names}.")
+        return given
+
     @property
     def _read_options(self) -> ReadOptions:
-        return self.read_options or ReadOptions()
+        options, missing = self.read_options or ReadOptions(), getattr(self, "missing", None)
+        if not isinstance(options, ReadOptions):
+            raise InputError(f"read_options is {options!r}; use a ReadOptions, or None.")
+        return options if missing is None else replace(options, missing=missing)
 
     @contextmanager
     def _job(self, in_process: bool = False) -> Iterator[Job]:
@@ -109,24 +125,26 @@ class ModelHolder(BaseEstimator):
         for message in job.warnings:
             warnings.warn(message, NCCAWarning, stacklevel=4)
 
-    def _driver(self, view: str) -> Driver:
+    def _driver(self, view: str | int) -> Driver:
         model = self._fitted()
-        view = settings.one_of("view", view, model.info["views"])
-        return Driver(model, view, type(self).__name__, self.work_dir)
+        name = view_name([*model.info["views"]], view)
+        return Driver(model, name, type(self).__name__, self.work_dir)
 
     def _job_for(self, sources: Iterable[Any]) -> AbstractContextManager[Job]:
         """Rows in memory stay in this process."""
         return self._job(in_process=not any(map(is_chunked, sources)))
 
-    def _paired(self, sources: Mapping[str, Any], job: Job) -> tuple[list[Driver], list[View]]:
+    def _paired(
+        self, sources: Mapping[str, Any], job: Job, confounds: Any = None
+    ) -> tuple[list[Driver], list[View]]:
         """Return each source's driver, and the samples that all of them have."""
         drivers = [self._driver(name) for name in sources]
-        views = open_pairs(drivers, sources, job, self._read_options)
+        views = open_pairs(drivers, sources, job, self._read_options, confounds)
         if views[0].n_rows < 2:
             raise InputError("A correlation needs at least 2 pairs; there is 1 sample.")
         return drivers, views
 
-    def _other(self, view: str, other: str | None = None) -> Driver:
+    def _other(self, view: str | int, other: str | int | None = None) -> Driver:
         """Return the driver of ``other``, which by default is the first view but ``view``."""
         own = self._driver(view).view
         if other is None:

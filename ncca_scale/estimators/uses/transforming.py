@@ -1,5 +1,6 @@
 """Embedding new rows, and judging them."""
 
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -8,11 +9,11 @@ import numpy as np
 from ncca_scale import storage
 from ncca_scale.embedding.drift import drift
 from ncca_scale.embedding.driver import Making, embedded_moments
-from ncca_scale.estimators.uses.holder import VIEWS, ModelHolder
+from ncca_scale.estimators.uses.holder import ModelHolder
 from ncca_scale.methods.cca import paired_correlations
 from ncca_scale.outputs import check_output, column_names
 from ncca_scale.runtime.job import Job
-from ncca_scale.views import View, subset
+from ncca_scale.views import View, open_new, subset
 from ncca_scale.views.locations import is_path
 
 
@@ -20,42 +21,51 @@ class Transforming(ModelHolder):
     @property
     def embedding_x_(self) -> Any:
         """The embedding of view x's training rows: a dask array if the model is in a store."""
-        return self._fitted().arrays.lazily("x/embedding")
+        return self._fitted().arrays.lazily(f"{self._driver(0).view}/embedding")
 
     @property
     def embedding_y_(self) -> Any:
         """The embedding of view y's training rows: a dask array if the model is in a store."""
-        return self._fitted().arrays.lazily("y/embedding")
+        return self._fitted().arrays.lazily(f"{self._driver(1).view}/embedding")
 
-    def transform_y(self, Y: Any) -> Any:
+    def transform_y(self, Y: Any, *, confounds: Any = None) -> Any:
         """Embed rows of view y, as float32. Chunked input gives a lazy dask array."""
-        return self._driver("y").to_array(Y, self._read_options)
+        return self._driver("y").to_array(Y, self._read_options, None, confounds)
 
     def transform_to(
-        self, source: Any, out: storage.PathLike, *, view: str = "x", overwrite: bool = False
+        self,
+        source: Any,
+        out: storage.PathLike,
+        *,
+        view: str | int = "x",
+        overwrite: bool = False,
+        confounds: Any = None,
     ) -> None:
         """Embed rows of one view into a .zarr, .npy, .parquet or .csv file, with their ids."""
-        self._to_file(source, view, out, overwrite)
+        self._to_file(source, view, out, overwrite, None, confounds)
 
-    def correlations(self, X: Any, Y: Any) -> np.ndarray:
-        """Return each component's correlation between the two views, on these pairs."""
-        with self._job_for([X, Y]) as job:
-            drivers, views = self._paired(dict(zip(VIEWS, (X, Y), strict=True)), job)
+    def correlations(self, X: Any, Y: Any = None, *, confounds: Any = None) -> np.ndarray:
+        """Return each component's correlation between the two views, on these pairs.
+
+        With more views, it is the mean over their pairs.
+        """
+        sources = self._given(X, Y)
+        with self._job_for(sources.values()) as job:
+            drivers, views = self._paired(sources, job, confounds)
             mappers = [driver.mapper(remote=job.runner.remote) for driver in drivers]
             with job.stage("score"):
-                return paired_correlations(embedded_moments(job, mappers, views))
+                return paired_correlations(embedded_moments(job, mappers, views), len(views))
 
-    def score(self, X: Any, Y: Any = None, *, y: Any = None) -> float:
+    def score(self, X: Any, Y: Any = None, *, y: Any = None, confounds: Any = None) -> float:
         """Return the sum of `correlations`. scikit-learn may pass the second view as ``y``."""
-        return float(self.correlations(X, y if Y is None else Y).sum())
+        return float(self.correlations(X, y if Y is None else Y, confounds=confounds).sum())
 
-    def drift(self, source: Any, view: str = "x") -> float:
+    def drift(self, source: Any, view: str | int = "x", *, confounds: Any = None) -> float:
         """Return the rows' distance to the training rows, over the training rows' own: about 1."""
         driver = self._driver(view)
         with self._job_for([source]) as job:
-            return self._drift(
-                driver.open(source, self._read_options, job, complete=True), view, job
-            )
+            rows = driver.open(source, self._read_options, job, confounds, complete=True)
+            return drift(job, driver.model, driver.view, rows, 0, rows.n_rows)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Return the names of the embedding's columns."""
@@ -67,34 +77,46 @@ class Transforming(ModelHolder):
     def _to_file(
         self,
         source: Any,
-        view: str,
+        view: str | int,
         out: storage.PathLike,
         overwrite: bool,
-        making: Making | None = None,
+        making: Making | None,
+        confounds: Any,
     ) -> None:
-        driver, inputs = self._driver(view), list(filter(is_path, [source]))
+        driver, inputs = self._driver(view), paths_among([source, confounds])
         check_output(out, overwrite, inputs)
         with self._job() as job:
-            rows = driver.open(source, self._read_options, job)
+            rows = driver.open(source, self._read_options, job, confounds)
             driver.to_file(rows, out, job, making, overwrite=overwrite, inputs=inputs)
 
     def _write(
-        self, source: View, view: str, out: storage.PathLike, job: Job, **options: Any
+        self, opened: View, source: Any, view: str, out: storage.PathLike, job: Job, **options: Any
     ) -> None:
-        driver = self._driver(view)
-        rows = driver.open(source, self._read_options, job, span=options.get("rows"))
-        driver.to_file(rows, out, job, **options)
+        """Embed a batch that was ``opened`` from ``source``."""
+        rows = self._batch(opened, source, view, job, span=options.get("rows"))
+        self._driver(view).to_file(rows, out, job, **options)
 
     def _drift(
-        self, source: View, view: str, job: Job, rows: tuple[int, int] | None = None
+        self, opened: View, source: Any, view: str, job: Job, span: tuple[int, int]
     ) -> float:
+        if self._read_options.missing == "drop":  # Leaving rows out would shift the span.
+            rows = self._batch(
+                subset(opened, partial(_within, *span)), source, view, job, complete=True
+            )
+            span = 0, rows.n_rows
+        else:
+            rows = self._batch(opened, source, view, job, span=span)
+        return drift(job, self._fitted(), view, rows, *span)
+
+    def _batch(self, opened: View, source: Any, view: str, job: Job, **how: Any) -> View:
         driver, options = self._driver(view), self._read_options
-        if rows and options.missing == "drop":  # Leaving rows out would shift the span.
-            source, rows = subset(source, partial(_within, *rows)), None
-        if source.schema is not driver.schema:
-            source = driver.open(source, options, job, span=rows, complete=True)
-        reference = self._model.arrays.read(f"{driver.view}/reference")
-        return drift(job, driver.mapper().reducer, reference, source, *(rows or (0, source.n_rows)))
+        rows = open_new(opened, driver.name, driver.schema, options, job, **how)
+        return driver.confounded([rows], [source], None, options, job)[0]
+
+
+def paths_among(sources: Iterable[Any]) -> list[storage.PathLike]:
+    """Return the inputs that an output must keep clear of."""
+    return list(filter(is_path, sources))
 
 
 def _within(start: int, stop: int, rows: np.ndarray) -> np.ndarray:

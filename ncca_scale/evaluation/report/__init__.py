@@ -18,12 +18,14 @@ def write_report(
     Y: Any = None,
     labels: Any = None,
     overwrite: bool = False,
+    *,
+    confounds: Any = None,
 ) -> None:
     """Write one HTML page that describes a model, and needs no other file and no network.
 
-    It shows the spectrum against its noise floor, the correlations, f against g, the embedding
-    with a t-SNE view, recall, convergence, and time and memory by stage, as far as the model's
-    method has them. Figures come from a seeded sample of rows, so memory stays bounded.
+    It leads with the held-out correlations beside linear CCA's. Then come the embedding, the top
+    loadings, predicted against true values, and the fit's diagnostics, as far as the model has
+    them. Figures come from a seeded sample of rows, so memory stays bounded.
 
     Parameters
     ----------
@@ -31,16 +33,18 @@ def write_report(
     out : path or URL
         Ends in ``.html``.
     X, Y : array-like or path, optional
-        Held-out pairs. Without them the page shows the training rows.
+        Held-out pairs, of the first two views. Without them the page shows the training rows.
     labels : array-like or path, optional
         Numbers or text that colour the embedding: one for each row of ``X``, or for each
         training row if there is no ``X``.
     overwrite : bool
         Replace an earlier report. No other file is ever replaced.
+    confounds : optional
+        Those of ``X`` and ``Y``, if the fit had any.
     """
     from ncca_scale import load
-    from ncca_scale.evaluation.report.page import render
-    from ncca_scale.evaluation.report.sample import draw_sample
+    from ncca_scale.evaluation.pictures.sample import draw_sample
+    from ncca_scale.evaluation.report.page import explaining, render
 
     url = check_report(out, X, Y, overwrite)
     names = {
@@ -49,7 +53,13 @@ def write_report(
         if is_path(source)
     }
     fitted = load(model) if is_path(model) else model
-    page = render(fitted.info_, draw_sample(fitted, X, Y, labels), names)
+    sample = draw_sample(fitted, X, Y, labels, confounds)
+    page = render(
+        fitted.info_,
+        sample,
+        names,
+        explaining(fitted, *((X, Y) if sample.held_out else ()), confounds=confounds),
+    )
     storage.make_folder(os.path.dirname(url))
     with storage.create(url) as file:
         file.write(page.encode(errors="replace"))

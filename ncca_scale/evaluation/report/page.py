@@ -1,6 +1,8 @@
 """From a model's record and a sample of rows to the page."""
 
 import json
+import warnings
+from contextlib import suppress
 from typing import Any
 
 import jinja2
@@ -10,15 +12,31 @@ from sklearn.manifold import TSNE
 from threadpoolctl import threadpool_limits
 
 from ncca_scale import storage
-from ncca_scale.evaluation.report import figures
-from ncca_scale.evaluation.report.colours import colour_by
-from ncca_scale.evaluation.report.sample import Sample
+from ncca_scale.errors import ModelError, NCCAWarning
+from ncca_scale.evaluation.pictures import figures
+from ncca_scale.evaluation.pictures.colours import colour_by
+from ncca_scale.evaluation.pictures.sample import Sample
+from ncca_scale.evaluation.plots import plot_loadings, plot_predictions
 
 _PLOTTED_ROWS = 4000
 _TSNE_ROWS = 1500
 
 
-def render(info: dict[str, Any], sample: Sample, names: dict[str, str]) -> str:
+def explaining(model: Any, *pairs: Any, confounds: Any) -> dict[str, Any]:
+    """Return the figures that need the model itself, if it keeps what they are made from."""
+    found = {}
+    with suppress(ModelError), warnings.catch_warnings():
+        warnings.simplefilter("ignore", NCCAWarning)  # Drawing the sample has raised the same.
+        for view in model.info_["views"]:
+            found[f"loadings {view}"] = plot_loadings(model, view)
+        if pairs:
+            found["predictions"] = plot_predictions(model, *pairs, confounds=confounds)
+    return found
+
+
+def render(
+    info: dict[str, Any], sample: Sample, names: dict[str, str], more: dict[str, Any]
+) -> str:
     """Return the HTML. ``names`` says where the model and the data came from."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
@@ -32,7 +50,7 @@ def render(info: dict[str, Any], sample: Sample, names: dict[str, str]) -> str:
     rho = sample.correlations()
     colouring = colour_by(sample.labels, len(sample.f))
     f, g, colours = (part[:_PLOTTED_ROWS] for part in (sample.f, sample.g, colouring.rows))
-    pictures = {
+    pictures = more | {
         "spectrum": figures.spectrum(values, floor),
         "correlations": figures.correlations(rho),
         "f_against_g": figures.f_against_g(f, g, rho, colours),
@@ -40,6 +58,10 @@ def render(info: dict[str, Any], sample: Sample, names: dict[str, str]) -> str:
     }
     if (points := _tsne(f[:_TSNE_ROWS])) is not None:
         pictures["tsne"] = figures.tsne(points, colours[: len(points)])
+    if held := info.get("held_out"):
+        pictures["held_out"] = figures.held_out(
+            held["correlations"], held["linear"], held["chance"]
+        )
     if info.get("residuals"):
         pictures["convergence"] = figures.convergence(info["residuals"])
     return environment.get_template("report.html").render(
@@ -49,7 +71,7 @@ def render(info: dict[str, Any], sample: Sample, names: dict[str, str]) -> str:
         floor=floor,
         rho=rho,
         colouring=colouring,
-        pictures=pictures,
+        pictures={name: figures.as_url(figure) for name, figure in pictures.items()},
         plotted_rows=len(f),
         tsne_rows=min(len(f), _TSNE_ROWS),
     )

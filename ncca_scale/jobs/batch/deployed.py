@@ -3,13 +3,14 @@
 from typing import Any
 
 from ncca_scale import storage
+from ncca_scale.embedding.driver import view_name
 from ncca_scale.errors import InputError, ModelError
 from ncca_scale.jobs.batch.inputs import Reader
 from ncca_scale.jobs.batch.ledger import Ledger, now
 from ncca_scale.model import read_info
 from ncca_scale.registry import load
 from ncca_scale.runtime.progress import logger
-from ncca_scale.views import ReadOptions
+from ncca_scale.views import Confounds, ReadOptions
 from ncca_scale.views.locations import is_path
 
 
@@ -34,10 +35,11 @@ class Deployed:
     def reader(self, view: str | int, options: ReadOptions | None) -> Reader:
         """Return how a view, given by its name or its number from 0, is read."""
         views = self.info["views"]
-        names = {str(number): name for number, name in enumerate(views)} | {n: n for n in views}
-        if (name := names.get(str(view))) is None:
+        name = view_name([*views], view)
+        if (terms := self.info.get("confounds")) and not Confounds(terms).are_named:
             raise InputError(
-                f"The model has no view {view}. Give --view one of: {', '.join(views)}."
+                "The model removes confounds that have no names, so a batch cannot bring them. "
+                "Fit it with named ones, and give each batch those columns."
             )
         if options is None:
             stored = self.info["settings"].get("read_options") or {}
@@ -58,7 +60,8 @@ class Deployed:
             return False
         if last is not None:
             published = any(entry.output for entry in ledger.entries)
-            if published and not accept and self.info.get("aligned_to") != last:
+            aligned = last in (self.info.get("aligned_to"), *self.info.get("ancestors", ()))
+            if published and not (accept or aligned):
                 raise InputError(
                     f"The model has changed: {shown} was written with model {last}, and this is "
                     f"{self.id}, whose coordinates mean something else. Refit with --align-to, "

@@ -78,7 +78,7 @@ class Embedder:
             rows = open_view(batch.input.source, f"view {view}", job, reading)
             start, stop = entry.rows = batch.span or [0, rows.n_rows]
             with job.stage("drift"):
-                drift = float(self.model._drift(rows, view, job, rows=(start, stop)))
+                drift = float(self.model._drift(rows, batch.input.source, view, job, (start, stop)))
             entry.drift = min(drift, sys.float_info.max)  # JSON has no infinity.
             entry.error = self.options.drift_reason(entry.drift)
             if entry.error is None:
@@ -88,6 +88,7 @@ class Embedder:
                 out = f"{folder}/{entry.output.rsplit('/', 1)[-1]}"
                 self.model._write(
                     rows,
+                    batch.input.source,
                     view,
                     out,
                     job,

@@ -10,23 +10,21 @@ from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.jobs.checks import check_inputs
 from ncca_scale.jobs.estimators import configured, method_class
-from ncca_scale.jobs.steps.base import JobSettings, Step
+from ncca_scale.jobs.steps.base import JobSettings, OnViews
 from ncca_scale.model import check_destination
 from ncca_scale.runtime.options import PathText
 from ncca_scale.views import ReadOptions
 
 
-@dataclass(frozen=True)
-class Fit(Step):
-    x: PathText
-    y: PathText
+@dataclass(frozen=True, kw_only=True)
+class Fit(OnViews):
     method: str = field(default="ncca", metadata={"table": "method"})
     settings: Mapping[str, Any] = field(default_factory=dict, metadata={"table": "method"})
     unpaired_x: PathText | None = None
     unpaired_y: PathText | None = None
     align_to: PathText | None = None
     groups: str | None = None
-    """A column's name, or a path."""
+    names: tuple[str, ...] = ()
 
     writes_model = True
 
@@ -36,7 +34,7 @@ class Fit(Step):
         keys, reading = document.take("inputs") | table, [each.name for each in fields(ReadOptions)]
         fit = document.read(cls, f"{where} with [inputs]", keys, near=reading)
         settings = {key: _setting(value) for key, value in document.take("method").items()}
-        fit = replace(fit or cls("", ""), method=str(settings.pop("name", "ncca")))
+        fit = replace(fit or cls(x="", y=""), method=str(settings.pop("name", "ncca")))
         if together := fit._refusal(settings):
             # One at a time too, so that each wrong setting is named.
             each = [fit._refusal({key: value}) for key, value in settings.items()]
@@ -47,8 +45,10 @@ class Fit(Step):
         return self.estimator()
 
     def check(self, shared: JobSettings) -> None:
-        paths = {name: path for name, path in self._extras().items() if name != "groups"}
-        check_inputs({"View x": self.x, "View y": self.y, **paths})
+        paths = {n: path for n, path in self._extras().items() if n not in ("groups", "confounds")}
+        check_inputs(self.inputs() | paths)
+        if self.names and len({*self.names}) != 2 + len(self.more):
+            raise InputError(f"Give each of the {2 + len(self.more)} views a name of its own.")
         check_destination(shared.model, shared.overwrite)
 
     def estimator(self) -> Any:
@@ -63,7 +63,7 @@ class Fit(Step):
         with shared.scratch_for(shared.model) as work_dir:
             estimator.set_params(work_dir=work_dir, read_options=shared.read_options)
             estimator.fit(
-                self.x, self.y, out=shared.model, overwrite=shared.overwrite, **self._extras()
+                *self._views(), out=shared.model, overwrite=shared.overwrite, **self._extras()
             )
         return {"model": storage.redact(shared.model), **self._summary(estimator)}
 
@@ -75,10 +75,22 @@ class Fit(Step):
         return None
 
     def _class(self) -> Any:
-        return method_class(self.method)
+        if self._is_multiview and self.method not in ("ncca", "multincca"):
+            raise InputError(f"{self.method} takes two views without names. Use ncca for more.")
+        return method_class("multincca" if self._is_multiview else self.method)
+
+    @property
+    def _is_multiview(self) -> bool:
+        return bool(self.more or self.names) or self.method == "multincca"
+
+    def _views(self) -> list[Any]:
+        paths = [self.x, self.y, *self.more]
+        if self.names:
+            return [dict(zip(self.names, paths, strict=True))]
+        return [paths] if self._is_multiview else paths
 
     def _extras(self) -> dict[str, str]:
-        names = ("unpaired_x", "unpaired_y", "align_to", "groups")
+        names = ("unpaired_x", "unpaired_y", "align_to", "groups", "confounds")
         return {name: path for name in names if (path := getattr(self, name)) is not None}
 
     def _summary(self, fitted: Any) -> dict[str, Any]:
@@ -88,7 +100,9 @@ class Fit(Step):
 
 class Tune(Fit):
     def _class(self) -> Any:
-        return ncca_scale.NCCACV
+        if self.method not in ("ncca", "multincca"):
+            raise InputError(f"Tuning chooses the method itself. Leave out the name {self.method}.")
+        return ncca_scale.MultiNCCACV if self._is_multiview else ncca_scale.NCCACV
 
     def _summary(self, fitted: Any) -> dict[str, Any]:
         chosen = {name: fitted.info_["tuning"][name] for name in ("winner", "margin", "families")}
@@ -101,4 +115,6 @@ def _setting(value: Any) -> Any:
     """TOML has neither tuples nor None."""
     if isinstance(value, list):
         return tuple(map(_setting, value))
+    if isinstance(value, dict):
+        return {name: _setting(each) for name, each in value.items()}
     return None if value == "none" else value

@@ -15,6 +15,7 @@ class Report(Step):
     x: PathText | None = None
     y: PathText | None = None
     labels: PathText | None = None
+    confounds: str | None = None
 
     def check(self, shared: JobSettings) -> None:
         from ncca_scale.evaluation.report import check_report
@@ -25,6 +26,6 @@ class Report(Step):
     def run(self, shared: JobSettings) -> dict[str, Any]:
         from ncca_scale.evaluation import write_report
 
-        views = {"X": self.x, "Y": self.y, "labels": self.labels}
+        views = {"X": self.x, "Y": self.y, "labels": self.labels, "confounds": self.confounds}
         write_report(shared.load(), self.out, **views, overwrite=shared.overwrite)
         return {"report": storage.redact(self.out)}

@@ -1,21 +1,14 @@
-"""Correlating the two embeddings of paired rows."""
+"""Correlating the embeddings of paired rows."""
 
 from dataclasses import dataclass
 from typing import Any
 
-from ncca_scale.jobs.checks import check_inputs
-from ncca_scale.jobs.steps.base import JobSettings, Step
-from ncca_scale.runtime.options import PathText
+from ncca_scale.jobs.steps.base import JobSettings, OnViews
 
 
-@dataclass(frozen=True)
-class Score(Step):
-    x: PathText
-    y: PathText
-
-    def check(self, shared: JobSettings) -> None:
-        check_inputs({"View x": self.x, "View y": self.y})
-
+@dataclass(frozen=True, kw_only=True)
+class Score(OnViews):
     def run(self, shared: JobSettings) -> dict[str, Any]:
-        correlations = shared.load().correlations(self.x, self.y)
+        model = shared.load()
+        correlations = model.correlations(*self.for_model(model), confounds=self.confounds)
         return {"score": float(correlations.sum()), "correlations": correlations.tolist()}

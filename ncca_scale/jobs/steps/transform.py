@@ -1,28 +1,25 @@
 """Embedding one input."""
 
-from dataclasses import dataclass
-from typing import Any, Literal
+# ruff: noqa: RUF009 (`option` returns a field)
 
-from ncca_scale import storage
-from ncca_scale.jobs.checks import check_inputs
-from ncca_scale.jobs.steps.base import JobSettings, Step
-from ncca_scale.runtime.options import PathText
+from dataclasses import MISSING, dataclass
+from typing import Any
+
+from ncca_scale.jobs.steps.base import Writing, confounds_option, view_option
+from ncca_scale.runtime.options import PathText, argument, option
 
 
-@dataclass(frozen=True)
-class Transform(Step):
-    input: PathText
-    out: PathText
-    view: Literal["x", "y"] = "x"
+@dataclass(frozen=True, kw_only=True)
+class Transform(Writing):
+    input: PathText = argument("INPUT", "the rows to embed")
+    out: PathText = option(MISSING, "OUT", "ends in .zarr, .npy, .parquet, .csv or .tsv")
+    view: str | int = view_option("INPUT's view")
+    confounds: str | None = confounds_option()
 
-    def check(self, shared: JobSettings) -> None:
-        from ncca_scale.outputs import check_output
+    result = "embedding"
 
-        check_inputs({f"View {self.view}": self.input})
-        check_output(self.out, shared.overwrite, [self.input, shared.model])
+    def inputs(self) -> dict[str, str]:
+        return {f"View {self.view}": self.input}
 
-    def run(self, shared: JobSettings) -> dict[str, Any]:
-        with shared.scratch_for(self.out) as work_dir:
-            model = shared.load(work_dir)
-            model.transform_to(self.input, self.out, view=self.view, overwrite=shared.overwrite)
-        return {"embedding": storage.redact(self.out)}
+    def write(self, model: Any, **where: Any) -> None:
+        model.transform_to(self.input, view=self.view, confounds=self.confounds, **where)

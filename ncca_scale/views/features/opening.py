@@ -76,3 +76,16 @@ def open_new_pairs(
     if options.missing == "drop":
         return complete_rows(views, job)[0]
     return [treated(view, options.missing, job.warn, job) for view in views]
+
+
+def open_new_incomplete(
+    sources: Sources, schemas: Mapping[str, Schema], job: Job, options: ReadOptions
+) -> tuple[list[View], np.ndarray]:
+    """Like `open_new` for each source, with the mask of `open_incomplete_training`."""
+    expected = {name: schemas[name].expected for name in sources}
+    views, present = open_incomplete(sources, job, options, expected)
+    views = held_rows(views, present, job, whole_rows=True)
+    return [
+        open_new(view, view.name, schemas[name], options, job)
+        for name, view in zip(sources, views, strict=True)
+    ], present

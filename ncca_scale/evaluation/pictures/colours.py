@@ -1,4 +1,4 @@
-"""Labels as colours. The key is HTML, so no label ever passes through matplotlib."""
+"""Labels as colours."""
 
 from dataclasses import dataclass, field
 
@@ -9,7 +9,7 @@ from matplotlib.colors import to_hex
 ACCENT, SECOND, MUTED = "#2563a8", "#d9662b", "#aab2bd"
 _PALETTE = [to_hex(colormaps["tab20"](i)) for i in (*range(0, 20, 2), *range(1, 20, 2))]
 _OTHER = "#d5d9df"
-_RAMP = colormaps["viridis"]
+RAMP = colormaps["viridis"]
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Colouring:
 
     @property
     def ramp_stops(self) -> str:
-        return ", ".join(to_hex(_RAMP(share)) for share in np.linspace(0, 1, 7))
+        return ", ".join(to_hex(RAMP(share)) for share in np.linspace(0, 1, 7))
 
 
 def colour_by(labels: np.ndarray | None, n_rows: int) -> Colouring:
@@ -32,7 +32,7 @@ def colour_by(labels: np.ndarray | None, n_rows: int) -> Colouring:
     values, codes, counts = np.unique(labels, return_inverse=True, return_counts=True)
     if labels.dtype.kind in "iuf" and len(values) > len(_PALETTE):
         low, high = float(values[0]), float(values[-1])
-        shades = [to_hex(colour) for colour in _RAMP((labels - low) / (high - low))]
+        shades = [to_hex(colour) for colour in RAMP((labels - low) / (high - low))]
         return Colouring(np.array(shades), ramp=(f"{low:.4g}", f"{high:.4g}"))
     named = np.sort(np.argsort(-counts, kind="stable")[: len(_PALETTE)])
     colours = np.full(len(values), _OTHER)

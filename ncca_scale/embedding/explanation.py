@@ -1,0 +1,140 @@
+"""What each column of a view has to do with the components."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from operator import add
+
+import numpy as np
+from scipy import sparse
+
+from ncca_scale.embedding.driver import spans
+from ncca_scale.embedding.mapper import Mapper
+from ncca_scale.embedding.sample import sampled_rows
+from ncca_scale.methods.agreement import agreement
+from ncca_scale.model import Model
+from ncca_scale.reduce.moments import Moments, moments_of
+from ncca_scale.reduce.rows import batches, dense, pieces, step_rows
+from ncca_scale.runtime.job import Job
+from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.views import Rows, View, spread_rows, take_rows
+from ncca_scale.views.staging import pack, unpack
+
+_LOADING_ROWS = 20_000
+_SHUFFLED_ROWS, _SHUFFLED_BYTES = 2000, 2**26
+_FEWEST_CHUNKS = 32
+
+
+@dataclass(frozen=True)
+class _Cross:
+    """The moments of the columns and of the components, and their centred products."""
+
+    columns: Moments
+    components: Moments
+    products: np.ndarray
+
+    def __add__(self, other: "_Cross") -> "_Cross":
+        first, second = self.columns.count, other.columns.count
+        shifts = (
+            other.columns.mean - self.columns.mean,
+            other.components.mean - self.components.mean,
+        )
+        products = (
+            self.products + other.products + np.outer(*shifts) * (first * second / (first + second))
+        )
+        return _Cross(self.columns + other.columns, self.components + other.components, products)
+
+    @property
+    def correlations(self) -> np.ndarray:
+        """A constant column has 0."""
+        varies = self.columns.variance > (1e-15 * self.columns.mean) ** 2
+        lengths = np.sqrt(np.outer(self.columns.scatter * varies, self.components.scatter))
+        return np.divide(self.products, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+
+
+def loadings_of_rows(job: Job, mapper: Mapper, view: View) -> np.ndarray:
+    blocks = spans(view, job.runner.resources.slots)
+    return job.fold(partial(_of_span, mapper, view), blocks, add).correlations
+
+
+def training_loadings(model: Model, view: str) -> np.ndarray:
+    if f"{view}/loadings" in model.arrays.contents:
+        return model.arrays.read(f"{view}/loadings")
+    rows = sampled_rows(model, view, "loadings", ", or give rows of that view to measure them on")
+    rows, mapper = rows[:: -(-rows.shape[0] // _LOADING_ROWS)], Mapper.of(model, view)
+    density = rows.nnz / np.prod(rows.shape) if sparse.issparse(rows) else None
+    return _of_batches(mapper, [*pieces(rows, step_rows(rows.shape[1], density))]).correlations
+
+
+def _of_span(mapper: Mapper, view: View, span: tuple[int, int]) -> _Cross:
+    return _of_batches(mapper, [*batches(view, *span)])
+
+
+def _of_batches(mapper: Mapper, parts: Sequence[Rows]) -> _Cross:
+    embedding = mapper.embed(np.concatenate([mapper.reducer(rows) for rows in parts]))
+    found, filled = [], 0
+    for raw in parts:
+        own = mapper.reducer.parted(raw)[0]
+        is_dense = mapper.reducer.normalizer.kind == "clr"
+        for rows in map(
+            mapper.reducer.normalizer,
+            pieces(own, step_rows(own.shape[1]) if is_dense else own.shape[0]),
+        ):
+            values = embedding[filled : filled + rows.shape[0]].astype(np.float64)
+            columns, components = (moments_of([each], diagonal=True) for each in (rows, values))
+            centred = rows if sparse.issparse(rows) else rows - columns.mean
+            found = [
+                sum(found, _Cross(columns, components, centred.T @ (values - components.mean)))
+            ]
+            filled += len(values)
+    return found[0]
+
+
+def importances(job: Job, mappers: Sequence[Mapper], views: Sequence[View], at: int) -> np.ndarray:
+    """Return the total correlation that is lost when each column of view ``at`` is shuffled."""
+    view, url = views[at], f"{job.folder('importance')}/rows"
+    size = min(_SHUFFLED_ROWS, max(100, step_rows(view.n_columns, view.density, _SHUFFLED_BYTES)))
+    numbers = spread_rows(view.n_rows, max(v.chunk_rows for v in views), size, _FEWEST_CHUNKS, 0)
+    job.map(partial(_write_rows, mappers, views, at, url), [numbers])
+    n_columns, width = (
+        len(mappers[at].reducer.mean),
+        None if view.density is None else view.n_columns,
+    )
+    shares = np.array_split(np.arange(n_columns), min(n_columns, 4 * job.runner.resources.slots))
+    return np.concatenate(job.map(partial(_losses, mappers[at], url, width), shares))
+
+
+def _write_rows(
+    mappers: Sequence[Mapper], views: Sequence[View], at: int, url: str, numbers: np.ndarray
+) -> None:
+    others = [
+        m.of_rows(v, numbers) for m, v in zip(mappers, views, strict=True) if v is not views[at]
+    ]
+    write_block(url, pack(take_rows(views[at], numbers)) | {"others": np.array(others)})
+
+
+def _losses(mapper: Mapper, url: str, sparse_width: int | None, columns: np.ndarray) -> np.ndarray:
+    stored, reducer = Block(url), mapper.reducer
+    rows, others = unpack(stored, sparse_width).astype(np.float64), stored["others"]
+    by_column = rows.tocsc() if sparse_width else rows
+    reduced, order = reducer(rows), np.random.default_rng(0).permutation(rows.shape[0])
+    embedding, losses = mapper.embed(reduced), np.zeros(len(columns))
+
+    def total(own: np.ndarray) -> float:
+        return float(np.mean([agreement([own, other]).total for other in others]))
+
+    whole = total(embedding)
+    for slot, column in enumerate(columns):
+        values = dense(by_column[:, [column]])[:, 0]
+        if not len(moved := np.flatnonzero(values[order] != values)):
+            continue
+        change = (values[order] - values)[moved]
+        if reducer.normalizer.kind or reducer.cosine:
+            cells = change, (np.arange(len(moved)), np.full(len(moved), column))
+            new = reducer(rows[moved] + sparse.csr_array(cells, (len(moved), rows.shape[1])))
+        else:
+            new = (reduced[moved] + np.outer(change, reducer.projection[column])).astype(np.float32)
+        shuffled = embedding.copy()
+        shuffled[moved] = mapper.embed(new)
+        losses[slot] = whole - total(shuffled)
+    return losses

@@ -1,0 +1,78 @@
+"""One view's columns from another's, by a regression on the pairs that the model keeps."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ncca_scale.embedding.driver import Driver, RowMap
+from ncca_scale.embedding.mapper import reducer_of
+from ncca_scale.embedding.sample import RUNS, sampled_rows
+from ncca_scale.errors import ModelError
+from ncca_scale.methods.regression.axes import principal_spaces
+from ncca_scale.methods.regression.predictor import Predictor, learn_predictor
+from ncca_scale.model import MemoryArrays, Model
+from ncca_scale.reduce.reducer import Reducer
+from ncca_scale.runtime.progress import logger
+from ncca_scale.views import Rows, Schema, followed_by
+
+_AXES_ROWS = 20_000
+
+
+def prediction(source: Driver, target: Driver, with_spread: bool, remote: bool) -> RowMap:
+    """Return the map to the target's columns, followed if asked by as many spreads."""
+    model, schema = source.model, target.schema
+    learn = partial(_learned, model, source.view, target.view)
+    learned = model.once(f"predictor/{source.view}/{target.view}", learn)
+    learned = source.portable(learned) if remote else learned
+    names = column_labels(target)
+    names += [f"{name}_std" for name in names] * with_spread
+    function = _Prediction(reducer_of(model, source.view), learned, schema, with_spread)
+    return RowMap("predict", function, len(names), names)
+
+
+def column_labels(driver: Driver) -> list[str]:
+    """Return a name for each of a view's columns, and for each level of a category."""
+    schema = driver.schema
+    count = schema.width + len(schema.empty)
+    return [*(schema.result_columns or (f"{driver.view}_{at}" for at in range(count)))]
+
+
+@dataclass(frozen=True)
+class _Prediction:
+    reducer: Reducer
+    learned: Model
+    schema: Schema
+    with_spread: bool
+
+    def __call__(self, rows: Rows) -> np.ndarray:
+        arrays = self.learned.arrays
+        predictor = Predictor({name: arrays.read(name) for name in arrays.contents})
+        values = predictor(_inputs(self.reducer, rows), self.with_spread)
+        return np.hstack([*map(self.schema.put_back, np.hsplit(values, 1 + self.with_spread))])
+
+
+def _inputs(reducer: Reducer, rows: Rows) -> Rows:
+    """Confounds are inputs too, since the columns to predict have their effects."""
+    own, design = reducer.parted(rows)
+    return followed_by(reducer.prepared(own), design) if design.size else reducer.prepared(own)
+
+
+def _learned(model: Model, view: str, target: str) -> Model:
+    reducer, other = reducer_of(model, view), reducer_of(model, target)
+    rows = _inputs(reducer, sampled_rows(model, view, "predicting"))
+    if RUNS not in model.arrays.contents:
+        raise ModelError(
+            "Too few of the model's samples had every view to learn a prediction from. Fit views "
+            f"{view} and {target} on their own."
+        )
+    logger.info("predict: learning view %s from %d pairs", target, rows.shape[0])
+    targets = other.normalizer(other.parted(sampled_rows(model, target, "predicting"))[0])
+    spaces = principal_spaces(rows[:: -(-rows.shape[0] // _AXES_ROWS)])
+    if reducer.removal is None:
+        for name in model.arrays.contents.keys() & {
+            f"{view}/{m}/metric" for m in ("space", "features")
+        }:
+            spaces.append(Reducer(reducer.mean, reducer.projection @ model.arrays.read(name)))
+    found = learn_predictor(rows, targets, model.arrays.read(RUNS), spaces)
+    return Model({}, MemoryArrays(dict(found.arrays)))

@@ -1,0 +1,164 @@
+"""The estimators of any number of views."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, Self, TypeVar
+
+from ncca_scale.errors import InputError
+from ncca_scale.estimators import settings
+from ncca_scale.estimators.base import model_of
+from ncca_scale.estimators.fitted import Fitted
+from ncca_scale.estimators.ncca import NCCA
+from ncca_scale.estimators.tuned import NCCACV
+from ncca_scale.fitting.description import Arguments
+from ncca_scale.fitting.ncca import NCCAMethod
+from ncca_scale.methods.multiview import multiview
+from ncca_scale.model import Model
+from ncca_scale.storage import PathLike
+
+T = TypeVar("T")
+
+_NAME = re.compile(r"(?!(sample|operator|rotation)$)(?!.*sample$)[^\W_][\w-]*")
+_MOST_VIEWS = 16
+
+
+class _ManyViews(Fitted):
+    """Wherever two-view estimators take X and Y, these take the views as a list or by name."""
+
+    _n_views: int | None = None
+
+    def embedding(self, view: str | int) -> Any:
+        """Return the embedding of a view's training rows: those of the samples that have it."""
+        return self._fitted().arrays.lazily(f"{self._driver(view).view}/embedding")
+
+    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
+        """Fit, and return the samples' joint embedding."""
+        fitted = self.fit(X, y, **fit_params)  # type: ignore[attr-defined]
+        return fitted.transform_joint(X, confounds=fit_params.get("confounds"))
+
+    def _adopt(self, model: Model) -> Self:
+        self._n_views = len(model.info["views"])
+        return super()._adopt(model)
+
+    def _sources(self, X: Any, Y: Any) -> dict[str, Any]:
+        sources = {str(name): rows for name, rows in _by_key(X, Y).items()}
+        if not 2 <= len(sources) <= _MOST_VIEWS or any(v is None for v in sources.values()):
+            raise InputError(f"Give from 2 to {_MOST_VIEWS} views, none of them None.")
+        for name in (name for name in sources if not _NAME.fullmatch(name)):
+            raise InputError(
+                f"A view cannot be called {name!r}. Use letters, digits, _ and -, and none of "
+                "sample, operator and rotation."
+            )
+        self._n_views = len(sources)
+        return sources
+
+    def _given(self, X: Any, Y: Any, fewest: int = 2) -> dict[str, Any]:
+        given, names = _by_key(X, Y), [*self._fitted().info["views"]]
+        if not isinstance(X, Mapping) and len(given) != len(names):
+            raise InputError(
+                f"The model has {len(names)} views, and the list has {len(given)}. Put None for a "
+                "view that is absent, or give them by name."
+            )
+        keys = given if isinstance(X, Mapping) else names
+        named = {self._driver(k).view: rows for k, rows in zip(keys, given.values(), strict=True)}
+        return self._at_least(fewest, {name: named.get(name) for name in names})
+
+
+class MultiNCCA(_ManyViews, NCCA):
+    """NCCA of two or more views, which maximises the sum of the correlations of their pairs.
+
+    The settings are those of `NCCA`, each one value or one for each view; S is always balanced
+    and never assembled. The methods are too. Where those take ``X, Y``, give a list or a dict of
+    views; where they take one view's rows, name it with ``view``.
+
+    Examples
+    --------
+    >>> from ncca_scale import MultiNCCA
+    >>> from ncca_scale.datasets import make_noisy_digits
+    >>> X, Y, _ = make_noisy_digits(800)
+    >>> views = {"top": X[:, :32], "bottom": X[:, 32:], "other": Y}
+    >>> model = MultiNCCA(n_components=2).fit(views)
+    >>> model.transform(Y[:5], view="other").shape
+    (5, 2)
+    """
+
+    _name = "multincca"
+
+    def fit(  # type: ignore[override]
+        self,
+        X: Any,
+        y: None = None,
+        *,
+        groups: Any = None,
+        confounds: Any = None,
+        align_to: Any = None,
+        out: PathLike | None = None,
+        overwrite: bool = False,
+    ) -> Self:
+        """Learn what the views share. The other arguments are those of `NCCA.fit`.
+
+        Parameters
+        ----------
+        X : list or dict
+            The views; those of a list are called ``"0"``, ``"1"`` and so on. A sample lacks a view
+            if its id is not there, or its row there is all NaN. It needs at least two.
+        y : None
+            For scikit-learn's sake.
+        """
+        given = self._sources(X, y), {}, model_of(align_to), out, overwrite, groups, confounds
+        return self._fit(Arguments(*given, incomplete=True))  # type: ignore[arg-type]
+
+    def _each(self, name: str, value: Any, check: Callable[[str, Any], T]) -> tuple[T, ...]:
+        lists = [each for each in self.get_params().values() if isinstance(each, tuple | list)]
+        return settings.each(name, value, check, self._n_views or max([2, *map(len, lists)]))
+
+    def _method(self) -> NCCAMethod:
+        method = super()._method()
+        if method.assemble or not method.balance:
+            raise InputError(
+                "MultiNCCA always balances, and forms no S. Leave balance, operator and "
+                "keep_operator as they are."
+            )
+        return replace(method, solver=multiview)
+
+
+class MultiNCCACV(_ManyViews, NCCACV):
+    """`NCCACV` for two or more views, by the mean total correlation of their pairs.
+
+    Examples
+    --------
+    >>> from ncca_scale import MultiNCCACV
+    >>> from ncca_scale.datasets import make_noisy_digits
+    >>> X, Y, _ = make_noisy_digits(400)
+    >>> model = MultiNCCACV(2, grid={"n_neighbors": [10, 20]}).fit([X[:, :32], X[:, 32:], Y])
+    >>> model.transform(Y[:5], view=2).shape
+    (5, 2)
+    """
+
+    _name = "multincca"
+
+    def fit(  # type: ignore[override]
+        self,
+        X: Any,
+        y: None = None,
+        *,
+        groups: Any = None,
+        confounds: Any = None,
+        out: PathLike | None = None,
+        overwrite: bool = False,
+    ) -> Self:
+        """Choose the settings, then fit. The arguments are those of `MultiNCCA.fit`."""
+        given = self._sources(X, y), {}, None, out, overwrite, groups, confounds
+        return self._tune(Arguments(*given, incomplete=True))  # type: ignore[arg-type]
+
+    def _base(self, **shared: Any) -> MultiNCCA:
+        base = MultiNCCA(**shared)
+        base._n_views = self._n_views
+        return base
+
+
+def _by_key(views: Any, second: Any) -> Mapping[Any, Any]:
+    if second is not None or not isinstance(views, Mapping | list | tuple):
+        raise InputError("Give the views as one list or dict, such as [X, Y, Z].")
+    return views if isinstance(views, Mapping) else dict(enumerate(views))

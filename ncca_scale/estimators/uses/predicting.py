@@ -1,0 +1,60 @@
+"""Predicting one view from another."""
+
+from functools import partial
+from typing import Any
+
+from ncca_scale import storage
+from ncca_scale.embedding.prediction import prediction
+from ncca_scale.estimators import settings
+from ncca_scale.estimators.uses.transforming import Transforming
+
+
+class Predicting(Transforming):
+    def predict(
+        self,
+        X: Any,
+        return_std: bool = False,
+        *,
+        view: str | int = "x",
+        target: str | int | None = None,
+        confounds: Any = None,
+        out: storage.PathLike | None = None,
+        overwrite: bool = False,
+    ) -> Any:
+        """Predict view y, in its own columns and units: after ``normalize``, if that is set.
+
+        The first call tunes a kernel regression on the training pairs that the model keeps, which
+        takes up to half a minute.
+
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix or path
+        return_std : bool
+            Also return each value's spread. Nine true values in ten lie within 1.645 of them.
+        view, target : str or int, optional
+            The view that ``X`` holds, and the one to predict: by default the first other.
+        confounds : optional
+            Those of these rows, if the fit had any.
+        out : path or fsspec URL, optional
+            Write a .zarr, .npy, .parquet or .csv file, and return nothing. Spreads follow the
+            values, in columns named ``NAME_std``.
+        overwrite : bool
+            Whether ``out`` may replace an earlier result.
+
+        Returns
+        -------
+        array, or a pair of arrays
+            Of float32, with NaN in a column that was empty in training. Chunked input gives lazy
+            dask arrays.
+        """
+        driver, spread = self._driver(view), settings.flag("return_std", return_std)
+        making = partial(prediction, driver, self._other(view, target), spread)
+        if out is not None:
+            return self._to_file(X, view, out, overwrite, making, confounds)
+        values = driver.to_array(X, self._read_options, making, confounds)
+        half = values.shape[1] // 2
+        return (values[:, :half], values[:, half:]) if spread else values
+
+    def predict_x(self, Y: Any, return_std: bool = False, **options: Any) -> Any:
+        """Predict view x from view y. The options are those of `predict`."""
+        return self.predict(Y, return_std, view="y", target="x", **options)

@@ -1,0 +1,165 @@
+"""Samples that lack some views. Those that have all choose the space; all are then solved on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ncca_scale.errors import InputError
+from ncca_scale.fitting.description import Fit, Learned, Method
+from ncca_scale.fitting.graphs import Neighborhoods
+from ncca_scale.fitting.ncca import NCCAMethod
+from ncca_scale.fitting.reducing import Views
+from ncca_scale.linalg.panel import Panel, Tall, rowwise, store, width
+from ncca_scale.methods.affinity import Kernel
+from ncca_scale.methods.members import Members, PartialGraph
+from ncca_scale.neighbors.graph import Graph
+from ncca_scale.reduce.reducer import project
+from ncca_scale.runtime.job import Job
+from ncca_scale.runtime.plan import Plan, make_plan
+from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.partition import Partition
+from ncca_scale.views import subset
+
+_FEWEST_COMPLETE = 60
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Each view's own rows; the file at ``url`` numbers their samples, by the view's position.
+
+    A fit's steps before the graphs get ``leading``: the samples that have every view. Where those
+    are too few, ``is_paired`` is false, and they get as many rows of each view, good only for PCA.
+    """
+
+    views: Views
+    leading: Views
+    is_paired: bool
+    url: str
+    count: int
+
+    @classmethod
+    def of(cls, job: Job, views: Views, present: np.ndarray) -> "Samples":
+        names, counts = [*views], present.sum(axis=1)
+        _check_linked(names, present)
+        if lone := int((counts < 2).sum()):
+            job.warn(
+                f"{lone:,} of the {len(counts):,} samples have fewer than two views, and were left "
+                "out. If they should have more, check their ids."
+            )
+        url, complete = f"{job.folder('samples')}/numbers", counts == len(names)
+        is_paired = int(complete.sum()) >= min(_FEWEST_COMPLETE, (len(counts) - lone) / 2)
+        fewest, arrays = int(present[counts > 1].sum(axis=0).min()), {}
+        for at, has in enumerate(present.T):
+            arrays[f"{at}"], arrays[f"kept-{at}"] = (
+                np.flatnonzero(has & (counts > 1)),
+                counts[has] > 1,
+            )
+            spread = np.flatnonzero(counts[has] > 1)[
+                np.linspace(0, len(arrays[f"{at}"]) - 1, fewest).astype(int)
+            ]
+            arrays[f"leading-{at}"] = (
+                complete[has] if is_paired else np.isin(np.arange(has.sum()), spread)
+            )
+        write_block(url, arrays)
+        kept, leading = (
+            {
+                v: subset(views[v], partial(_stored, url, f"{part}-{at}"))
+                for at, v in enumerate(names)
+            }
+            for part in ("kept", "leading")
+        )
+        return cls(kept, leading, is_paired, url, len(counts))
+
+    def learn(self, method: Method, fit: Fit) -> Learned:
+        """Given the fit of the ``leading`` rows, learn from all."""
+        assert isinstance(method, NCCAMethod)
+        if not self.is_paired and method.space.kind != "pca":
+            raise InputError("Too few samples have every view to learn a space. Use space='pca'.")
+        if method.significance:
+            raise InputError("significance needs every sample to have every view. Leave it out.")
+        placed, job = method.space.place(fit), fit.job.at(f"{fit.folder}/all")
+        problem = replace(fit.plan.problem, n_rows=self.count)
+        size = fit.plan.block_rows if fit.plan.blockwise else None
+        plan = make_plan(problem, fit.plan.resources, size)
+        job, views, numbers = job.at(f"{job.workspace}/{plan.block_rows}"), {}, {}
+        with job.stage("reduce"):
+            for at, (name, view) in enumerate(self.views.items()):
+                blocks = Partition.of_size(view.n_rows, plan.block_rows)
+                read, reduced = fit.normalizers[name].view(view), fit.views[name]
+                rows = project(job, f"{at}/rows", read, reduced.reducer_url, blocks)
+                rows = rowwise(placed.maps[name], rows).stored() if placed.maps else rows
+                views[name] = replace(reduced, rows=rows, dims=width(rows))
+                read_numbers = partial(_span, self.url, f"{at}", blocks)
+                numbers[name] = store(job.folder(f"{at}/numbers"), read_numbers, blocks)
+        whole = replace(fit, folder=job.workspace, plan=plan, views=views, wide=None)
+        if not method.space.alone:
+            learned = among_members(method, whole, numbers)
+            return replace(learned, arrays=learned.arrays | placed.arrays)
+        job.warn(
+            f"The model is a map with no neighbours (blend=1), which is learned only from the "
+            f"{fit.n_rows:,} samples that have every view. A smaller blend learns from all."
+        )
+        learned = replace(placed, fit=whole).as_map()
+        return replace(learned, arrays=learned.arrays | _arrays(numbers))
+
+
+def among_members(method: NCCAMethod, fit: Fit, numbers: Mapping[str, Panel]) -> Learned:
+    """Learn from rows that are in their space. The plan is for all the samples."""
+    near, sizes = method.neighborhoods, [each.partition.n_rows for each in numbers.values()]
+    near = _PartialNeighborhoods(near.all_kernels, near.search, near.recall, numbers, min(sizes))
+    learned = replace(method.in_place(), neighborhoods=near).learn(fit)
+    learned.info["n_rows"] = fit.n_rows
+    return replace(learned, arrays=learned.arrays | _arrays(numbers), without=None)
+
+
+@dataclass(frozen=True)
+class _PartialNeighborhoods(Neighborhoods):
+    numbers: Mapping[str, Panel]
+    fewest: int
+
+    def kernels(self, n_rows: int) -> tuple[Kernel, ...]:
+        return super().kernels(self.fewest)
+
+    def graphs(self, fit: Fit) -> list[Graph]:
+        graphs: list[Graph] = []
+        for at, (numbers, kernel) in enumerate(
+            zip(self.numbers.values(), self.kernels(0), strict=True)
+        ):
+            alone = [kernel if other == at else None for other in range(len(self.numbers))]
+            own = replace(fit, plan=_for_rows(fit.plan, numbers.partition.n_rows))
+            [graph] = Neighborhoods(alone, self.search, self.recall).graphs(own)
+            with fit.job.stage("affinity"):
+                members = Members.of(numbers, fit.plan.partition, fit.plan.dtype)
+            shared = {"dtype": fit.plan.dtype, "lanes": fit.plan.lanes, "members": members}
+            graphs.append(PartialGraph(**vars(graph) | shared))
+        return graphs
+
+
+def _check_linked(names: list[str], present: np.ndarray) -> None:
+    shared = np.array([present[has].sum(axis=0) for has in present.T])
+    count, labels = connected_components(shared > 1)
+    if count > 1:
+        apart = " / ".join(", ".join(np.array(names)[labels == each]) for each in range(count))
+        raise InputError(
+            f"The views fall into sets that have no samples in common: {apart}. Check their ids, "
+            "or fit each set on its own."
+        )
+
+
+def _for_rows(plan: Plan, n_rows: int) -> Plan:
+    return replace(plan, problem=replace(plan.problem, n_rows=n_rows))
+
+
+def _arrays(numbers: Mapping[str, Panel]) -> dict[str, np.ndarray | Tall]:
+    return {f"{view}/samples": each for view, each in numbers.items()}
+
+
+def _stored(url: str, name: str, rows: np.ndarray) -> np.ndarray:
+    return np.asarray(Block(url)[name][rows])
+
+
+def _span(url: str, name: str, blocks: Partition, index: int) -> np.ndarray:
+    return np.asarray(Block(url)[name][slice(*blocks.span(index))])

@@ -1,0 +1,1 @@
+"""NCCACV with no settings against tuned rivals, on real data."""
