@@ -72,6 +72,7 @@ _FLAGS: dict[str, tuple[str, dict[str, Any], str]] = {
         "the share of the embedding that is linear in the space",
     ),
     "normalize": ("--normalize", _pair("N"), "for counts: log, clr, tfidf or none"),
+    "skip_localised": ("--skip-localised", _SWITCH, "pass over components of a few rows"),
     "check": ("--check", _SWITCH, "measure the fit on held-out pairs"),
     "space_power": ("--space-power", _one("P", float), "weight of correlation in a learned space"),
     "significance": ("--significance", _SWITCH, "measure the singular values' noise floor"),

@@ -70,6 +70,8 @@ class NCCA(NeighborEstimator):
     blend : float
         The share of the embedding that is linear in the space. 1 gives the space's own leading
         variates, and a model without training rows.
+    skip_localised : bool
+        Pass over components that live on a few rows, and take the next ones.
     normalize : None, "log", "clr", "tfidf" or pair
         For counts: log(1 + counts per 10,000), centred log-ratio, or TF-IDF with unit rows.
     check : bool
@@ -135,6 +137,7 @@ class NCCA(NeighborEstimator):
         normalize: Any = None,
         check: bool = True,
         missing: str | None = None,
+        skip_localised: bool = False,
     ) -> None:
         self.n_components = n_components
         self.n_neighbors = n_neighbors
@@ -167,6 +170,7 @@ class NCCA(NeighborEstimator):
         self.normalize = normalize
         self.check = check
         self.missing = missing
+        self.skip_localised = skip_localised
 
     def fit(
         self,
@@ -237,6 +241,7 @@ class NCCA(NeighborEstimator):
             keep,
             settings.flag("significance", self.significance),
             blend,
+            settings.flag("skip_localised", self.skip_localised),
         )
 
     def _space(self, alone: bool) -> Space:

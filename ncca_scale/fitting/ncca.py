@@ -13,6 +13,7 @@ from ncca_scale.fitting.description import Fit, Learned
 from ncca_scale.fitting.graphs import Neighborhoods, smoothed, smoothed_without
 from ncca_scale.fitting.significance import floor_by_refitting, floor_on_graphs
 from ncca_scale.fitting.spaces import Placed, Space
+from ncca_scale.fitting.spread import most_spare, widely_spread
 from ncca_scale.linalg.panel import Panel, rowwise, width
 from ncca_scale.methods.coupling import AT_SCALE, ROUGH, THOROUGH, Effort
 from ncca_scale.methods.ncca import Settings, ncca
@@ -40,6 +41,7 @@ class NCCAMethod:
     keep_operator: bool = False
     significance: bool = False
     blend: float = 0.0
+    skip_localised: bool = False
     rough: bool = False
     solver: Callable[[Sequence[Graph], Settings, Effort, int], Any] = ncca
 
@@ -54,7 +56,17 @@ class NCCAMethod:
         problem = self.space.needs(problem)
         if self.space.alone:
             return problem
-        return replace(self.neighborhoods.needs(problem), assembled=self.assemble)
+        spare = most_spare(problem.n_components) * self.skip_localised
+        return replace(self.neighborhoods.needs(problem), assembled=self.assemble, spare=spare)
+
+    def solve(self, graphs: Sequence[Graph], settings: Settings, effort: Effort, seed: int) -> Any:
+        def of_rank(rank: int) -> Any:
+            return self.solver(graphs, replace(settings, n_components=rank), effort, seed)
+
+        if not self.skip_localised:
+            return of_rank(settings.n_components)
+        n_rows = min(graph.pages.partition.n_rows for graph in graphs)
+        return widely_spread(of_rank, settings.n_components, n_rows)
 
     def settings(self, fit: Fit) -> Settings:
         kernels = self.neighborhoods.kernels(fit.n_rows)
@@ -75,7 +87,7 @@ class NCCAMethod:
         fit, graphs = placed.fit, self.neighborhoods.graphs(placed.fit)
         effort = ROUGH if self.rough else AT_SCALE if fit.plan.is_large else THOROUGH
         settings = self.settings(fit)
-        found = self.solver(graphs, settings, effort, fit.seed)
+        found = self.solve(graphs, settings, effort, fit.seed)
 
         # Under a fixed bandwidth an outlier weights only itself. A pair that does so in both views
         # is nearly a graph component of its own, and takes a singular value near 1.
@@ -90,7 +102,7 @@ class NCCAMethod:
             )
             floored = tuple(replace(kernel, floored=True) for kernel in kernels)
             settings = replace(settings, kernels=floored)
-            found = self.solver(graphs, settings, effort, fit.seed)
+            found = self.solve(graphs, settings, effort, fit.seed)
             supports = _supports(found)
 
         values = found.spectrum.values
@@ -119,7 +131,7 @@ class NCCAMethod:
     ) -> Learned:
         """Solve again from a random start: the first solution would carry those pairs' mark."""
         left = fit.job.overlap(partial(masked, gone=gone), graphs)
-        found = self.solver(left, replace(settings, assemble=False), ROUGH, fit.seed)
+        found = self.solve(left, replace(settings, assemble=False), ROUGH, fit.seed)
         extensions = dict(zip(fit.views, found.extensions, strict=True))
         return smoothed_without(found.spectrum.values, extensions, gone)
 

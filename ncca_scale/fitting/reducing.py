@@ -14,6 +14,7 @@ from ncca_scale.fitting.description import Description, Fit
 from ncca_scale.fitting.wide import reduce_together, wide_shapes
 from ncca_scale.linalg.panel import Panel, name_for, read_range, store
 from ncca_scale.model.arrays import RECENT_BYTES
+from ncca_scale.reduce.moments import moments
 from ncca_scale.reduce.normalize import Normalizer, fit_normalizer
 from ncca_scale.reduce.pca import COVARIANCE_COLUMNS, Reduced, reduce_view
 from ncca_scale.reduce.reducer import project
@@ -133,6 +134,18 @@ def resampled(fit: Fit, name: str, training: Change, others: Change | None = Non
     made = dict(zip(views, job.overlap(copied, range(len(views))), strict=True))
     unpaired = {view: more for view, (_, more) in made.items() if more}
     return replace(new, views={view: own for view, (own, _) in made.items()}, unpaired=unpaired)
+
+
+def narrowed(fit: Fit, dims: Sequence[int]) -> Fit:
+    """Return a fit of each view's leading dimensions, for scoring only: it has the old maps."""
+    views, unpaired = {}, {}
+    for (name, view), count in zip(fit.views.items(), dims, strict=True):
+        leading = np.eye(view.dims)[:, :count] / np.sqrt(moments(view.rows).variance[:count].sum())
+        views[name] = replace(view, rows=(view.rows @ leading).stored(), dims=leading.shape[1])
+        unpaired[name] = (fit.unpaired[name] @ leading).stored()
+    return replace(
+        fit, folder=f"{fit.folder}/first-{name_for(*dims)}", views=views, unpaired=unpaired
+    )
 
 
 def _with_kinds(wanted: Description, views: Views) -> Sequence[tuple[View, str | None]]:

@@ -1,9 +1,9 @@
 """Rows that resemble a sample, and are not in it."""
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ncca_scale.neighbors.base import positions_of
-from ncca_scale.neighbors.cells import nearest_cells, train_centroids
 from ncca_scale.neighbors.scan import Scan
 from ncca_scale.storage.partition import group_by
 
@@ -29,7 +29,13 @@ def lookalikes(sample: np.ndarray, count: int, rng: np.random.Generator) -> np.n
 
 def group_means(sample: np.ndarray, seed: int) -> np.ndarray:
     """Return the means of disjoint groups of similar rows; smaller groups are left out."""
-    centroids = train_centroids(sample, max(1, len(sample) // _GROUP), seed)
-    groups = [rows for _, rows in group_by(nearest_cells(sample, centroids, 1)[:, 0])]
+    from sklearn.cluster import KMeans
+
+    sample = np.unique(sample, axis=0)  # A mean of copies would be a row as it was.
+    with threadpool_limits(1):
+        found = KMeans(
+            max(1, len(sample) // _GROUP), init="random", n_init=1, random_state=seed % 2**32
+        ).fit(sample)
+    groups = [rows for _, rows in group_by(found.labels_)]
     large = [rows for rows in groups if len(rows) >= SMALLEST_GROUP] or [np.arange(len(sample))]
     return np.array([sample[rows].mean(axis=0) for rows in large])

@@ -72,7 +72,7 @@ def leading_directions(
     width = pca_width(n_rows, n_columns, dims)
     product = np.random.default_rng(seed).standard_normal((n_columns, width))
     for _ in range(_MAX_POWER_STEPS if cheap else _POWER_STEPS):
-        basis = np.linalg.qr(product)[0]
+        basis = _orthonormal(product)
         product = covariance.times(basis)
         values, rotation = np.linalg.eigh(basis.T @ product)
         kept = rotation[:, -dims:]
@@ -80,6 +80,17 @@ def leading_directions(
         if errors.max() <= 1e-6 * values[-1]:
             break
     return values, basis @ rotation
+
+
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    """Two rounds of Cholesky QR are far quicker than Householder's, unless the rank is in doubt."""
+    for _ in range(2):
+        columns = columns / (np.abs(columns).max() or 1)
+        squares = np.linalg.eigvalsh(gram := columns.T @ columns)
+        if not squares[0] > 1e-12 * squares[-1]:
+            return np.asarray(np.linalg.qr(columns)[0])
+        columns = columns @ np.linalg.inv(np.linalg.cholesky(gram)).T
+    return columns
 
 
 def _scatter_times(stream: Stream, folder: str, single: bool, spans: list[Span]) -> Arrays:

@@ -74,6 +74,8 @@ class Problem:
     assembled: bool = False
     extra: tuple[tuple[str, int], ...] = ()
     """A method's own stages, and the bytes that one task of each holds."""
+    spare: int = 0
+    """Further components that the solver may be asked for."""
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,7 @@ class Plan:
 
     @property
     def compiled(self) -> bool:
-        terms = self._entries * self.panel_width
+        terms = self._entries * panel_width(self.problem.n_components)
         searches = self._entries and self.problem.n_rows >= COMPILED_ROWS
         return bool(self.is_large or searches or terms >= COMPILED_TERMS)
 
@@ -145,7 +147,7 @@ class Plan:
 
     @property
     def panel_width(self) -> int:
-        return panel_width(self.problem.n_components)
+        return panel_width(self.problem.n_components + self.problem.spare)
 
     @property
     def line_bytes(self) -> int:

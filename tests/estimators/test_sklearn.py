@@ -48,8 +48,7 @@ def test_data_frames_in_and_out():
     out = model.fit_transform(frame, Y)
     assert list(out.columns) == ["ncca_0", "ncca_1"]
     assert out.index.equals(frame.index)
-    with pytest.raises(ValueError, match="same order"):
-        model.transform(frame[list("bacd")])
+    pd.testing.assert_frame_equal(model.transform(frame[list("bacd")]), out)
 
 
 def test_a_pickle_works_in_a_new_process(tmp_path):

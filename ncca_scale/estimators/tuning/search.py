@@ -145,7 +145,11 @@ def _prepared(tuner: Tuner, rank: int) -> Candidate:
         best = choose([best | {"standardize": _with(scaled, at, not scaled[at])} for at in (0, 1)])
     widest = max(view.n_columns for view in views)
     dims = [d for d in (30, 10) if tuner.n_components <= d < 0.7 * min(widest, AUTO_DIMS)]
-    dims += [256] if min(widest, tuner.n_training) > 1.5 * AUTO_DIMS else []
+    dims += (
+        [256]
+        if min(widest, tuner.n_training) > 1.5 * AUTO_DIMS and widest <= COVARIANCE_COLUMNS
+        else []
+    )
     return choose([best | {"pca": count} for count in dims])
 
 
@@ -205,7 +209,13 @@ def _maps(tuner: Tuner, prepared: Candidate, rank: int) -> list[Candidate]:
         return ridged(more, 1, 1 / 5)
 
     kernel = climb(tuner, tuner.best_of(ridged(_kernel(tuner, prepared, rank), 1, 25)), ridge_steps)
-    for steps in (longer, wider, ridge_steps):
+    kernel = climb(tuner, kernel, longer)
+    if kernel["space_rounds"] and kernel["pca"] < min(AUTO_DIMS, widest):
+        # A learned distance makes good use of dimensions that only confused the plain one.
+        kernel = tuner.best_of(
+            [kernel, climb(tuner, tuner.best_of([kernel | {"pca": AUTO_DIMS}]), longer)]
+        )
+    for steps in (wider, ridge_steps):
         kernel = climb(tuner, kernel, steps)
     return [linear, kernel]
 
@@ -224,7 +234,7 @@ def _plain_starts(tuner: Tuner, prepared: Candidate) -> list[Candidate]:
 
 def _first_look(tuner: Tuner, spaces: Sequence[Candidate]) -> Candidate:
     counts = neighbor_counts(tuner.n_training)
-    kernel = {"n_neighbors": min(20, counts[-1]), "bandwidth": "adaptive"}
+    kernel = {"n_neighbors": min(20, counts[-1]), "bandwidth": "adaptive", "skip_localised": True}
     return tuner.best_of(each for space in spaces for each in _smoothers(tuner, space | kernel))
 
 

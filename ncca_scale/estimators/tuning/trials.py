@@ -68,7 +68,7 @@ def try_neighbors(
     fit, settings = placed.fit, method.settings(placed.fit)
     # Concurrent trials share the graphs, and must not share what is made from them.
     own = [replace(g, folder=f"{g.folder}/{name_for(repr(settings))}") for g in graphs]
-    found = method.solver(own, settings, _HASTY if hasty else ROUGH, fit.seed)
+    found = method.solve(own, settings, _HASTY if hasty else ROUGH, fit.seed)
     learned = smoothed(found.spectrum.values, dict(zip(fit.views, found.extensions, strict=True)))
     spread = checks.supports([*learned.embeddings.values()]) >= checks.few_rows(fit.n_rows)
     by_view = fit.job.map(partial(_embed, fit, learned, each), fit.views)

@@ -17,7 +17,7 @@ from ncca_scale.estimators.tuning import trials
 from ncca_scale.fitting.description import Description, Fit
 from ncca_scale.fitting.held_out import split_off
 from ncca_scale.fitting.ncca import NCCAMethod
-from ncca_scale.fitting.reducing import Views, problem_of, reduced
+from ncca_scale.fitting.reducing import Views, narrowed, problem_of, reduced
 from ncca_scale.fitting.splits import Fold
 from ncca_scale.linalg.panel import name_for
 from ncca_scale.methods.agreement import Agreement, agreement, pooled
@@ -32,7 +32,7 @@ Candidate = dict[str, Any]
 REDUCTION = ("normalize", "standardize", "metric", "pca")
 FEATURES = ("space", "space_rank", "space_rounds", "space_bandwidth")
 GEOMETRY = (*REDUCTION, *FEATURES, "space_ridge", "space_dims", "space_power")
-KERNEL = ("n_neighbors", "bandwidth", "balance")
+KERNEL = ("n_neighbors", "bandwidth", "balance", "skip_localised")
 NEW_ROWS = ("extension", "extension_neighbors", "extension_bandwidth", "extension_ridge", "blend")
 TUNABLE = (*GEOMETRY, *KERNEL, *NEW_ROWS)
 
@@ -131,17 +131,21 @@ class Tuner:
         """Return a fold's training rows, reduced as a candidate says."""
         wanted = self.describe(candidate)
         plan = self._plan(wanted)
-        key = name_for(
-            repr((wanted.reductions, wanted.normalize, wanted.wide, plan.block_rows, fold))
+        fit = self._reduced(candidate, plan, fold)
+        problem = replace(plan.problem, n_rows=fit.n_rows)
+        return replace(fit, plan=replace(plan, problem=problem, block_rows=fit.plan.block_rows))
+
+    def _reduced(self, candidate: Candidate, plan: Plan, fold: int) -> Fit:
+        """Fewer dimensions are the leading ones of the usual number, if those are at hand."""
+        wanted, usual = self.describe(candidate), self.describe(candidate | {"pca": "auto"})
+        key, wider = (
+            name_for(repr((each.reductions, each.normalize, each.wide, plan.block_rows, fold)))
+            for each in (wanted, usual)
         )
-        return replace(
-            fit := self._once(key, partial(self._split, wanted, plan, fold)),
-            plan=replace(
-                plan,
-                problem=replace(plan.problem, n_rows=fit.n_rows),
-                block_rows=fit.plan.block_rows,
-            ),
-        )
+        dims = [each.dims for each in wanted.reductions]
+        if wider in self._made and max(dims) < settings.AUTO_DIMS and not wanted.wide:
+            return self._once(key, partial(narrowed, self._made[wider], dims))
+        return self._once(key, partial(self._split, wanted, plan, fold))
 
     def _split(self, wanted: Description, plan: Plan, index: int) -> Fit:
         fold, name = self._folds[index], f"rows-{plan.block_rows}"
