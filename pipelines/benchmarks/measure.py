@@ -41,13 +41,17 @@ class Run:
         )
 
 
-def python(*arguments: object, cores: Sequence[int] | None = None) -> Run:
+def python(
+    *arguments: object, cores: Sequence[int] | None = None, folder: Path | None = None
+) -> Run:
     """Run Python with these arguments, and fail if it does or if a worker is restarted."""
     before, steal, started = _children_cpu(), psutil.cpu_times().steal, time.perf_counter()
     peaks: dict[int, int] = {}
     together = 0
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as log:
-        parent = psutil.Popen([sys.executable, *map(str, arguments)], stdout=output, stderr=log)
+        parent = psutil.Popen(
+            [sys.executable, *map(str, arguments)], stdout=output, stderr=log, cwd=folder
+        )
         if cores is not None:
             parent.cpu_affinity(list(cores))
         while parent.poll() is None:
@@ -66,12 +70,30 @@ def python(*arguments: object, cores: Sequence[int] | None = None) -> Run:
         return Run(seconds, used, stolen, list(peaks.values()), together, output.read())
 
 
-def fit(x: Path, y: Path, out: Path, *flags: object, workers: int = 2) -> tuple[Run, dict]:
-    """Fit on workers of 1 GiB and one core each. Print and return the figures."""
+def command(*arguments: object, workers: int = 2, checkout: Path | None = None) -> Run:
+    """Run ncca-scale on workers of 1 GiB and one core each: this version, or a checkout's."""
     cluster = "--workers", workers, "--memory-limit", "1GiB"
     cores = psutil.Process().cpu_affinity()[:workers]
-    command = "-m", "ncca_scale", "fit", x, y, "--out", out, "--overwrite"
-    run = python(*command, *cluster, *flags, cores=cores)
+    return python("-m", "ncca_scale", *arguments, *cluster, cores=cores, folder=checkout)
+
+
+def fit(
+    x: Path, y: Path, out: Path, *flags: object, workers: int = 2, checkout: Path | None = None
+) -> tuple[Run, dict]:
+    """Print and return a fit's figures. It checks itself only if ``flags`` say so."""
+    unchecked = () if checkout or "--check" in flags else ("--no-check",)
+    run = command(
+        "fit",
+        x,
+        y,
+        "--out",
+        out,
+        "--overwrite",
+        *flags,
+        *unchecked,
+        workers=workers,
+        checkout=checkout,
+    )
     info = json.loads((out / "model.json").read_text())["info"]
     print(f"fit {' '.join(map(str, flags))}, {workers} workers: {run}")
     print_stages({name: stage["seconds"] for name, stage in info["stages"].items()})

@@ -60,7 +60,7 @@ class Experiment:
         if not 0 < self.n_rows <= arrays[0].shape[0]:
             raise InputError(f"--pairs must be from 1 to the store's {arrays[0].shape[0]:,}.")
         data = [(array.shape, xxhash.xxh3_64_hexdigest(array[-1].tobytes())) for array in arrays]
-        self._trials = Trials(options, data)
+        self._trials = Trials(options.results, data, options.workers, options.memory_limit)
 
     def choose(self, column: Column, protocol: str) -> Candidate:
         """Return the candidate with the least sum of SVM and k-means errors on the tuning rows."""

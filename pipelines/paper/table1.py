@@ -92,7 +92,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     with plain_errors():
         x, y = read_frames(options)
         train, tune, test = split(x, y)
-        trials = Trials(options, [(v.shape, xxhash.xxh3_64_hexdigest(v.tobytes())) for v in (x, y)])
+        trials = Trials(
+            options.results,
+            [(v.shape, xxhash.xxh3_64_hexdigest(v.tobytes())) for v in (x, y)],
+            options.workers,
+            options.memory_limit,
+        )
 
         def correlation(method: str, part: str, settings: Settings) -> float:
             def measure() -> Settings:

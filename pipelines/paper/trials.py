@@ -34,9 +34,11 @@ def add_trial_options(parser: argparse.ArgumentParser, columns: Sequence[str]) -
 class Trials:
     """``data`` identifies the inputs; nothing kept for other inputs is reused."""
 
-    def __init__(self, options: argparse.Namespace, data: Any) -> None:
-        self._folder = storage.make_folder(f"{storage.locate(options.results)}/{_digest(data)}")
-        self._workers, self._memory_limit = options.workers, options.memory_limit
+    def __init__(
+        self, results: storage.PathLike, data: Any, workers: int = 0, memory_limit: str = ""
+    ) -> None:
+        self._folder = storage.make_folder(f"{storage.locate(results)}/{_digest(data)}")
+        self._workers, self._memory_limit = workers, memory_limit
 
     def remember(self, question: Settings, measure: Callable[[], Settings]) -> Settings:
         """Return what ``measure`` returns, running it only if the question is new."""

@@ -1,1 +1,1 @@
-"""NCCACV with no settings against tuned rivals, on real data."""
+"""The package against its rivals on real data. docs/real-data.md has the method."""

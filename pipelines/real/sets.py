@@ -25,6 +25,7 @@ class Pairs:
     y: Any
     groups: np.ndarray | None = None
     z: Any = None
+    labels: np.ndarray | None = None
 
     @property
     def views(self) -> list[Any]:
@@ -34,7 +35,7 @@ class Pairs:
         return int(self.x.shape[0])
 
     def rows(self, numbers: np.ndarray) -> "Pairs":
-        parts = self.x, self.y, self.groups, self.z
+        parts = self.x, self.y, self.groups, self.z, self.labels
         return Pairs(*(None if part is None else part[numbers] for part in parts))
 
     def thinned(self, most: int) -> "Pairs":
@@ -59,7 +60,10 @@ class Case:
 
 def speech(folder: Path) -> Case:
     stored = np.load(folder / "speech.npz")
-    return Case(*Pairs(stored["x"], stored["y"], stored["groups"], stored["z"]).split(), 10)
+    return Case(
+        *Pairs(stored["x"], stored["y"], stored["groups"], stored["z"], stored["labels"]).split(),
+        10,
+    )
 
 
 def text(folder: Path) -> Case:
@@ -71,17 +75,19 @@ def mnist_halves(folder: Path) -> Case:
     def halves(part: str) -> Pairs:
         content = gzip.decompress((folder / f"mnist/{part}-images-idx3-ubyte.gz").read_bytes())
         images = np.frombuffer(content, np.uint8, offset=16).reshape(-1, 28, 28) / np.float32(255)
-        return Pairs(images[:, :, :14].reshape(-1, 392), images[:, :, 14:].reshape(-1, 392))
+        labels = gzip.decompress((folder / f"mnist/{part}-labels-idx1-ubyte.gz").read_bytes())
+        left, right = images[:, :, :14].reshape(-1, 392), images[:, :, 14:].reshape(-1, 392)
+        return Pairs(left, right, labels=np.frombuffer(labels, np.uint8, offset=8))
 
     return Case(halves("train"), halves("t10k"), 50)
 
 
 def mfeat(folder: Path) -> Case:
-    x, y = (
+    x, y, labels = (
         np.loadtxt(folder / f"mfeat/{name}.csv", delimiter=",", skiprows=1)
-        for name in ("fou", "kar")
+        for name in ("fou", "kar", "labels")
     )
-    return _by_rows(x, y, 8)
+    return _by_rows(x, y, 8, labels)
 
 
 def _small(name: str, _folder: Path) -> Case:
@@ -108,9 +114,10 @@ def _small(name: str, _folder: Path) -> Case:
     }[name]
 
 
-def _by_rows(x: np.ndarray, y: np.ndarray, n_components: int) -> Case:
-    x, x_test, y, y_test = train_test_split(x, y, test_size=0.25, random_state=0)
-    return Case(Pairs(x, y), Pairs(x_test, y_test), n_components)
+def _by_rows(x: np.ndarray, y: np.ndarray, n_components: int, labels: Any = None) -> Case:
+    parts = train_test_split(np.arange(len(x)), test_size=0.25, random_state=0)
+    training, test = map(Pairs(x, y, labels=labels).rows, parts)
+    return Case(training, test, n_components)
 
 
 _SMALL = ("digit-halves", "badly-scaled", "outliers", "noisy-digits", "tumours", "weak-gaussian")

@@ -76,11 +76,9 @@ def test_objects_in_memory_and_backed(tmp_path, read):
 
 
 class Model:
-    def transform(self, source):
-        return memory_view(source, "view x").read(0, 12) @ np.ones((4, 1))
-
-    def transform_y(self, source):
-        return -memory_view(source, "view y").read(0, 12)
+    def transform(self, source, view, confounds):
+        rows = memory_view(source, f"view {view}").read(0, 12)
+        return rows @ np.ones((4, 1)) if view == "x" else -rows
 
 
 def test_write_obsm():
