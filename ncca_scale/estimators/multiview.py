@@ -30,7 +30,7 @@ class _ManyViews(Fitted):
 
     def embedding(self, view: str | int) -> Any:
         """Return the embedding of a view's training rows: those of the samples that have it."""
-        return self._fitted().arrays.lazily(f"{self._driver(view).view}/embedding")
+        return self._embedding(view)
 
     def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
         """Fit, and return the samples' joint embedding."""

@@ -9,6 +9,7 @@ import numpy as np
 from ncca_scale import storage
 from ncca_scale.embedding.drift import drift
 from ncca_scale.embedding.driver import Making, embedded_moments
+from ncca_scale.errors import ModelError
 from ncca_scale.estimators.uses.holder import ModelHolder
 from ncca_scale.methods.cca import paired_correlations
 from ncca_scale.outputs import check_output, column_names
@@ -17,16 +18,20 @@ from ncca_scale.views import View, open_new, subset
 from ncca_scale.views.locations import is_path
 
 
+class _NoRowsError(ModelError, AttributeError):
+    """So that tools which list an estimator's attributes pass over these."""
+
+
 class Transforming(ModelHolder):
     @property
     def embedding_x_(self) -> Any:
         """The embedding of view x's training rows: a dask array if the model is in a store."""
-        return self._fitted().arrays.lazily(f"{self._driver(0).view}/embedding")
+        return self._embedding(0)
 
     @property
     def embedding_y_(self) -> Any:
         """The embedding of view y's training rows: a dask array if the model is in a store."""
-        return self._fitted().arrays.lazily(f"{self._driver(1).view}/embedding")
+        return self._embedding(1)
 
     def transform_y(self, Y: Any, *, confounds: Any = None) -> Any:
         """Embed rows of view y, as float32. Chunked input gives a lazy dask array."""
@@ -73,6 +78,14 @@ class Transforming(ModelHolder):
         if input_features is not None:
             self._driver("x").check("input_features", len(input_features), list(input_features))
         return np.array(column_names(info["n_components"]), object)
+
+    def _embedding(self, view: str | int) -> Any:
+        driver = self._driver(view)
+        if "compacted" in driver.model.info:
+            raise _NoRowsError(
+                "A small model holds no training rows. Use transform on rows of yours."
+            )
+        return driver.model.arrays.lazily(f"{driver.view}/embedding")
 
     def _to_file(
         self,

@@ -97,7 +97,7 @@ def _embed(rows: np.ndarray, side: tuple[Driver, View]) -> np.ndarray:
 
 def _is_training(model: Any, f: np.ndarray, rows: np.ndarray) -> bool:
     """Whether the rows given as held out embed, row for row, as the training rows did."""
-    if rows[-1] >= len(model.embedding_x_):
+    if "compacted" in model.info_ or rows[-1] >= len(model.embedding_x_):
         return False
     both = np.hstack([f, _take(model.embedding_x_, rows)])
     return bool(np.median(paired_correlations(moments_of([both]))) > 0.999)

@@ -1,0 +1,127 @@
+"""Learned spaces, wide views and normalised counts, against dense calculations."""
+
+import numpy as np
+import pytest
+from scipy import linalg, sparse
+from scipy.spatial.distance import cdist
+from sklearn.feature_extraction.text import TfidfTransformer
+
+from ncca_scale import CCA, NCCA, NCCAWarning, load
+from ncca_scale.errors import InputError
+from tests.dense import DenseNCCA, assert_same_columns, curved_pairs, in_blocks
+
+
+def ridge_cca(views, penalties, rank):
+    """Return the regularised correlations, and the variates with variance 1."""
+    x, y = (view - view.mean(axis=0) for view in views)
+    roots = [linalg.cholesky(v.T @ v / len(v) + p) for v, p in zip((x, y), penalties, strict=True)]
+    x, y = (
+        linalg.solve_triangular(r, v.T, trans="T").T for r, v in zip(roots, (x, y), strict=True)
+    )
+    u, values, vt = np.linalg.svd(x.T @ y / len(x))
+    return values[:rank], *(f / f.std(axis=0) for f in (x @ u[:, :rank], y @ vt[:rank].T))
+
+
+def exact_kernel_cca(views, ridge, rank):
+    views = [(v - v.mean(axis=0)) @ np.linalg.svd(v - v.mean(axis=0), False)[2].T for v in views]
+    radii = [np.median(np.linalg.norm(v - np.median(v, axis=0), axis=1)) for v in views]
+    kernels = [
+        np.exp(-cdist(v, v, "sqeuclidean") / (2 * r**2)) for v, r in zip(views, radii, strict=True)
+    ]
+    return ridge_cca(kernels, [ridge * k + 1e-10 * np.eye(len(k)) for k in kernels], rank)
+
+
+@pytest.mark.parametrize("block_rows", [None, 120])
+def test_the_kernel_space_is_ncca_among_exact_kernel_variates(block_rows):
+    x, y = curved_pairs(300)
+    values, f, g = exact_kernel_cca((x, y), 1e-2, 4)
+    settings = {"space": "kernel", "space_rank": 300, "space_ridge": 1e-2, "check": False}
+    alone = in_blocks(NCCA(2, blend=1, **settings), block_rows).fit(x, y)
+    np.testing.assert_allclose(alone.singular_values_, values[:2], atol=1e-3)
+    assert_same_columns(alone.transform_y(y), g[:, :2], 5e-3)
+
+    weights = values / np.sqrt(1.05 - values**2)
+    expected = DenseNCCA(f * weights, g * weights, 2)
+    model = in_blocks(NCCA(2, space_power=1, **settings), block_rows).fit(x, y)
+    np.testing.assert_allclose(model.singular_values_, expected.values, atol=2e-3)
+    assert_same_columns(model.transform(x), expected.F, 0.03)
+
+
+def test_a_learned_distance_ignores_what_only_one_view_has():
+    x, y = curved_pairs(2500)
+    x = np.c_[x, np.random.default_rng(5).normal(size=(2500, 15))]
+    plain, learned = (
+        NCCA(3, space="kernel", space_rank=300, space_rounds=rounds, blend=1, check=False)
+        .fit(x[:1500], y[:1500])
+        .score(x[1500:], y[1500:])
+        for rounds in (0, 3)
+    )
+    assert learned > plain + 0.1
+
+
+def words(n_rows, n_columns, seed):
+    topics, rng = np.arange(n_rows) % 4, np.random.default_rng(seed)
+    chances = rng.gamma(0.1, size=(4, n_columns)) * [[1], [2], [3], [4]] + 0.1
+    return sparse.csr_array(rng.poisson(0.02 * chances[topics]).astype(float))
+
+
+@pytest.mark.parametrize(
+    "form", [sparse.csr_array, lambda rows: rows.toarray()], ids=["sparse", "dense"]
+)
+def test_the_linear_space_is_ridge_cca_on_all_columns(form):
+    views = words(2000, 300, 0), words(2000, 200, 1)
+    whole = [view.toarray() for view in views]
+    values, f, _ = ridge_cca(
+        whole, [2 * v.var(axis=0).mean() * np.eye(v.shape[1]) for v in whole], 2
+    )
+    model = NCCA(2, space="linear", space_ridge=2, blend=1, check=False).fit(*map(form, views))
+    np.testing.assert_allclose(model.singular_values_, values, atol=1e-3)
+    assert_same_columns(model.transform(views[0]), f, 0.05)
+
+
+def test_cca_of_very_wide_views_fits_in_a_small_worker(client, tmp_path):
+    views = [
+        sparse.hstack([words(6000, 300, s), sparse.csr_array((6000, 30_000))], "csr")
+        for s in (0, 1)
+    ]
+    with pytest.warns(NCCAWarning, match="took a ridge"):
+        model = CCA(2, work_dir=tmp_path).fit(*(view[:5000] for view in views))
+    narrow = CCA(2, ridge=0.18).fit(*(view[:5000, :300] for view in views))
+    assert model.score(*(v[5000:] for v in views)) == pytest.approx(
+        narrow.score(*(v[5000:, :300] for v in views)), abs=0.02
+    )
+
+
+NORMALISED = {
+    "log": lambda known, rows: np.log1p(1e4 * rows / rows.sum(axis=1, keepdims=True)),
+    "clr": lambda known, rows: np.log1p(rows) - np.log1p(rows).mean(axis=1, keepdims=True),
+    "tfidf": lambda known, rows: TfidfTransformer().fit(known).transform(rows).toarray(),
+}
+
+
+@pytest.mark.parametrize("kind", NORMALISED)
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_a_stored_normalisation_is_the_usual_one(kind, form, tmp_path):
+    x, y = curved_pairs(500)
+    counts = np.random.default_rng(0).poisson(np.exp(np.c_[np.tile(x, 3), 2 + x[:, 0]]))
+    known, new = counts[:400], counts[400:]
+    in_blocks(CCA(2, normalize=(kind, None)), 150).fit(form(known), y[:400], out=tmp_path / "model")
+    expected = (
+        CCA(2).fit(NORMALISED[kind](known, known), y[:400]).transform(NORMALISED[kind](known, new))
+    )
+    np.testing.assert_allclose(load(tmp_path / "model").transform(form(new)), expected, atol=1e-4)
+    with pytest.raises(InputError, match="negative values"):
+        load(tmp_path / "model").transform(form(-new))
+
+
+@pytest.mark.filterwarnings("ignore:The neighbour graph is disconnected")
+def test_a_clique_gets_no_component():
+    x, y = curved_pairs(1500)
+    x[:12], y[:12] = x[:12] * 0.01 + 5, y[:12] * 0.01 + 5
+    plain, skipping = (
+        NCCA(2, n_neighbors=10, bandwidth="adaptive", skip_localised=flag, check=False).fit(x, y)
+        for flag in (False, True)
+    )
+    assert (plain.embedding_x_[:12, 0] ** 2).sum() > 0.9 * 1500
+    without = NCCA(2, n_neighbors=10, bandwidth="adaptive", check=False).fit(x[12:], y[12:])
+    assert_same_columns(skipping.transform(x[12:]), without.embedding_x_, 0.05)
