@@ -25,6 +25,9 @@ def test_released_names_take_the_same_arguments(release):
         assert name in names
         if before is not None:
             now, positional = names[name], [each for each in before if each[0] != "*"]
+            # An argument that was required may have gained a default.
+            required = {each.lstrip("*") for each in before if "=" not in each}
+            now = [each.split("=")[0] if each.split("=")[0] in required else each for each in now]
             assert now[: len(positional)] == positional, name
             old, new = ({each.lstrip("*") for each in side} for side in (before, now))
             assert old <= new, name

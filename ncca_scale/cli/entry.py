@@ -37,7 +37,8 @@ class _Terminated(KeyboardInterrupt):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit code."""
-    args = build_parser().parse_args(argv)
+    words = sys.argv[1:] if argv is None else argv
+    args = build_parser(words[0] if words else "").parse_args(words)
     atexit.register(gc.freeze)  # A last collection of the libraries' objects only delays the exit.
     with reporting(args), _stopping_on_sigterm():
         try:
@@ -52,13 +53,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         return code
 
 
-def build_parser() -> argparse.ArgumentParser:
+def build_parser(only: str | None = None) -> argparse.ArgumentParser:
+    """Given the ``only`` command that will run, the others skip what is slow to import."""
     parser = _Parser(
         prog="ncca-scale",
         description="Nonparametric canonical correlation analysis for data beyond memory.",
     )
     parser.add_argument("--version", action="version", version=f"ncca-scale {__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    subparsers.only = only  # type: ignore[attr-defined]
     for name in _COMMANDS:
         importlib.import_module(f"ncca_scale.cli.{name}").add_parser(subparsers)
     for command in subparsers.choices.values():

@@ -5,13 +5,13 @@ from typing import Any
 
 from ncca_scale.cli import options, reading, settings
 from ncca_scale.cli.printing import print_fields
-from ncca_scale.jobs.steps import Fit, JobSettings, run_step
 
 
 def add_parser(subparsers: Any) -> None:
     parser = options.add_command(
         subparsers, "fit", "fit a model to paired views, with given settings", run
     )
+    options.add_step(subparsers, parser, "Fit")
     add_training(parser)
     parser.add_argument("--out", required=True, metavar="MODEL", help="the model's folder")
     options.add_overwrite(parser)
@@ -30,21 +30,22 @@ def add_views(parser: argparse.ArgumentParser) -> None:
 
 
 def add_training(parser: argparse.ArgumentParser) -> None:
-    options.add_fields(parser, Fit)
     text = "each row's recording, subject or donor, which is held out whole: a column or a file"
     parser.add_argument("--groups", metavar="COLUMN|PATH", help=text)
     parser.add_argument("--names", metavar="A,B,C", help="for the views (default: x,y or 0,1,2)")
 
 
-def training(args: argparse.Namespace, kind: type[Fit], **more: Any) -> Fit:
+def training(args: argparse.Namespace, **more: Any) -> Any:
     names = tuple(name.strip() for name in args.names.split(",")) if args.names else ()
-    return options.from_fields(args, kind, groups=args.groups, names=names, **more)
+    return options.from_fields(args, args.step, groups=args.groups, names=names, **more)
 
 
 def run(args: argparse.Namespace) -> None:
+    from ncca_scale.jobs.steps import JobSettings, run_step
+
     more = {
         name: getattr(args, name) for name in ("method", "unpaired_x", "unpaired_y", "align_to")
     }
-    step = training(args, Fit, settings=settings.settings_from(args), **more)
+    step = training(args, settings=settings.settings_from(args), **more)
     shared = JobSettings(args.out, args.work_dir, reading.read_options(args), args.overwrite)
     print_fields(run_step(step, shared, options.cluster_options(args)))

@@ -18,6 +18,16 @@ def add_command(
     return parser
 
 
+def add_step(subparsers: Any, parser: argparse.ArgumentParser, name: str) -> None:
+    """If this command may run, add the fields of a class of `jobs.steps`: its ``args.step``."""
+    if subparsers.only is not None and subparsers.choices.get(subparsers.only) is not parser:
+        return
+    from ncca_scale.jobs import steps
+
+    add_fields(parser, kind := getattr(steps, name))
+    parser.set_defaults(step=kind)
+
+
 def add_fields(parser: Any, kind: Any) -> None:
     """Add an argument for each field of a dataclass that `option` or `argument` declares."""
     for field in _declared(kind):

@@ -6,12 +6,12 @@ from typing import Any
 from ncca_scale.cli import options, reading, settings
 from ncca_scale.cli.fit import add_training, training
 from ncca_scale.cli.printing import print_fields, print_json, print_table
-from ncca_scale.jobs.steps import JobSettings, Tune, run_step
 
 
 def add_parser(subparsers: Any) -> None:
     summary = "find the best model by held-out correlation, and fit it"
     parser = options.add_command(subparsers, "tune", summary, run)
+    options.add_step(subparsers, parser, "Tune")
     add_training(parser)
     parser.add_argument("--out", required=True, metavar="MODEL", help="the model's folder")
     options.add_overwrite(parser)
@@ -31,11 +31,13 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from ncca_scale.jobs.steps import JobSettings, run_step
+
     chosen = settings.settings_from(args)
     if grid := settings.assigned(args.grid, {}):
         chosen["grid"] = {name: v if isinstance(v, tuple) else (v,) for name, v in grid.items()}
     chosen |= {} if args.effort is None else {"effort": args.effort}
-    step = training(args, Tune, settings=chosen)
+    step = training(args, settings=chosen)
     shared = JobSettings(args.out, args.work_dir, reading.read_options(args), args.overwrite)
     result = run_step(step, shared, options.cluster_options(args))
     if args.json:

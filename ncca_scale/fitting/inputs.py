@@ -1,6 +1,6 @@
 """From what `fit` was given to opened views, with their groups and their confounds."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -32,6 +32,8 @@ class Inputs:
     samples: Samples | None = None
     groups: np.ndarray | None = None
     confounds: Confounds | None = None
+    flat: Collection[str] = ()
+    """The views that were given as 1-D arrays, and are predicted as such."""
 
     @property
     def is_paired(self) -> bool:
@@ -70,7 +72,8 @@ def open_inputs(job: Job, wanted: Description, given: Arguments) -> Inputs:
         name: _unpaired(job, wanted, name, rows, views[name])
         for name, rows in given.unpaired.items()
     }
-    return Inputs(views, unpaired, samples, groups, confounds)
+    flat = [name for name, rows in given.sources.items() if getattr(rows, "ndim", None) == 1]
+    return Inputs(views, unpaired, samples, groups, confounds, flat)
 
 
 def _recordings(views: list[View]) -> np.ndarray | None:

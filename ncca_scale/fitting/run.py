@@ -150,6 +150,7 @@ def _info(wanted: Description, fit: Fit, inputs: Inputs, learned: Learned) -> di
     described = {
         name: {
             **view.schema.describe(),
+            "flat": name in inputs.flat,
             "dims": fit.views[name].dims,
             "cosine": fit.views[name].reducer.cosine,
             "normalize": fit.normalizers[name].kind,

@@ -118,7 +118,7 @@ def make_split(job: Job, views: Sequence[View], groups: np.ndarray | None, seed:
     lag = job.once("near-copies", lambda: max(job.map(near_copy_lag, views)))
     run = max(1, min(_RUN_LAGS * lag, n_rows // _FEWEST_RUNS))
     n_units = math.ceil(n_rows / run)
-    order = np.random.default_rng(seed).permutation(n_units) if n_units <= _LISTED_UNITS else None
+    order = _order(n_units, seed) if n_units <= _LISTED_UNITS else None
     ranks = partial(_run_ranks, run, n_units, order, seed)
     kind = "rows" if run == 1 else "runs"
     return Split(kind, n_rows, n_units, ranks, None, run, min(lag, run // 6))
@@ -160,13 +160,18 @@ def lots(numbers: np.ndarray, seed: int) -> np.ndarray:
     return np.asarray((mixed >> np.uint64(11)) * 2.0**-53)
 
 
+def _order(count: int, seed: int) -> np.ndarray:
+    """A stream of its own: rows that a user shuffled with this seed would fall back in order."""
+    return np.random.default_rng([seed, 11]).permutation(count)
+
+
 def _by_groups(job: Job, groups: np.ndarray, seed: int) -> Split:
     _, codes, sizes = np.unique(groups, return_inverse=True, return_counts=True)
     if len(sizes) < 2:
         raise InputError(
             "All rows are in one group, so none can be held out. Give at least two groups, or none."
         )
-    order = np.random.default_rng(seed).permutation(len(sizes))
+    order = _order(len(sizes), seed)
     order = order[np.argsort(sizes[order] > len(groups) / 2, kind="stable")]  # It is never held.
     url = f"{job.folder('groups')}/ranks"
     write_block(url, {"ranks": np.argsort(order).astype(np.int32)[codes]})

@@ -20,6 +20,7 @@ def test_help_loads_nothing_heavy():
     assert "argparse" in loaded
     assert not loaded & {"numpy", "dask", "distributed", "sklearn", "zarr", "fsspec"}
     commands = "fit tune plan transform embed score info report run dataset demo"
+    commands += " predict joint match pair-scores explain compact update"
     for name in commands.split():
         assert f"    {name}" in done.stdout
         assert "--log-json" in cli(name, "--help").ok().out
@@ -27,7 +28,7 @@ def test_help_loads_nothing_heavy():
 
 def test_every_core_setting_has_a_flag():
     wanted = {name for kind in (NCCA, PLCCA, CCA) for name in kind().get_params()}
-    assert wanted - {"work_dir", "read_options", "verbose"} == set(settings._FLAGS)
+    assert wanted - {"work_dir", "read_options", "missing", "verbose"} == set(settings._FLAGS)
 
 
 @pytest.fixture

@@ -12,8 +12,6 @@ from ncca_scale.evaluation import decorrelated_correlation
 from ncca_scale.fitting import held_out
 from tests.dense import curved_pairs
 
-RNG = np.random.default_rng(0)
-
 
 def weak_linear(n_rows):
     rng = np.random.default_rng(0)
@@ -34,21 +32,18 @@ def test_the_check_foretells_new_pairs_and_changes_nothing():
 def test_a_large_fit_checks_itself_on_its_own_graphs(monkeypatch):
     """Pairs that had shaped the solution would correlate at its singular values."""
     monkeypatch.setattr(held_out, "SCORED_ROWS", 2000)
-    x, y = np.random.default_rng(0).normal(size=(2, 24_000, 3))
-    y[:, 0] = x[:, 0] + 0.3 * y[:, 0]
-    model = NCCA(1, n_neighbors=8).fit(x, y)
-    assert model.info_["held_out"]["total"] == pytest.approx(
-        model.score(*(v[:, :3] for v in (x[::7] + 0.1, y[::7] + 0.1))), abs=0.05
-    )
+    (x, y), new = curved_pairs(24_000, noise=0.4), curved_pairs(3000, 1, noise=0.4)
+    model = NCCA(1, n_neighbors=12).fit(x, y)
+    assert model.info_["held_out"]["total"] == pytest.approx(model.score(*new), abs=0.03)
     with pytest.warns(NCCAWarning, match="Every component is at chance"):
-        shuffled = NCCA(1, n_neighbors=8).fit(x, y[::-1])
+        shuffled = NCCA(1, n_neighbors=12).fit(x, y[::-1])
     assert shuffled.singular_values_[0] > 0.3 > 0.07 > abs(shuffled.info_["held_out"]["total"])
     assert shuffled.info_["held_out"]["trained_on"] == 22_000
 
 
 def test_independent_views_are_at_chance():
     with pytest.warns(NCCAWarning, match="Every component is at chance"):
-        NCCA(2).fit(*RNG.normal(size=(2, 500, 5)))
+        NCCA(2).fit(*np.random.default_rng(0).normal(size=(2, 500, 5)))
 
 
 def test_where_linear_cca_wins_a_fit_says_so_and_tuning_returns_it(monkeypatch):
@@ -71,19 +66,20 @@ def checked(x, y, **given):
 
 
 def test_a_subject_is_held_out_whole():
-    subjects = RNG.permutation(np.arange(1200) // 12)
-    x, y = RNG.normal(size=(2, 100, 6))[:, subjects] + 0.5 * RNG.normal(size=(2, 1200, 6))
+    rng = np.random.default_rng(0)
+    subjects = rng.permutation(np.arange(1200) // 12)
+    x, y = rng.normal(size=(2, 100, 6))[:, subjects] + 0.5 * rng.normal(size=(2, 1200, 6))
     assert checked(x, y)["total"] > 0.9 > 0.45 > checked(x, y, groups=subjects)["total"]
 
 
 def test_near_copies_are_held_out_in_runs():
-    x, y = lfilter(np.ones(8), 1, RNG.normal(size=(2, 4000, 10)), axis=1)
+    x, y = lfilter(np.ones(25), 1, np.random.default_rng(0).normal(size=(2, 1500, 30)), axis=1)
     in_order, shuffled = (
         checked(x, y),
-        checked(*(v[np.random.default_rng(0).permutation(4000)] for v in (x, y))),
+        checked(*(v[np.random.default_rng(0).permutation(1500)] for v in (x, y))),
     )
     assert (in_order["split"], shuffled["split"]) == ("runs", "rows")
-    assert shuffled["total"] > 0.6 > 0.3 > in_order["total"]
+    assert shuffled["total"] > 1.5 > 0.5 > in_order["total"]
 
 
 def test_the_noise_floor_holds_in_a_learned_space():
@@ -95,5 +91,5 @@ def test_the_noise_floor_holds_in_a_learned_space():
 
 
 def test_a_repeated_component_counts_once():
-    f = RNG.normal(size=(1000, 1))
+    f = np.random.default_rng(0).normal(size=(1000, 1))
     assert decorrelated_correlation(np.c_[f, f, f], np.c_[f, f, f]) == pytest.approx(1)

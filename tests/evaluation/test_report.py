@@ -12,10 +12,11 @@ from ncca_scale import NCCA, load
 from ncca_scale.cli import main
 from ncca_scale.errors import InputError, OutputExistsError
 from ncca_scale.evaluation import write_report
-from ncca_scale.evaluation.report import figures, sample
-from ncca_scale.evaluation.report.colours import colour_by
+from ncca_scale.evaluation.pictures import figures, sample
+from ncca_scale.evaluation.pictures.colours import colour_by
 from ncca_scale.model import folder
 from ncca_scale.registry import METHODS, estimator_class
+from ncca_scale.views import spread_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::ncca_scale.NCCAWarning")
 
@@ -70,16 +71,21 @@ def test_the_page_is_complete_true_and_self_contained(model, out):
     assert {
         *("Spectrum", "Held-out correlations", "Embedding of view x", "f against g"),
         *("Views and neighbour search", "Convergence", "Time and memory by stage", "Settings"),
+        *("The fit's check of itself", "Top loadings of view y", "Predicted against true"),
     } <= set(page.headings)
     assert f"noise floor, {model.info_['noise_floor']:.3f}" in page.text
     assert "t-SNE" in page.text
+    held = model.info_["held_out"]
+    lead = f"Held-out correlation{held['total']:.2f} of 2 Linear CCA, same pairs"
+    lead += f"{held['linear_total']:.2f}"
+    assert page.text.index(lead) < page.text.index("Score")
     f, g = model.transform(x), model.transform_y(y)
     truth = [np.corrcoef(f[:, i], g[:, i])[0, 1] for i in range(2)]
     assert_allclose(page.components[:, 1:], np.c_[model.singular_values_, truth], atol=1e-4)
 
     assert not re.search(r"://|<script|<link|@import|url\(", page.source)
     pictures = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
-    assert len(pictures) == 6
+    assert len(pictures) == 10
     for picture in pictures:
         svg = base64.b64decode(picture.removeprefix("data:image/svg+xml;base64,"))
         assert ElementTree.fromstring(svg).tag.endswith("svg")
@@ -87,19 +93,17 @@ def test_the_page_is_complete_true_and_self_contained(model, out):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_has_a_report(method, out, monkeypatch):
-    if method != "ncca":  # These two pictures are slow, and depend on no method.
-        for name in ("embedding", "f_against_g"):
-            monkeypatch.setattr(figures, name, lambda *_: "")
+    if method != "ncca":  # Drawing is slow, and depends on no method.
+        monkeypatch.setattr(figures, "as_url", lambda _: "")
     if method == "dcca":
         pytest.importorskip("torch")
-    fitted = estimator_class(method)(1, **({"epochs": 1} if method == "dcca" else {})).fit(
-        *pairs(60, 0)
-    )
+    views = [pairs(60, 0)] if method == "multincca" else pairs(60, 0)
+    fitted = estimator_class(method)(1, **({"epochs": 1} if method == "dcca" else {})).fit(*views)
     write_report(fitted, out)
     page = Page(out)
     assert "Training correlations" in page.headings
-    assert ("Recall" in page.text) == (method in ("ncca", "plcca", "ace"))
-    assert ("--significance" in page.text) == (method == "ncca")
+    assert ("Recall" in page.text) == (method in ("ncca", "multincca", "plcca", "ace"))
+    assert ("--significance" in page.text) == (method in ("ncca", "multincca"))
     assert not re.search(r"\b(None|nan)\b", page.text)
 
 
@@ -143,10 +147,10 @@ def test_a_large_stored_model_is_sampled_with_its_labels_in_step(model, tmp_path
 
 @pytest.mark.parametrize(("n_rows", "chunk"), [(7, 3), (10**9, 1), (10**9 + 1, 5000), (30001, 10)])
 def test_a_sample_is_bounded_and_spread_out(n_rows, chunk):
-    rows = sample._choose(np.random.default_rng(0), n_rows, chunk)
+    rows = spread_rows(n_rows, chunk, 20_000, 256, 0)
     assert len(np.unique(rows)) == len(rows) >= min(n_rows, 19_990)
     assert len(rows) <= 20_000
-    assert len(np.unique(rows // chunk)) <= max(256, 20_000 // chunk)
+    assert len(np.unique(rows // chunk)) <= max(256, 20_000 // chunk + 1)
     assert 0 <= rows[0] < 0.1 * n_rows < 0.8 * n_rows < rows[-1] < n_rows
 
 

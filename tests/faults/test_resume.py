@@ -40,7 +40,12 @@ def redone(outcome):
 
 
 def test_a_job_killed_in_each_stage_resumes(process, fit, undisturbed, tmp_path):
-    assert set(undisturbed.info_["stages"]) - set(STAGES) == {"cells", "check", "orient"}
+    assert set(undisturbed.info_["stages"]) - set(STAGES) == {
+        "cells",
+        "check",
+        "self-check",
+        "orient",
+    }
     runs = []
     for number, stage in enumerate(STAGES):
         # The iterations get far enough to have saved a step.

@@ -74,7 +74,7 @@ def test_a_dry_run_writes_nothing_however_the_file_was_saved(run, tmp_path, enco
         ("workers = 0", "workers = true", "workers must be a whole number"),
         ("workers = 0", 'memory_limit = "lots"', "[cluster]: The memory limit"),
         ('out = "e.npy"', "", "[[embed]] number 1 needs out"),
-        ('out = "e.npy"', 'out = "e.npy"\nview = "z"', 'view must be "x" or "y"'),
+        ('out = "e.npy"', 'out = "e.npy"\nview = 1.5', "view must be text"),
         ('out = "e.npy"', 'out = "e.txt"', ".parquet"),
         ('out = "e.npy"', 'out = "modèle"', "Two outputs"),
         ('input = "x.zarr"', 'input = "absent.zarr"', "absent.zarr) does not exist"),

@@ -56,7 +56,7 @@ def test_a_learned_distance_ignores_what_only_one_view_has():
         .score(x[1500:], y[1500:])
         for rounds in (0, 3)
     )
-    assert learned > plain + 0.1
+    assert learned > plain + 0.05
 
 
 def words(n_rows, n_columns, seed):

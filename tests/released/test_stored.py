@@ -3,6 +3,7 @@
 import json
 import shutil
 import tarfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from ncca_scale import load
+from ncca_scale.errors import ModelError
 from tests.cli.support import cli, here
 
 ARCHIVES = sorted(Path(__file__).parent.glob("*/stored.tar.xz"))
@@ -41,6 +43,23 @@ def test_a_model_of_each_estimator_opens_whole(stored, tmp_path):
             both = np.hstack([each.transform(expected["X"]), each.transform_y(expected["Y"])])
             assert_allclose(both, expected[name], atol=1e-4, err_msg=name)
         cli("info", stored / "models" / name).ok()
+
+
+def test_a_model_without_a_sample_does_what_it_can_and_names_the_fix_for_the_rest(stored):
+    expected = np.load(stored / "expected.npz")
+    x, y = expected["X"], expected["Y"]
+    for name in ("ncca", "cca"):
+        model = load(stored / "models" / name)
+        for call in (model.loadings, partial(model.predict, x)):
+            with pytest.raises(ModelError, match=r"earlier version.*Fit it again"):
+                call()
+        f, g = np.hsplit(expected[name], 2)
+        assert_allclose(model.transform_joint(x, y), (f + g) / 2, atol=1e-4)
+        assert_allclose(model.loadings("x", x), np.corrcoef(x.T, f.T)[: x.shape[1], -2:], atol=1e-4)
+        assert_allclose(
+            model.match(x[:1], y[:1]).scores[0], model.pair_scores(x[:1], y[:1]), atol=1e-4
+        )
+        assert np.corrcoef(model.update(x, y).transform(x)[:, 0], f[:, 0])[0, 1] > 0.95
 
 
 def test_a_kept_operator_opens(stored):

@@ -65,10 +65,10 @@ def test_counts_are_predicted_after_their_normalisation():
     rng = np.random.default_rng(0)
     x, y = (rng.poisson(20 * np.exp(X[:, :2] @ rng.normal(size=(2, n)))) for n in (30, 5))
     model = CCA(2, normalize=("log", "clr")).fit(sparse.csr_array(x[:400]), y[:400])
-    logs = np.log1p(y[400:])
-    assert (
-        r2_score(logs - logs.mean(axis=1)[:, None], model.predict(sparse.csr_array(x[400:]))) > 0.7
-    )
+    inputs, logs = np.log1p(1e4 * x / x.sum(axis=1)[:, None]), np.log1p(y)
+    logs -= logs.mean(axis=1)[:, None]
+    rival = RidgeCV().fit(inputs[:400], logs[:400]).score(inputs[400:], logs[400:])
+    assert r2_score(logs[400:], model.predict(sparse.csr_array(x[400:]))) > rival > 0.5
 
 
 @pytest.mark.filterwarnings("ignore:.*missing in every row")

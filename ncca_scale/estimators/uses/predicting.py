@@ -48,12 +48,16 @@ class Predicting(Transforming):
             dask arrays.
         """
         driver, spread = self._driver(view), settings.flag("return_std", return_std)
-        making = partial(prediction, driver, self._other(view, target), spread)
+        making = partial(prediction, driver, other := self._other(view, target), spread)
         if out is not None:
             return self._to_file(X, view, out, overwrite, making, confounds)
         values = driver.to_array(X, self._read_options, making, confounds)
-        half = values.shape[1] // 2
-        return (values[:, :half], values[:, half:]) if spread else values
+        width = values.shape[1] // (1 + spread)
+        flat = width == 1 and driver.model.info["views"][other.view].get("flat")
+        parts = [
+            values[:, at if flat else slice(at, at + width)] for at in (0, width)[: 1 + spread]
+        ]
+        return tuple(parts) if spread else parts[0]
 
     def predict_x(self, Y: Any, return_std: bool = False, **options: Any) -> Any:
         """Predict view x from view y. The options are those of `predict`."""

@@ -8,7 +8,7 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from multiprocessing import resource_tracker
+from multiprocessing import forkserver, resource_tracker
 from typing import Any
 
 ENVIRONMENT = {
@@ -33,9 +33,8 @@ def worker_template(memory: int) -> Iterator[str]:
     with ExitStack() as stack:
         stack.enter_context(_environment_of_workers())
         method = "spawn"
-        if sys.platform == "linux":
-            from multiprocessing import forkserver
-
+        # A server that is running already is the calling program's own.
+        if sys.platform == "linux" and not getattr(forkserver._forkserver, "_forkserver_pid", 1):  # type: ignore[attr-defined]
             kernels = ["ncca_scale.kernels.loaded"] * (memory >= _ROOM_FOR_KERNELS)
             forkserver.set_forkserver_preload([*MODULES, *_TASKS, *kernels])
             with suppress(OSError), ctrl_c_blocked():  # Its socket's path can be too long.

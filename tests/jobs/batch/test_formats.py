@@ -139,7 +139,7 @@ def test_an_array_with_its_samples_along_another_axis_is_one_batch(site, model):
 
 def test_a_view_goes_by_its_name_or_its_number(site):
     site.put("a.npy", VALUES)
-    with pytest.raises(InputError, match="no view z"):
+    with pytest.raises(InputError, match="view is 'z'"):
         site.run(view="z")
     assert statuses(site.run(view=0)) == {"a.npy[0:12]": "published"}
     assert site.run(view="x", cluster=no_cluster).outcomes == []
