@@ -79,7 +79,8 @@ def test_near_copies_are_held_out_in_runs():
         checked(*(v[np.random.default_rng(0).permutation(1500)] for v in (x, y))),
     )
     assert (in_order["split"], shuffled["split"]) == ("runs", "rows")
-    assert shuffled["total"] > 1.5 > 0.5 > in_order["total"]
+    assert shuffled["total"] > 1.9 > 1 > in_order["total"]
+    assert in_order["chance"] > 2 * shuffled["chance"]
 
 
 def test_the_noise_floor_holds_in_a_learned_space():

@@ -61,12 +61,12 @@ def test_a_small_model_says_what_it_lost_and_what_it_lacks():
 def test_an_update_scores_like_a_refit_in_the_old_coordinates(any_model, count, resolve):
     x, y = curved_pairs(count, seed=2)
     model = copy.copy(any_model).update(x, y, resolve=resolve)
-    refit = clone(any_model).fit(np.vstack([X, x]), np.vstack([Y, y]), align_to=any_model)
+    refit = clone(any_model).fit(np.vstack([X, x]), np.vstack([Y, y]))
     assert model.score(*TEST) > 0.99 * refit.score(*TEST)
-    assert (
-        agreement(model.transform(TEST[0]), (refit if resolve else any_model).transform(TEST[0]))
-        > 0.98
-    )
+    # A new solve may turn towards the third component, which is nearly as good as the second.
+    found = agreement(model.transform(TEST[0]), any_model.transform(TEST[0]))
+    assert found == pytest.approx(min(model.info_.get("alignment", [1])), abs=0.03)
+    assert found > (0.8 if resolve else 0.98)
     assert model.info_["n_rows"] == len(model.embedding_y_) == 600 + count
     assert agreement(model.embedding_x_[600:], model.transform(x)) > 0.98
     expected = np.corrcoef(np.vstack([X, x]).T, model.transform(np.vstack([X, x])).T)[:4, 4:]

@@ -29,6 +29,7 @@ _GRAPH_ENTRIES = 3e7
 _PLANE_OPERATIONS = 1.6e6  # For each new row: neighbours × dimensions².
 _WIDTHS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.5, 2.5, 5.0, 10.0)
 _MEAN, _PLANE = {"extension": "nadaraya-watson"}, {"extension": "local-linear"}
+_MOST_VARIATES = 200
 _HOPELESS = 0.9  # A family that starts below this share of the best is not pursued.
 _GAIN = 2e-4
 
@@ -248,12 +249,19 @@ def _smoothers(tuner: Tuner, solved: Candidate) -> list[Candidate]:
 def _neighbors(tuner: Tuner, best: Candidate) -> Candidate:
     best = climb(tuner, best, partial(count_steps, tuner))
     if best.get("space") in ("kernel", "linear"):
-        rank = tuner.n_components
-        other = [best | {"space_dims": count} for count in (rank + rank // 4, 4 * rank)]
-        best = tuner.best_of(blends([best, *other]))
+        best = climb(
+            tuner, best | {"space_dims": 2 * tuner.n_components}, partial(_dim_steps, tuner)
+        )
     else:
         best = tuner.best_of(blends([best, *(best | {"bandwidth": h} for h in (0.5, 0.2))]))
     return climb(tuner, best, partial(new_row_steps, tuner))
+
+
+def _dim_steps(tuner: Tuner, candidate: Candidate) -> list[Candidate]:
+    """Weak variates still tell near rows apart."""
+    counts = [round(factor * tuner.n_components) for factor in (1.25, 2, 4, 8)]
+    most = min(_MOST_VARIATES, candidate.get("space_rank", 2 * _MOST_VARIATES) / 2)
+    return blends(along("space_dims", [count for count in counts if count <= most], candidate))
 
 
 def count_steps(tuner: Tuner, candidate: Candidate) -> list[Candidate]:

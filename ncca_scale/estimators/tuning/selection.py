@@ -108,7 +108,7 @@ class Selection:
     def _on_all_rows(
         self, small: Tuner, tuner: Tuner, found: Sequence[Candidate]
     ) -> list[Candidate]:
-        """More rows want a smaller ridge, and may want other neighbours."""
+        """More rows want a smaller ridge, and may want more neighbours."""
         top, shrink = max(map(small.score, found)), small.n_training / tuner.n_training
         ranked = sorted(found, key=small.score, reverse=True)
         close = [each for each in ranked if small.score(each) >= _FINALIST * top]
@@ -127,7 +127,10 @@ class Selection:
         for each in with_graphs:
             start = tuner.best_of(search.blends([each | ridges.get(each.get("space"), {})]))
             if self.effort >= 1:
-                start = tuner.best_of([start, *search.count_steps(tuner, start)])
+                steps = search.count_steps(tuner, start)
+                start = tuner.best_of(
+                    [start, *(c for c in steps if c["n_neighbors"] > start["n_neighbors"])]
+                )
             finalists.append(search.climb(tuner, start, partial(search.new_row_steps, tuner)))
         return finalists
 
