@@ -3,23 +3,14 @@
 import argparse
 from pathlib import Path
 
-from pipelines.benchmarks import fits, latency, shapes
+from pipelines.benchmarks import fits, latency, scale, shapes
 
 CASES = {
     case.__name__: case
     for case in (
-        fits.compare,
-        fits.assembled,
-        fits.components,
-        fits.workers,
-        fits.large,
-        latency.transform,
-        latency.single,
-        latency.limits,
-        shapes.searches,
-        shapes.wide,
-        shapes.tuning,
-        shapes.projection,
+        *(fits.compare, fits.descent, fits.workers, fits.large, fits.release, fits.update),
+        *(latency.transform, latency.compact, latency.single, latency.limits),
+        *(shapes.searches, shapes.wide, shapes.tuning, shapes.matching, scale.huge, scale.counts),
     )
 }
 

@@ -3,65 +3,112 @@
 import json
 import shutil
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import zarr
 from sklearn.neighbors import NearestNeighbors
+from zarr.codecs import BloscCodec
 
 from ncca_scale import load
 from ncca_scale.evaluation import clustering_accuracy, svm_error
 from pipelines.benchmarks import measure
 
 SETTINGS = "--neighbors", 15, "--components", 9
+_LIKE_FAISS = "--recall", 0.98
+_LZ4 = BloscCodec(cname="lz4", shuffle="noshuffle")
 _SAMPLE = 1000
 
 
 def compare(store: Path, work: Path) -> None:
-    """The peer, then the default search at recall 0.98, then pynndescent at 0.95."""
-    shutil.rmtree(work / "peer", ignore_errors=True)
-    peer = measure.python("-m", "pipelines.benchmarks.peer", store, work / "peer")
-    stages = json.loads((work / "peer" / "stages.json").read_text())
-    print(f"peer: {peer}")
-    measure.print_stages(stages)
-    _judge_peer(store, work / "peer")
-    for name, flags in (("auto", ("--recall", 0.98)), ("nndescent", ("--search", "nndescent"))):
-        run, info = _fit(store, work / name, *flags)
-        solving = sum(info["stages"][stage]["seconds"] for stage in ("balance", "svd"))
-        print(
-            f"  {run.seconds / peer.seconds:.2f}× the peer's time; balancing and SVD "
-            f"{solving / (stages['balance'] + stages['svd']):.2f}×"
-        )
-        _judge(store, work / name)
+    """The FAISS script, then ours at its recall: plain, checked, assembled, with 112 components."""
+    peer, stages = _peer(store, work, "faiss")
+    run, info = _fit(store, work / "auto", *_LIKE_FAISS)
+    solving = sum(info["stages"][stage]["seconds"] for stage in ("balance", "svd"))
+    print(f"  {run.seconds / peer.seconds:.2f}× the peer's time")
+    print(f"  balancing and SVD {solving / (stages['balance'] + stages['svd']):.2f}× the peer's")
+    _judge(store, work / "auto")
+    for flags in (["--check"], ["--operator", "assembled"], ["--components", "112"]):
+        other, _ = _fit(store, work / "other", *_LIKE_FAISS, *flags)
+        print(f"  {other.seconds / run.seconds:.2f}× the plain fit")
 
 
-def assembled(store: Path, work: Path) -> None:
-    """pynndescent with the assembled operator."""
-    _fit(store, work / "assembled", "--search", "nndescent", "--operator", "assembled")
-    _judge(store, work / "assembled")
-
-
-def components(store: Path, work: Path) -> None:
-    """112 components."""
-    _fit(store, work / "components", "--components", 112)
+def descent(store: Path, work: Path) -> None:
+    """The pynndescent script, then ours with the same search."""
+    peer, _ = _peer(store, work, "pynndescent")
+    run, _ = _fit(store, work / "nndescent", "--search", "nndescent")
+    print(f"  {run.seconds / peer.seconds:.2f}× the peer's time")
+    _judge(store, work / "nndescent")
 
 
 def workers(store: Path, work: Path) -> None:
     """Two workers on two cores against one on one: the medians of three runs each, in turn."""
-    runs = [[_fit(store, work / "workers", workers=n)[0].seconds for n in (1, 2)] for _ in range(3)]
+    runs = [[_fit(store, work / "other", workers=n)[0].seconds for n in (1, 2)] for _ in range(3)]
     one, two = np.median(runs, axis=0)
     print(f"  {one / two:.2f}× faster")
 
 
 def large(store: Path, work: Path) -> None:
     """Ten times the pairs, from the store named STORE-large."""
-    small, big = (_fit(path, work / "large")[0].seconds for path in (store, Path(f"{store}-large")))
+    small, big = (_fit(path, work / "other")[0].seconds for path in (store, Path(f"{store}-large")))
     print(f"  {big / small:.1f}× the time")
 
 
-def _fit(store: Path, out: Path, *flags: object, workers: int = 2) -> tuple[measure.Run, dict]:
-    return measure.fit(
-        store / "train/x", store / "train/y", out, *SETTINGS, *flags, workers=workers
+def release(store: Path, work: Path) -> None:
+    """A plain fit by the checkout in WORK/release and by this one; then tune with no settings."""
+    before, _ = _fit(store, work / "released", checkout=work / "release")
+    _judge(store, work / "released")
+    _fit(store, work / "other", "--check")
+    _judge(store, work / "other")
+    views = store / "train/x", store / "train/y"
+    run = measure.command("tune", *views, "--components", 9, "--out", work / "tuned", "--overwrite")
+    print(f"tune: {run}\n{run.output}  {run.seconds / before.seconds:.1f}× the release's fit")
+    _judge(store, work / "tuned")
+
+
+def update(store: Path, work: Path) -> None:
+    """The last eleventh of the pairs, added to a model of the rest, against a fit of all."""
+    count = len(_read(store, "train/labels")) * 10 // 11
+    for view in "xy":
+        rows = _read(store, f"train/{view}")
+        for name, part in (("old", rows[:count]), ("new", rows[count:])):
+            zarr.create_array(
+                work / f"{name}/train/{view}",
+                data=part,
+                chunks=(5000, 784),
+                overwrite=True,
+                compressors=_LZ4,
+            )
+    _fit(work / "old", work / "other", "--check")
+    new = work / "new/train/x", work / "new/train/y"
+    added = measure.command(
+        "update", work / "other", *new, "--out", work / "updated", "--overwrite"
     )
+    refit, _ = _fit(store, work / "refit", "--check")
+    test = _read(store, "test/x"), _read(store, "test/y")
+    scores = [load(work / name).score(*test) for name in ("other", "updated", "refit")]
+    print(f"update: {added}\n  {added.seconds / refit.seconds:.0%} of the refit's time")
+    print(
+        "  held-out total correlation: before {:.3f}, updated {:.3f}, refitted {:.3f}".format(
+            *scores
+        )
+    )
+
+
+def _peer(store: Path, work: Path, search: str) -> tuple[measure.Run, dict]:
+    shutil.rmtree(work / "peer", ignore_errors=True)
+    run = measure.python(
+        "-m", "pipelines.benchmarks.peer", store, work / "peer", "--search", search
+    )
+    stages = json.loads((work / "peer" / "stages.json").read_text())
+    print(f"peer with {search}: {run}")
+    measure.print_stages(stages)
+    _judge_peer(store, work / "peer")
+    return run, stages
+
+
+def _fit(store: Path, out: Path, *flags: object, **how: Any) -> tuple[measure.Run, dict]:
+    return measure.fit(store / "train/x", store / "train/y", out, *SETTINGS, *flags, **how)
 
 
 def _read(store: Path, name: str) -> np.ndarray:

@@ -17,7 +17,7 @@ from ncca_scale.datasets import make_noisy_digits
 from ncca_scale.embedding.mapper import Mapper
 from ncca_scale.embedding.smoother import stored_smoother
 from ncca_scale.neighbors.base import ids_of
-from pipelines.benchmarks import measure
+from pipelines.benchmarks import measure, peer
 
 _K = 15
 
@@ -49,40 +49,66 @@ def single(store: Path, work: Path) -> None:
 
 
 def transform(store: Path, work: Path) -> None:
-    """450,000 new rows of view x, against pynndescent's query alone. After compare.
+    """200,000 new rows of view x, against FAISS and pynndescent. After compare.
 
     The rows are the last of STORE-large: new rotations of the training images.
     """
-    source = zarr.open_array(f"{store}-large/train/x", mode="r")
-    rows = np.asarray(source[-450_000:], np.float32) / np.float32(255)
-    for name in ("auto", "nndescent"):  # Fitted for recall 0.98 and 0.95.
-        _race(load(work / name), rows)
-
-
-def _race(model: Any, rows: np.ndarray) -> None:
     from pynndescent import NNDescent
 
-    arrays, mapper = model._model.arrays, Mapper.of(model._model, "x")
-    training = arrays.read("x/rows")[np.argsort(arrays.read("x/labels"))]
-    queries = np.concatenate([mapper.reducer(part) for part in np.array_split(rows, 50)])
-    sample = queries[::45].copy()
+    source = zarr.open_array(f"{store}-large/train/x", mode="r")
+    rows, model = np.asarray(source[-200_000:], np.float32) / np.float32(255), load(work / "auto")
+    arrays, reducer = model._model.arrays, Mapper.of(model._model, "x").reducer
+    order = np.argsort(arrays.read("x/labels"))
+    training, table = arrays.read("x/rows")[order], arrays.read("x/table")[order]
+    sample = reducer(rows[::20])
     truth = NearestNeighbors(n_neighbors=_K, algorithm="brute").fit(training).kneighbors(sample)[1]
-    recall = partial(measure.recall, truth=truth)
-    reached = recall(ids_of(stored_smoother(model._model, "x").index.nearest(sample, _K).keys))
+    reached = measure.recall(
+        ids_of(stored_smoother(model._model, "x").index.nearest(sample, _K).keys), truth
+    )
 
-    index = NNDescent(
+    def embed(query: Callable[[np.ndarray], Any]) -> np.ndarray:
+        reduced = rows @ reducer.projection.astype("f4") - (
+            reducer.mean @ reducer.projection
+        ).astype("f4")
+        sums = peer.affinities(*query(reduced), len(training)) @ table
+        return np.asarray(sums[:, :-1] / sums[:, -1:])
+
+    graph = NNDescent(
         training, n_neighbors=30, random_state=0, n_jobs=-1, parallel_batch_queries=True
     )
-    index.prepare()
-    for epsilon in np.arange(0, 0.5, 0.005):
-        if (matched := recall(index.query(sample, _K, epsilon)[0])) >= reached:
-            break
-    calls = partial(model.transform, rows), partial(index.query, queries, _K, epsilon)
-    times = [[seconds(call) for call in calls] for _ in range(3)]
-    ours, theirs = len(rows) / np.median(times, axis=0)
-    print(f"transform, from raw rows: {ours:,.0f} rows a second at recall {reached:.4f}")
-    print(f"pynndescent's query, from reduced rows: {theirs:,.0f} at recall {matched:.4f}")
-    print(f"  {ours / theirs:.2f}× its rate")
+    graph.prepare()
+    lists = peer.faiss_index(training)
+    ladders = {
+        "FAISS": [partial(peer.faiss_query, lists, probes=p) for p in range(12, 100, 2)],
+        "pynndescent": [partial(graph.query, k=_K, epsilon=e) for e in np.arange(0, 0.5, 0.01)],
+    }
+    calls = {f"transform, recall {reached:.4f}": partial(model.transform, rows)}
+    for name, ladder in ladders.items():
+        for query in ladder:
+            if (matched := measure.recall(query(sample)[0], truth)) >= reached:
+                break
+        calls[f"a script with {name}, recall {matched:.4f}"] = partial(embed, query)
+    times = np.median([[*map(seconds, calls.values())] for _ in range(3)], axis=0)
+    for name, taken in zip(calls, times, strict=True):
+        print(f"{name}: {len(rows) / taken:,.0f} rows a second")
+    print(f"  {min(times[1:]) / times[0]:.2f}× as fast as the faster script")
+
+
+def compact(store: Path, work: Path) -> None:
+    """A small copy of the model, on the test rows. After compare."""
+    x, y = (np.asarray(zarr.open_array(store / "test" / view, mode="r")[:]) for view in "xy")
+    run = measure.command("compact", work / "auto", "--out", work / "small", "--overwrite")
+    print(f"compact: {run}")
+    rows = np.tile(x, (10, 1))
+    for name in ("auto", "small"):
+        model, size = (
+            load(work / name),
+            sum(f.stat().st_size for f in (work / name).rglob("*") if f.is_file()),
+        )
+        score, rate = model.score(x, y), len(rows) / seconds(partial(model.transform, rows), 3)
+        print(
+            f"  {name}: {size / 1e6:.1f} MB, total correlation {score:.3f}, {rate:,.0f} rows a second"
+        )
 
 
 def limits(store: Path, work: Path) -> None:

@@ -1,4 +1,4 @@
-"""Data of other shapes: without structure, skewed, wide and sparse; tuning; and a projection."""
+"""Data of other shapes: without structure, skewed, wide and sparse, few, and many to match."""
 
 from functools import partial
 from pathlib import Path
@@ -7,11 +7,9 @@ import numpy as np
 import zarr
 from scipy import sparse
 
-from ncca_scale import NCCA, NCCACV
-from ncca_scale.neighbors.choice import search_needs
-from ncca_scale.runtime.plan import MIB, Problem, ViewShape, make_plan
-from ncca_scale.runtime.resources import Resources
-from pipelines.benchmarks import measure
+from ncca_scale import NCCACV
+from ncca_scale.datasets import make_noisy_digits
+from pipelines.benchmarks import measure, scale
 from pipelines.benchmarks.latency import seconds
 
 
@@ -57,31 +55,16 @@ def wide(store: Path, work: Path) -> None:
 
 
 def tuning(store: Path, work: Path) -> None:
-    """20 settings of k and bandwidth against one fit, on 50,000 pairs in this process."""
-    x, y = (zarr.open_array(store / "train" / view, mode="r")[:50_000] for view in "xy")
-    grid: dict[str, list] = {
-        "n_neighbors": [5, 10, 15, 20, 40],
-        "bandwidth": [0.25, 0.5, 1.0, "adaptive"],
-    }
-    NCCA(9).fit(x, y)
-    fits = NCCA(9).fit, NCCACV(9, grid=grid).fit
-    one, all_ = np.median([[seconds(partial(fit, x, y)) for fit in fits] for _ in range(3)], axis=0)
-    print(f"one fit {one:.1f} s; 20 settings and the refit {all_:.1f} s: {all_ / one:.1f}×")
+    """NCCACV with no settings on 3,000 pairs of noisy digits, in this process."""
+    x, y, _ = make_noisy_digits(3000)
+    print(f"NCCACV: {seconds(partial(NCCACV().fit, x, y), 3):.1f} s, the median of three")
 
 
-def projection(store: Path, work: Path) -> None:
-    """The planner's figures for 64 workers of 16 GiB. Nothing is run."""
-    for n_rows in (25_000_000, 100_000_000):
-        problem = Problem(
-            n_rows, (ViewShape(784, 100, 15),) * 2, 9, search_needs("auto", n_rows, 100, 15)
-        )
-        plan = make_plan(problem, Resources(64, 1, 16 * 2**30))
-        print(
-            f"{n_rows:,} rows in {len(plan.partition)} blocks: "
-            "tasks, GB moved, GB of scratch, MiB a worker"
-        )
-        for name, cost in plan.stages.items():
-            print(
-                f"  {name:<10}{cost.tasks:>8,}{cost.moved / 1e9:>8,.0f}"
-                f"{cost.scratch / 1e9:>8,.0f}{cost.memory // MIB:>8,}"
-            )
+def matching(store: Path, work: Path) -> None:
+    """10,000 rows against a million candidates of 16 columns."""
+    x, y = scale.narrow_pairs(work / "million", 1_000_000)
+    for name, path in (("x", x), ("y", y)):
+        np.save(work / f"{name}.npy", zarr.open_array(path, mode="r")[:10_000])
+    measure.fit(work / "x.npy", work / "y.npy", work / "other", "--components", 6, "--check")
+    out = "--out", work / "matches.parquet", "--overwrite"
+    print(f"match: {measure.command('match', work / 'other', work / 'x.npy', y, *out)}")
