@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -114,18 +115,24 @@ def _check(
 ) -> dict[str, Any]:
     most = fit.n_rows if fit.n_rows <= _WHOLE_ROWS else max(_LEAST_ROWS, fit.n_rows // 8)
     share = (_LEAST_ROWS if short_cut else most) / fit.n_rows
-    with fit.job.trial("check") as job:
+
+    def linear_part() -> tuple[Fit, Mapping[str, Panel], list[np.ndarray]]:
         rest = split_off(fit, "check", partial(_thinned, fold.kept, share), fold.scored)
         held, rest = rest.unpaired, replace(rest, unpaired={})
         if rest.n_rows <= fit.n_components or min(v.partition.n_rows for v in held.values()) < 8:
             raise InputError("They are too few.")
-        again = short_cut(fold.held) if short_cut else method.learn(rest)
-        model = model_so_far(fit, again, settings)
-        embeddings = job.map(partial(_embed, model), held.items())
-        linear = [
-            map_(whole(rows))
-            for map_, rows in zip(linear_variates(rest), held.values(), strict=True)
-        ]
+        maps = zip(linear_variates(rest), held.values(), strict=True)
+        return rest, held, [map_(whole(rows)) for map_, rows in maps]
+
+    with fit.job.trial("check") as job:
+        if short_cut:
+            (rest, held, linear), again = job.overlap(
+                call, [linear_part, partial(short_cut, fold.held)]
+            )
+        else:
+            rest, held, linear = linear_part()
+            again = method.learn(rest)
+        embeddings = job.map(partial(_embed, model_so_far(fit, again, settings)), held.items())
     trained_on = round((1 - fold.share) * fit.n_rows) if short_cut else rest.n_rows
     return record(embeddings, linear, trained_on, kind)
 

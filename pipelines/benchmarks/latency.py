@@ -106,9 +106,7 @@ def compact(store: Path, work: Path) -> None:
             sum(f.stat().st_size for f in (work / name).rglob("*") if f.is_file()),
         )
         score, rate = model.score(x, y), len(rows) / seconds(partial(model.transform, rows), 3)
-        print(
-            f"  {name}: {size / 1e6:.1f} MB, total correlation {score:.3f}, {rate:,.0f} rows a second"
-        )
+        print(f"  {name}: {size / 1e6:.1f} MB, score {score:.3f}, {rate:,.0f} rows a second")
 
 
 def limits(store: Path, work: Path) -> None:

@@ -19,7 +19,7 @@ _CHUNK_ROWS = 100_000
 
 
 def narrow_pairs(folder: Path, n_rows: int) -> tuple[Path, Path]:
-    """Write two float32 views of 16 columns: each a curved function of 6 shared values, and noise."""
+    """Write two views of 16 columns: each a curved function of 6 shared values, and noise."""
     rng, paths = np.random.default_rng(0), (folder / "x.zarr", folder / "y.zarr")
     maps = rng.standard_normal((2, 6, 16), np.float32) / 2
     how: dict[str, Any] = {"chunks": (_CHUNK_ROWS, 16), "compressors": None, "overwrite": True}

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import product
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ def family(candidate: Candidate) -> str:
 def search(tuner: Tuner, rank: int, effort: float) -> list[Candidate]:
     """Return the best of each family. Kernels are tried with ``rank`` landmarks."""
     prepared = _prepared(tuner, rank)
-    overlap: Callable[..., list[Any]] = partial(current_job().overlap, lambda call: call())
+    overlap: Callable[..., list[Any]] = partial(current_job().overlap, call)
     maps, starts = overlap(
         [partial(_maps, tuner, prepared, rank), partial(_plain_starts, tuner, prepared)]
     )
