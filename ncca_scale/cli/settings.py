@@ -69,8 +69,9 @@ _FLAGS: dict[str, tuple[str, dict[str, Any], str]] = {
     "blend": (
         "--blend",
         _one("B", float),
-        "the share of the embedding that is linear in the space",
+        "the share of a smooth map in the embedding",
     ),
+    "blend_hidden": ("--blend-hidden", _one("N", int), "that map's hidden units; 0 is linear"),
     "normalize": ("--normalize", _pair("N"), "for counts: log, clr, tfidf or none"),
     "skip_localised": ("--skip-localised", _SWITCH, "pass over components of a few rows"),
     "check": ("--check", _SWITCH, "measure the fit on held-out pairs"),

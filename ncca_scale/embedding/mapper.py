@@ -62,25 +62,23 @@ class Linear:
 
 @dataclass(frozen=True)
 class InSpace:
-    """A smoother of rows' coordinates in a space, with a share of a linear map of those."""
+    """A smoother of rows' coordinates in a space, with a share of a smooth ``map`` of those."""
 
     space: RowFunction
     smoother: Smoother
-    weights: np.ndarray | None
+    map: RowFunction | None
     blend: float
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         coordinates = self.space(rows)
-        smooth = self.smoother(coordinates)
-        return (
-            smooth
-            if self.weights is None
-            else blended(smooth, coordinates @ self.weights, self.blend)
-        )
+        return self.with_map(self.smoother(coordinates), coordinates)
+
+    def with_map(self, averages: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        return blended(averages, self.map(coordinates), self.blend) if self.map else averages
 
 
-def blended(smooth: np.ndarray, linear: np.ndarray, share: float) -> np.ndarray:
-    return np.asarray((1 - share) * smooth + share * linear)
+def blended(averages: np.ndarray, mapped: np.ndarray, share: float) -> np.ndarray:
+    return np.asarray((1 - share) * averages + share * mapped)
 
 
 def reducer_of(model: Model, view: str) -> Reducer:
@@ -107,10 +105,12 @@ def extension_of(model: Model, view: str) -> RowFunction:
             Projection(_under(model, f"{view}/features/")) if weights is None else Linear(weights)
         )
     smoother, space = stored_smoother(model, view), _under(model, f"{view}/space/")
-    if weights is None and not space:
+    network = _under(model, f"{view}/blend/")
+    smooth = Network(network) if network else None if weights is None else Linear(weights)
+    if not (smooth or space):
         return smoother
     blend = model.info["settings"].get("blend", 0.0)
-    return InSpace(Projection(space) if space else np.asarray, smoother, weights, blend)
+    return InSpace(Projection(space) if space else np.asarray, smoother, smooth, blend)
 
 
 def _under(model: Model, prefix: str) -> dict[str, np.ndarray]:

@@ -68,8 +68,10 @@ class NCCA(NeighborEstimator):
     space_rounds : int
         Rounds of learning the kernel's distance, which shrinks what only one view has.
     blend : float
-        The share of the embedding that is linear in the space. 1 gives the space's own leading
-        variates, and a model without training rows.
+        The share of the embedding that is a smooth map of the space, fitted to the neighbours'
+        embedding. 1 gives the space's own leading variates, with no neighbours.
+    blend_hidden : int
+        With 0 that map is linear. Otherwise it is a network with two layers of so many units.
     skip_localised : bool
         Pass over components that live on a few rows, and take the next ones.
     normalize : None, "log", "clr", "tfidf" or pair
@@ -138,6 +140,7 @@ class NCCA(NeighborEstimator):
         check: bool = True,
         missing: str | None = None,
         skip_localised: bool = False,
+        blend_hidden: int = 0,
     ) -> None:
         self.n_components = n_components
         self.n_neighbors = n_neighbors
@@ -171,6 +174,7 @@ class NCCA(NeighborEstimator):
         self.check = check
         self.missing = missing
         self.skip_localised = skip_localised
+        self.blend_hidden = blend_hidden
 
     def fit(
         self,
@@ -242,6 +246,7 @@ class NCCA(NeighborEstimator):
             settings.flag("significance", self.significance),
             blend,
             settings.flag("skip_localised", self.skip_localised),
+            settings.whole("blend_hidden", self.blend_hidden, lowest=0, highest=2048),
         )
 
     def _space(self, alone: bool) -> Space:

@@ -7,21 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from ncca_scale.embedding.mapper import blended
+from ncca_scale.embedding.mapper import Linear, blended
 from ncca_scale.fitting import checks
+from ncca_scale.fitting.blending import LESSON_BYTES, smooth_maps
 from ncca_scale.fitting.description import Fit, Learned
 from ncca_scale.fitting.graphs import Neighborhoods, smoothed, smoothed_without
 from ncca_scale.fitting.significance import floor_by_refitting, floor_on_graphs
 from ncca_scale.fitting.spaces import Placed, Space
 from ncca_scale.fitting.spread import most_spare, widely_spread
-from ncca_scale.linalg.panel import Panel, rowwise, width
+from ncca_scale.linalg.panel import rowwise
 from ncca_scale.methods.coupling import AT_SCALE, ROUGH, THOROUGH, Effort
 from ncca_scale.methods.ncca import Settings, ncca
 from ncca_scale.neighbors.graph import Graph
 from ncca_scale.neighbors.masking import masked
-from ncca_scale.reduce.moments import moments
-from ncca_scale.runtime.job import stage
-from ncca_scale.runtime.plan import Problem
+from ncca_scale.runtime.plan import BATCH_BYTES, Problem
 from ncca_scale.views.selection import Keep
 
 _NEARLY_APART = 0.9
@@ -29,7 +28,7 @@ _NEARLY_APART = 0.9
 
 @dataclass(frozen=True)
 class NCCAMethod:
-    """``blend`` is the share of the embedding that is linear in the space.
+    """``blend`` is the share of a smooth map of the space: linear, or with ``hidden`` units.
 
     A ``rough`` fit is only for scoring: it stops early, and checks nothing.
     """
@@ -42,6 +41,7 @@ class NCCAMethod:
     significance: bool = False
     blend: float = 0.0
     skip_localised: bool = False
+    hidden: int = 0
     rough: bool = False
     solver: Callable[[Sequence[Graph], Settings, Effort, int], Any] = ncca
 
@@ -56,6 +56,9 @@ class NCCAMethod:
         problem = self.space.needs(problem)
         if self.space.alone:
             return problem
+        if self.blend:
+            held = 2 * BATCH_BYTES + (2 * LESSON_BYTES + 32 * self.hidden**2) * (self.hidden > 0)
+            problem = replace(problem, extra=(*problem.extra, ("blend", held)))
         spare = most_spare(problem.n_components) * self.skip_localised
         return replace(self.neighborhoods.needs(problem), assembled=self.assemble, spare=spare)
 
@@ -108,12 +111,8 @@ class NCCAMethod:
         values = found.spectrum.values
         learned = smoothed(values, dict(zip(fit.views, found.extensions, strict=True)))
         learned.arrays.update(placed.arrays)
-        for view, embedding in learned.embeddings.items() if self.blend else ():
-            weights = learned.arrays[f"{view}/weights"] = linear_part(
-                fit.views[view].rows, embedding
-            )
-            linear = placed.all_rows(view) @ weights
-            learned.embeddings[view] = rowwise(blended, embedding, linear, self.blend).stored()
+        if self.blend:
+            self._blend(placed, learned)
         if self.rough:
             return learned
         learned.info.update(checks.check_connected(found.extensions) | checks.check_solution(found))
@@ -126,6 +125,18 @@ class NCCAMethod:
             return replace(learned, without=partial(self._without, fit, graphs, settings))
         return learned
 
+    def _blend(self, placed: Placed, learned: Learned) -> None:
+        fit = placed.fit
+        pairs = [*zip(fit.rows, learned.embeddings.values(), strict=True)]
+        for view, smooth in zip(fit.views, smooth_maps(pairs, self.hidden, fit.seed), strict=True):
+            if isinstance(smooth, Linear):
+                learned.arrays[f"{view}/weights"] = smooth.weights
+            else:
+                learned.arrays.update({f"{view}/blend/{k}": a for k, a in smooth.arrays.items()})
+            parts = learned.embeddings[view], rowwise(smooth, placed.all_rows(view))
+            with fit.job.stage("blend"):
+                learned.embeddings[view] = rowwise(blended, *parts, self.blend).stored()
+
     def _without(
         self, fit: Fit, graphs: Sequence[Graph], settings: Settings, gone: Keep
     ) -> Learned:
@@ -134,13 +145,6 @@ class NCCAMethod:
         found = self.solve(left, replace(settings, assemble=False), ROUGH, fit.seed)
         extensions = dict(zip(fit.views, found.extensions, strict=True))
         return smoothed_without(found.spectrum.values, extensions, gone)
-
-
-@stage("project")
-def linear_part(coordinates: Panel, embedding: Panel) -> np.ndarray:
-    """Return the weights of the embedding's regression on the paired rows' coordinates."""
-    covariance, dims = moments(coordinates, embedding).covariance, width(coordinates)
-    return np.linalg.lstsq(covariance[:dims, :dims], covariance[:dims, dims:], rcond=1e-8)[0]
 
 
 def _supports(found: Any) -> np.ndarray:

@@ -26,7 +26,7 @@ _IDLE_BYTES = {"small": 190 * MIB, "compiled": 330 * MIB, "nndescent": 520 * MIB
 MIN_BLOCK_ROWS = 8192
 _STAGES = (
     *("reduce", "space", "cells", "neighbors", "affinity", "balance", "assemble", "svd", "project"),
-    *("check", "orient", "save"),
+    *("blend", "check", "orient", "save"),
 )
 _RERUNNING = ("self-check", "tune")  # These run the other stages' tasks again.
 # Past both of these, sharing a product among all the slots makes up for its exchanges.

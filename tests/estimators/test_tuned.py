@@ -74,3 +74,15 @@ def test_it_runs_on_a_cluster(one_fold, client):
 def test_a_bad_grid_is_refused(grid):
     with pytest.raises(InputError, match=r"grid|bandwidth"):
         NCCACV(2, grid=grid).fit(X, Y)
+
+
+def test_hidden_copies_do_not_make_tuning_lean_on_the_nearest_rows(monkeypatch):
+    """Each source stands four times among shuffled rows, and its copies would be held out."""
+    monkeypatch.setattr(selection, "_SAMPLE_ROWS", 2000)
+    (x, y), new = curved_pairs(600, noise=0.3), curved_pairs(2000, 1, noise=0.3)
+    rng = np.random.default_rng(1)
+    rows = rng.permutation(2400) % 600
+    model = NCCACV(2, effort=0.25).fit(
+        *(v[rows] + 0.01 * rng.normal(size=v[rows].shape) for v in (x, y))
+    )
+    assert model.score(*new) > 0.97 * NCCA(2, bandwidth="adaptive").fit(x, y).score(*new)

@@ -125,3 +125,19 @@ def test_a_clique_gets_no_component():
     assert (plain.embedding_x_[:12, 0] ** 2).sum() > 0.9 * 1500
     without = NCCA(2, n_neighbors=10, bandwidth="adaptive", check=False).fit(x[12:], y[12:])
     assert_same_columns(skipping.transform(x[12:]), without.embedding_x_, 0.05)
+
+
+@pytest.mark.parametrize("hidden", [0, 32])
+def test_a_blend_mixes_in_a_regression_on_the_space(hidden, tmp_path):
+    x, y = curved_pairs(600)
+    plain = NCCA(2, check=False).fit(x, y).transform(x)
+    in_blocks(NCCA(2, blend=0.25, blend_hidden=hidden, check=False), 250).fit(
+        x, y, out=tmp_path / "m"
+    )
+    mapped = (load(tmp_path / "m").transform(x) - 0.75 * plain) / 0.25
+    centred = x - x.mean(axis=0)
+    linear = centred @ np.linalg.lstsq(centred, plain)[0]
+    if hidden:
+        assert np.abs(mapped - plain).mean() < 0.5 * np.abs(linear - plain).mean()
+    else:
+        np.testing.assert_allclose(mapped, linear, atol=0.02)

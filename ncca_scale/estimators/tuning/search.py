@@ -1,6 +1,6 @@
 """The automatic search: how to prepare the columns, then each family of candidates in turn."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
 from itertools import product
 from operator import call
@@ -29,7 +29,7 @@ BLENDS = (0.0, 0.25, 0.5, 0.75)
 _GRAPH_ENTRIES = 3e7
 _PLANE_OPERATIONS = 1.6e6  # For each new row: neighbours × dimensions².
 _WIDTHS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.5, 2.5, 5.0, 10.0)
-_MEAN, _PLANE = {"extension": "nadaraya-watson"}, {"extension": "local-linear"}
+_DIMS = (10, 20, 30, 50, AUTO_DIMS)
 _MOST_VARIATES = 200
 _HOPELESS = 0.9  # A family that starts below this share of the best is not pursued.
 _GAIN = 2e-4
@@ -107,6 +107,9 @@ def new_row_steps(tuner: Tuner, candidate: Candidate) -> list[Candidate]:
     steps = along("extension_neighbors", [k for k in WINDOWS if k <= most], candidate)
     if candidate["extension"] == "local-linear":
         steps += along("extension_ridge", PLANE_RIDGES, candidate)
+        steps.append(_only(candidate, candidate.keys() - {"extension_ridge"}) | _mean(20))
+    else:
+        steps.append(candidate | _plane(tuner, candidate, 0.01))
     steps += [
         candidate | {"extension_bandwidth": h} for h in _sharper(candidate["extension_bandwidth"])
     ]
@@ -225,11 +228,11 @@ def _maps(tuner: Tuner, prepared: Candidate, rank: int) -> list[Candidate]:
 def _plain_starts(tuner: Tuner, prepared: Candidate) -> list[Candidate]:
     widths = [view.n_columns for view in tuner.views.values()]
     dims = [
-        d
-        for d in (min(prepared["pca"], AUTO_DIMS), 50, 20)
-        if d < 0.7 * min(max(widths), prepared["pca"])
+        min(prepared["pca"], AUTO_DIMS),
+        AUTO_DIMS,
+        *(d for d in (50, 20) if d < 0.7 * max(widths)),
     ]
-    spaces = [prepared | {"pca": count} for count in (min(prepared["pca"], AUTO_DIMS), *dims[-2:])]
+    spaces = [prepared | {"pca": count} for count in dict.fromkeys(dims)]
     linear = [spaces[0] | {"space": "cca", "space_power": 1.0}] if min(widths) > 1 else []
     return [_first_look(tuner, each) for each in (spaces, linear) if each]
 
@@ -242,13 +245,21 @@ def _first_look(tuner: Tuner, spaces: Sequence[Candidate]) -> Candidate:
 
 def _smoothers(tuner: Tuner, solved: Candidate) -> list[Candidate]:
     solved = _only(solved, GEOMETRY + KERNEL) | {"extension_bandwidth": "adaptive"}
-    window = max(k for k in WINDOWS[:5] if k <= max(5, _widest_window(tuner, solved)))
-    plane = _PLANE | {"extension_neighbors": window, "extension_ridge": 0.03}
-    return blends([solved | _MEAN | {"extension_neighbors": min(20, window)}, solved | plane])
+    plane = _plane(tuner, solved, 0.03)
+    return blends([solved | _mean(min(20, plane["extension_neighbors"])), solved | plane])
+
+
+def _mean(window: int) -> Candidate:
+    return {"extension": "nadaraya-watson", "extension_neighbors": window}
+
+
+def _plane(tuner: Tuner, candidate: Candidate, ridge: float) -> Candidate:
+    window = max(k for k in WINDOWS[:5] if k <= max(5, _widest_window(tuner, candidate)))
+    return {"extension": "local-linear", "extension_neighbors": window, "extension_ridge": ridge}
 
 
 def _neighbors(tuner: Tuner, best: Candidate) -> Candidate:
-    best = climb(tuner, best, partial(count_steps, tuner))
+    best = climb(tuner, best, partial(_count_steps, tuner))
     if best.get("space") in ("kernel", "linear"):
         best = climb(
             tuner, best | {"space_dims": 2 * tuner.n_components}, partial(_dim_steps, tuner)
@@ -265,7 +276,16 @@ def _dim_steps(tuner: Tuner, candidate: Candidate) -> list[Candidate]:
     return blends(along("space_dims", [count for count in counts if count <= most], candidate))
 
 
-def count_steps(tuner: Tuner, candidate: Candidate) -> list[Candidate]:
+def for_more_rows(tuner: Tuner, candidate: Candidate) -> list[Candidate]:
+    """Return the candidate with more principal components if it can use them, or else neighbours."""
+    widest = max(view.n_columns for view in tuner.views.values())
+    if family(candidate) == PLAIN and candidate["pca"] < min(widest, AUTO_DIMS):
+        return along("pca", [d for d in _DIMS if d > 1.5 * candidate["pca"]], candidate)
+    counts = [k for k in neighbor_counts(tuner.n_training) if k > candidate["n_neighbors"]]
+    return along("n_neighbors", counts, candidate)
+
+
+def _count_steps(tuner: Tuner, candidate: Candidate) -> list[Candidate]:
     return blends(along("n_neighbors", neighbor_counts(tuner.n_training), candidate))
 
 
@@ -285,5 +305,5 @@ def _with(values: Sequence[Any], at: int, value: Any) -> tuple[Any, ...]:
     return (*values[:at], value, *values[at + 1 :])
 
 
-def _only(candidate: Candidate, names: Sequence[str]) -> Candidate:
+def _only(candidate: Candidate, names: Collection[str]) -> Candidate:
     return {name: value for name, value in candidate.items() if name in names}

@@ -31,6 +31,11 @@ _MOST_FOLDS = 5
 _ENOUGH_UNITS = 20
 _DEPTHS = (40, 160, 320)
 _FINALIST = 0.97
+# Many rows without groups often hide copies of one source, such as augmented images. A smoother
+# that leans on a row's nearest few would do well on held-out copies, and badly on new sources.
+_POSSIBLE_COPIES = 5
+_FEWEST_NEIGHBORS = 10
+_HIDDEN_UNITS = 256
 
 
 @dataclass
@@ -86,7 +91,8 @@ class Selection:
             small = Tuner(job.at(job.folder("sample")), sample, self.base, folds, _DEPTHS)
             found = search.search(small, 700, self.effort)
             self._note(small)
-            tuner = Tuner(job, views, self.base, last_fold, (), reserved, shared)
+            skipped = _POSSIBLE_COPIES * (split.kind == "rows")
+            tuner = Tuner(job, views, self.base, last_fold, (), reserved, shared, skipped)
             finalists = self._on_all_rows(small, tuner, found)
         else:
             tuner = Tuner(job, views, self.base, folds, _DEPTHS, None, shared)
@@ -108,7 +114,7 @@ class Selection:
     def _on_all_rows(
         self, small: Tuner, tuner: Tuner, found: Sequence[Candidate]
     ) -> list[Candidate]:
-        """More rows want a smaller ridge, and may want more neighbours."""
+        """More rows want a smaller ridge, and may want more neighbours or dimensions."""
         top, shrink = max(map(small.score, found)), small.n_training / tuner.n_training
         ranked = sorted(found, key=small.score, reverse=True)
         close = [each for each in ranked if small.score(each) >= _FINALIST * top]
@@ -124,15 +130,21 @@ class Selection:
                 start = self._scaled(tuner, each, shrink)
                 finalists.append(tuner.best_of(search.ridged(start, 1 / 4, 1, 4)))
                 ridges[each["space"]] = _only_space(finalists[-1]) if each["space"] != "cca" else {}
-        for each in with_graphs:
-            start = tuner.best_of(search.blends([each | ridges.get(each.get("space"), {})]))
-            if self.effort >= 1:
-                steps = search.count_steps(tuner, start)
-                start = tuner.best_of(
-                    [start, *(c for c in steps if c["n_neighbors"] > start["n_neighbors"])]
-                )
-            finalists.append(search.climb(tuner, start, partial(search.new_row_steps, tuner)))
-        return finalists
+        refined = [self._refined(tuner, c | ridges.get(c.get("space"), {})) for c in with_graphs]
+        if refined and self.effort >= 1:
+            best = max(refined, key=tuner.score)
+            curved = tuner.best_of(
+                [best, *search.blends([best | {"blend_hidden": _HIDDEN_UNITS}])[1:]]
+            )
+            refined.append(search.climb(tuner, curved, partial(search.new_row_steps, tuner)))
+        return [*finalists, *refined]
+
+    def _refined(self, tuner: Tuner, start: Candidate) -> Candidate:
+        start = start | {"n_neighbors": max(start["n_neighbors"], _FEWEST_NEIGHBORS)}
+        best = tuner.best_of(search.blends([start]))
+        if self.effort >= 1:
+            best = tuner.best_of([best, *search.blends(search.for_more_rows(tuner, best))])
+        return search.climb(tuner, best, partial(search.new_row_steps, tuner))
 
     def _scaled(self, tuner: Tuner, candidate: Candidate, shrink: float) -> Candidate:
         [scaled] = search.ridged(candidate, shrink) or [candidate]
@@ -172,9 +184,9 @@ class Selection:
         for result in sorted(tuner.results, key=lambda result: result.score):
             families[search.family(result.candidate)] = result.score
         others = [score for name, score in families.items() if name != winner]
+        smooth = "a network" if best.get("blend_hidden") else "a linear map"
         tuning = {
-            "winner": winner
-            + (", blended with a linear map of them" if 0 < best.get("blend", 0) < 1 else ""),
+            "winner": winner + (f", blended with {smooth}" if 0 < best.get("blend", 0) < 1 else ""),
             "margin": self.best.score - max(others) if others else None,
             "families": dict(reversed((families | {winner: self.best.score}).items())),
             "split": kind,

@@ -11,10 +11,11 @@ from ncca_scale.embedding.mapper import blended
 from ncca_scale.embedding.smoother import stored_smoother
 from ncca_scale.errors import InputError
 from ncca_scale.fitting import checks
+from ncca_scale.fitting.blending import smooth_maps
 from ncca_scale.fitting.description import Fit, Learned
 from ncca_scale.fitting.graphs import smoothed
 from ncca_scale.fitting.held_out import model_so_far, whole
-from ncca_scale.fitting.ncca import NCCAMethod, linear_part
+from ncca_scale.fitting.ncca import NCCAMethod
 from ncca_scale.fitting.spaces import Placed
 from ncca_scale.linalg.panel import name_for
 from ncca_scale.methods.coupling import ROUGH
@@ -62,8 +63,12 @@ def try_neighbors(
     method: NCCAMethod,
     each: Sequence[Settings],
     hasty: bool,
+    skipped: np.ndarray,
 ) -> Outcome:
-    """Solve once, for candidates that differ only in how they embed new rows."""
+    """Solve once, for candidates that differ only in how they embed new rows.
+
+    Each scored row, or all alike, passes over its ``skipped`` nearest training rows.
+    """
     placed, graphs = searched
     fit, settings = placed.fit, method.settings(placed.fit)
     # Concurrent trials share the graphs, and must not share what is made from them.
@@ -71,28 +76,34 @@ def try_neighbors(
     found = method.solve(own, settings, _HASTY if hasty else ROUGH, fit.seed)
     learned = smoothed(found.spectrum.values, dict(zip(fit.views, found.extensions, strict=True)))
     spread = checks.supports([*learned.embeddings.values()]) >= checks.few_rows(fit.n_rows)
-    by_view = fit.job.map(partial(_embed, fit, learned, each), fit.views)
-    for view, embeddings in zip(fit.views, by_view, strict=True):
-        if any(one["blend"] for one in each):
-            weights = linear_part(fit.views[view].rows, learned.embeddings[view])
-            linear = whole(fit.unpaired[view]) @ weights
-            embeddings[:] = map(
-                blended, embeddings, [linear] * len(each), [c["blend"] for c in each]
-            )
+    by_view = fit.job.map(partial(_embed, fit, learned, each, skipped), fit.views)
+    pairs = [*zip(fit.rows, learned.embeddings.values(), strict=True)]
+    for hidden in {one["blend_hidden"] for one in each if one["blend"]}:
+        maps = smooth_maps(pairs, hidden, fit.seed)
+        for embeddings, smooth, rows in zip(by_view, maps, fit.unpaired.values(), strict=True):
+            mapped = smooth(whole(rows))
+            for at, one in enumerate(each):
+                if one["blend_hidden"] == hidden:
+                    embeddings[at] = blended(embeddings[at], mapped, one["blend"])
     embedded = [
         [(view[at] * spread).astype(np.float32) for view in by_view] for at in range(len(each))
     ]
     return Outcome(embedded, found.spectrum.solve.converged)
 
 
-def _embed(fit: Fit, learned: Learned, each: Sequence[Settings], view: str) -> list[np.ndarray]:
+def _embed(
+    fit: Fit, learned: Learned, each: Sequence[Settings], skipped: np.ndarray, view: str
+) -> list[np.ndarray]:
     """One search serves every smoother, and one smoother every blend."""
     model, rows = model_so_far(fit, learned, each[0]), whole(fit.unpaired[view])
     smoothers = [
         stored_smoother(replace(model, info=model.info | {"settings": s}), view) for s in each
     ]
     counts = [min(smoother.kernel.n_neighbors, fit.n_rows) for smoother in smoothers]
-    found, done = smoothers[0].index.nearest(rows, max(counts)), {}
+    depth, done = min(max(counts) + skipped.max(), fit.n_rows), {}
+    found = smoothers[0].index.nearest(rows, depth)
+    ranks = (skipped[:, None] + np.arange(max(counts))).clip(max=depth - 1)
+    found = Neighbors(*(np.take_along_axis(a, ranks, axis=1) for a in vars(found).values()))
     for smoother, k in zip(smoothers, counts, strict=True):
         if (key := (smoother.kernel, smoother.ridge)) not in done:
             done[key] = smoother.smooth(rows, Neighbors(found.distances[:, :k], found.keys[:, :k]))

@@ -33,8 +33,9 @@ REDUCTION = ("normalize", "standardize", "metric", "pca")
 FEATURES = ("space", "space_rank", "space_rounds", "space_bandwidth")
 GEOMETRY = (*REDUCTION, *FEATURES, "space_ridge", "space_dims", "space_power")
 KERNEL = ("n_neighbors", "bandwidth", "balance", "skip_localised")
-NEW_ROWS = ("extension", "extension_neighbors", "extension_bandwidth", "extension_ridge", "blend")
-TUNABLE = (*GEOMETRY, *KERNEL, *NEW_ROWS)
+NEW_ROWS = ("extension", "extension_neighbors", "extension_bandwidth", "extension_ridge")
+BLEND = ("blend", "blend_hidden")
+TUNABLE = (*GEOMETRY, *KERNEL, *NEW_ROWS, *BLEND)
 
 _ONE_BLOCK_ROWS = 40_000
 
@@ -61,7 +62,8 @@ class Tuner:
 
     A search for the first of ``depths`` that is enough serves every kernel in a space. Rows of
     ``reserved`` are neither trained on nor scored, but are embedded. Reduced rows go under
-    ``shared``, where the final fit finds them.
+    ``shared``, where the final fit finds them. A scored row passes over its ``skipped`` nearest
+    training rows.
     """
 
     def __init__(
@@ -73,6 +75,7 @@ class Tuner:
         depths: Sequence[int],
         reserved: Fold | None = None,
         shared: str | None = None,
+        skipped: int = 0,
     ) -> None:
         self.views, self.n_components = views, base.n_components
         self.n_rows = next(iter(views.values())).n_rows
@@ -92,6 +95,7 @@ class Tuner:
             )
             rows = np.concatenate([part[_either(folds[0], reserved, part)] for part in spans])
             self.is_scored = folds[0].scored(rows)
+        self._skipped = skipped * self.is_scored if reserved else np.array([skipped])
 
     @property
     def results(self) -> list[Result]:
@@ -241,6 +245,7 @@ class Tuner:
                 self._method(batch[0]),
                 [self.describe(each).settings for each in batch],
                 hasty,
+                self._skipped,
             )
             for key, batch in ready
             for fold in folds

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from ncca_scale.embedding.mapper import InSpace, Mapper, blended
+from ncca_scale.embedding.mapper import InSpace, Mapper
 from ncca_scale.embedding.smoother import KEYS, stored_smoother
 from ncca_scale.fitting.revising.lineage import has_neighbors
 from ncca_scale.linalg.panel import Derived, Panel, Tall, read_range, rowwise
@@ -129,8 +129,8 @@ def _look_up(model: Model, task: tuple[str, Seen, int]) -> None:
         table = search.gather("table", positions_of(found.keys[batch]))
         sums[batch] = np.einsum("ik,ikl->il", kernel(found.distances[batch]), table)
     embedding = smooth = quotient(sums)
-    if isinstance(how := mapper.extension, InSpace) and how.weights is not None:
-        embedding = blended(smooth, rows @ how.weights, how.blend)
+    if isinstance(how := mapper.extension, InSpace):
+        embedding = how.with_map(smooth, rows)
     arrays = {"smooth": smooth, "embedding": embedding, "coordinates": rows, "mass": sums[:, -1]}
     homes = nearest_cells(rows, search.centroids, 1)[:, 0]
     write_block(f"{seen.folder}/{index}", {**arrays, "homes": homes})

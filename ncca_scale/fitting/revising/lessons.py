@@ -1,6 +1,6 @@
 """Teaching a network one view's embedding, from rows that the full model has embedded."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -94,7 +94,7 @@ class Course:
             return None, whole
         if Features(whole.space.arrays).widths:
             return None, whole
-        return whole.space, InSpace(np.asarray, whole.smoother, whole.weights, whole.blend)
+        return whole.space, replace(whole, space=np.asarray)
 
     def _read(self, name: str, order: np.ndarray) -> np.ndarray:
         blocks = [Block(f"{self.folder}/{kind}-{number}") for kind, number in self.parts]
