@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint docs test-hosts clean
 
 demo: $(VENV)/.base
 	$(BIN)/ncca-scale demo --overwrite
@@ -16,8 +16,15 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --config-file .mkdocs.yml --site-dir .site
+
+# Needs root, and the programs that docs/clusters.md lists. HOSTS takes its arguments.
+test-hosts: $(VENV)/.test
+	$(BIN)/python -m tests.hosts $(HOSTS)
+
 clean:
-	rm -rf $(VENV) demo-output
+	rm -rf $(VENV) demo-output .site
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -33,3 +40,7 @@ $(VENV)/.test: pyproject.toml | $(BIN)/python
 $(VENV)/.lint: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[test,lint]'
 	touch $@ $(VENV)/.test $(VENV)/.base
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
+	touch $@ $(VENV)/.base

@@ -5,7 +5,17 @@ from types import ModuleType
 
 
 class NCCAError(Exception):
-    """Base of the errors that this package raises on purpose."""
+    """Base of the errors that this package raises on purpose.
+
+    Examples
+    --------
+    >>> from ncca_scale import NCCAError, load
+    >>> try:
+    ...     load("no-such-model")
+    ... except NCCAError as error:
+    ...     print(type(error).__name__, error.exit_code)
+    MissingInputError 2
+    """
 
     exit_code = 1
 
@@ -55,7 +65,15 @@ class ClusterError(NCCAError, RuntimeError):
 
 
 class NCCAWarning(UserWarning):
-    """The job finished, but its result is doubtful."""
+    """The job finished, but its result is doubtful.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from ncca_scale import NCCAWarning
+    >>> with warnings.catch_warnings(action="error", category=NCCAWarning):
+    ...     pass  # A fit in here raises in place of any doubtful result.
+    """
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

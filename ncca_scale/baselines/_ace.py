@@ -21,8 +21,19 @@ class ACE(NeighborEstimator):
     tol : float
         Stop when the scores are estimated to be within this angle, in radians, of their limit.
 
+    Notes
+    -----
     The other settings, the attributes and the methods are those of `NCCA`. The singular values
     are the components' correlations on the training rows.
+
+    Examples
+    --------
+    >>> from ncca_scale.baselines import ACE
+    >>> from ncca_scale.datasets import make_spiral
+    >>> X, Y, _ = make_spiral(1000)
+    >>> model = ACE(n_components=1).fit(X[:800], Y[:800])
+    >>> model.score(X[800:], Y[800:]) > 0.9
+    True
     """
 
     _name = "ace"

@@ -38,8 +38,18 @@ class DCCA(TwoViewEstimator):
     ridge : float or pair
         Added to the covariance of a network's outputs.
 
+    Notes
+    -----
     The other settings, the attributes and the methods are those of `NCCA`.
     ``info_["training_correlations"]`` has each epoch's mean total correlation on minibatches.
+
+    Examples
+    --------
+    >>> from ncca_scale.baselines import DCCA
+    >>> from ncca_scale.datasets import make_spiral
+    >>> X, Y, _ = make_spiral(1000)
+    >>> DCCA(1, hidden_layers=(32, 32), epochs=3).fit(X, Y).transform(X).shape
+    (1000, 1)
     """
 
     _name = "dcca"

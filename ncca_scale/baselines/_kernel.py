@@ -84,8 +84,19 @@ class NKCCA(_KernelCCA):
         A function's squared norm in the kernel's space, times this, is added to its variance.
     kernel : "gaussian", "linear" or pair
 
+    Notes
+    -----
     The other settings, the attributes and the methods are those of `NCCA`. The singular values
     are the regularised correlations; the components are scaled to variance 1.
+
+    Examples
+    --------
+    >>> from ncca_scale.baselines import NKCCA
+    >>> from ncca_scale.datasets import make_spiral
+    >>> X, Y, _ = make_spiral(1000)
+    >>> model = NKCCA(1, rank=200, bandwidth=0.3).fit(X[:800], Y[:800])
+    >>> model.score(X[800:], Y[800:]) > 0.9
+    True
     """
 
     _name = "nkcca"
@@ -95,6 +106,15 @@ class FKCCA(_KernelCCA):
     """Kernel CCA by random Fourier features.
 
     ``rank`` is the number of features. The other settings are those of `NKCCA`.
+
+    Examples
+    --------
+    >>> from ncca_scale.baselines import FKCCA
+    >>> from ncca_scale.datasets import make_spiral
+    >>> X, Y, _ = make_spiral(1000)
+    >>> model = FKCCA(1, rank=200, bandwidth=0.3).fit(X[:800], Y[:800])
+    >>> model.score(X[800:], Y[800:]) > 0.9
+    True
     """
 
     _name = "fkcca"

@@ -24,7 +24,8 @@ def run(args: argparse.Namespace) -> None:
     from ncca_scale.jobs.demo import run_demo
 
     demo = run_demo(args.out, args.pairs, args.overwrite, options.cluster_options(args))
-    print(f"Fitted {args.pairs:,} pairs without labels. On pairs from held-out images:\n")
+    print(f"Tuned on {args.pairs:,} pairs without labels. NCCACV chose {demo.winner}.")
+    print("On pairs from held-out images:\n")
     print_table(
         ("features of view x", "total correlation", "k-means accuracy", "linear-SVM error"),
         (

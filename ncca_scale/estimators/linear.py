@@ -24,7 +24,17 @@ class CCA(TwoViewEstimator):
         directions are dropped in any case. Views of many thousands of columns are solved by
         products with their rows, and get a ridge even if this is 0.
 
+    Notes
+    -----
     The other settings, the attributes and the methods are those of `NCCA`.
+
+    Examples
+    --------
+    >>> from ncca_scale import CCA
+    >>> from ncca_scale.datasets import make_gaussian
+    >>> X, Y = make_gaussian(1000)
+    >>> CCA(n_components=1).fit(X, Y).transform_y(Y).shape
+    (1000, 1)
     """
 
     _name = "cca"
@@ -77,7 +87,18 @@ class PLCCA(NeighborEstimator):
     ridge : float
         Added to the linear view's covariance, as a share of its directions' mean variance.
 
+    Notes
+    -----
     The other settings, the attributes and the methods are those of `NCCA`.
+
+    Examples
+    --------
+    >>> from ncca_scale import PLCCA
+    >>> from ncca_scale.datasets import make_spiral
+    >>> X, Y, _ = make_spiral(1000)
+    >>> model = PLCCA(n_components=1, linear="y").fit(X[:800], Y[:800])
+    >>> model.score(X[800:], Y[800:]) > 0.9
+    True
     """
 
     _name = "plcca"

@@ -101,6 +101,17 @@ class NCCA(NeighborEstimator):
         Held-out correlations, settings, recall, residual, warnings and stage times.
     n_features_in_, feature_names_in_
         Of view x.
+
+    Examples
+    --------
+    >>> from ncca_scale import NCCA
+    >>> from ncca_scale.datasets import make_spiral
+    >>> X, Y, _ = make_spiral(1000)
+    >>> model = NCCA(n_components=1).fit(X[:800], Y[:800])
+    >>> model.score(X[800:], Y[800:]) > 0.9
+    True
+    >>> model.transform(X[800:]).shape
+    (200, 1)
     """
 
     _name = "ncca"

@@ -50,7 +50,20 @@ class NCCACV(Fitted):
     info_ : dict
         ``info_["tuning"]`` says which family of candidates won, and by how much.
 
+    Notes
+    -----
     The other attributes and the methods are those of `NCCA`.
+
+    Examples
+    --------
+    >>> from ncca_scale import NCCACV
+    >>> from ncca_scale.datasets import make_spiral
+    >>> X, Y, _ = make_spiral(1000)
+    >>> model = NCCACV(n_components=1, effort=0.25).fit(X[:800], Y[:800])
+    >>> model.score(X[800:], Y[800:]) > 0.9
+    True
+    >>> model.predict(X[800:]).shape
+    (200, 2)
     """
 
     _name = "ncca"

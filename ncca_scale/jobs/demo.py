@@ -20,6 +20,7 @@ _FOLDER = "demo-output"
 _MARK = {"written_by": "ncca-scale demo"}
 _LEAST_PAIRS = 500
 _TEST_PAIRS = 2000
+_EFFORT = 0.1  # A quick look.
 _COMPONENTS = 9  # Ten digits differ in nine directions.
 
 
@@ -34,6 +35,7 @@ class Figures:
 class Demo:
     figures: dict[str, Figures]
     paths: dict[str, str]
+    winner: str
 
 
 def run_demo(out: str | None, pairs: int, overwrite: bool, cluster: ClusterOptions) -> Demo:
@@ -48,15 +50,17 @@ def run_demo(out: str | None, pairs: int, overwrite: bool, cluster: ClusterOptio
         with open_cluster(cluster, lambda: importlib.import_module("sklearn.datasets")):
             train, test = _write_digits(f"{folder}/digits.zarr", pairs)
             views = [f"{folder}/digits.zarr/train/{letter}" for letter in "xy"]
-            model = ncca_scale.NCCA(_COMPONENTS, work_dir=folder).fit(*views, out=f"{folder}/model")
+            model = ncca_scale.NCCACV(_COMPONENTS, effort=_EFFORT, work_dir=folder)
+            model.fit(*views, out=f"{folder}/model")
         logger.info("demo: comparing with linear CCA")
         linear = ncca_scale.CCA(_COMPONENTS).fit(train[0], train[1])
-        models = {"pixels": None, "linear CCA": linear, "NCCA": model}
+        models = {"pixels": None, "linear CCA": linear, "NCCACV": model}
         with threadpool_limits(1):  # On a busy machine, such short loops only wait for each other.
             figures = {name: _measure(each, train, test) for name, each in models.items()}
-            _draw(f"{folder}/embedding.png", {"linear CCA": linear, "NCCA": model}, test)
+            _draw(f"{folder}/embedding.png", {"linear CCA": linear, "NCCACV": model}, test)
     names = {"data": "digits.zarr", "model": "model", "picture": "embedding.png"}
-    return Demo(figures, {what: storage.redact(f"{out}/{name}") for what, name in names.items()})
+    paths = {what: storage.redact(f"{out}/{name}") for what, name in names.items()}
+    return Demo(figures, paths, model.info_["tuning"]["winner"])
 
 
 def _free_name() -> str:

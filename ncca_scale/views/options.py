@@ -41,7 +41,18 @@ class ReadOptions:
     loose_ids : bool
         Whether to match ids that differ in case, or in a suffix such as ``-1``.
 
+    Notes
+    -----
     Several names are a sequence, or one string with commas.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from ncca_scale import CCA, ReadOptions
+    >>> x = pd.DataFrame({"patient": [7, 8, 9, 4], "dose": [1.0, 2.0, 4.0, 3.0]})
+    >>> y = pd.DataFrame({"patient": [4, 9, 8, 7], "level": [3.1, 3.9, 2.2, 0.9]})
+    >>> CCA(1, read_options=ReadOptions(id_column="patient")).fit(x, y).info_["pairing"]
+    'Rows were paired by id.'
     """
 
     id_column: str | None = None

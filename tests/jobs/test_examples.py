@@ -29,8 +29,10 @@ def run(top, name, *flags):
 
 def test_the_demo_shows_ncca_ahead_on_held_out_rows(checkout):
     top, printed = checkout
-    accuracy = dict(re.findall(r"^(pixels|linear CCA|NCCA) +\S+ +([\d.]+)%", printed, re.M))
-    assert float(accuracy["NCCA"]) > 10 + max(float(accuracy[n]) for n in ("pixels", "linear CCA"))
+    accuracy = dict(re.findall(r"^(pixels|linear CCA|NCCACV) +\S+ +([\d.]+)%", printed, re.M))
+    assert float(accuracy["NCCACV"]) > 10 + max(
+        float(accuracy[n]) for n in ("pixels", "linear CCA")
+    )
     with Image.open(top / "demo-output" / "embedding.png") as picture:
         assert len(picture.getcolors(2**24)) > 100
 

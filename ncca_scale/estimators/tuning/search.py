@@ -277,7 +277,7 @@ def _dim_steps(tuner: Tuner, candidate: Candidate) -> list[Candidate]:
 
 
 def for_more_rows(tuner: Tuner, candidate: Candidate) -> list[Candidate]:
-    """Return the candidate with more principal components if it can use them, or else neighbours."""
+    """Return the candidate with more principal components if it can use them, or a larger k."""
     widest = max(view.n_columns for view in tuner.views.values())
     if family(candidate) == PLAIN and candidate["pca"] < min(widest, AUTO_DIMS):
         return along("pca", [d for d in _DIMS if d > 1.5 * candidate["pca"]], candidate)
