@@ -34,9 +34,11 @@ class Smoothing:
     @classmethod
     def of(cls, settings: Mapping[str, Any], position: int) -> "Smoothing":
         """Read an estimator's checked settings, each of which is one value or one for each view."""
-        given = (settings[f"extension_{name}"] for name in ("neighbors", "bandwidth"))
-        own = (v[position % len(v)] if isinstance(v, list) else v for v in given)
-        return cls(settings["extension"] == "local-linear", settings["extension_ridge"], *own)
+        given = (
+            settings[f"extension{name}"] for name in ("", "_ridge", "_neighbors", "_bandwidth")
+        )
+        kind, *own = (v[position % len(v)] if isinstance(v, list) else v for v in given)
+        return cls(kind == "local-linear", *own)
 
     def kernel(self, trained: Kernel) -> Kernel:
         least = _LOCAL_LINEAR_NEIGHBORS if self.local_linear else 1

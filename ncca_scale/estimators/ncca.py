@@ -20,6 +20,7 @@ from ncca_scale.storage import PathLike
 from ncca_scale.views import ReadOptions
 
 _MOST_LANDMARKS = 20_000
+_MOST_UNITS = 2048
 
 
 class NCCA(NeighborEstimator):
@@ -46,11 +47,11 @@ class NCCA(NeighborEstimator):
         Apply the two factors of S, or build S first. The result is the same.
     keep_operator : bool
         Assemble S and keep it in the model, for `operator_blocks`.
-    extension : {"nadaraya-watson", "local-linear"}
+    extension : "nadaraya-watson", "local-linear" or pair
         How a new row weights its neighbours. This and the next three may change after a fit.
     extension_neighbors, extension_bandwidth : optional, or pair
         For new rows. By default those of the fit, with at least 30 neighbours if local-linear.
-    extension_ridge : float
+    extension_ridge : float or pair
         Penalty on the local-linear slope, as a share of the mean squared neighbour distance.
     space : {"pca", "cca", "linear", "kernel"}
         Seek neighbours among principal components; among their linear canonical variates; among
@@ -67,6 +68,9 @@ class NCCA(NeighborEstimator):
         The kernel's width, in units of the median row's distance from the centre.
     space_rounds : int
         Rounds of learning the kernel's distance, which shrinks what only one view has.
+    space_hidden : int
+        For "cca" and "linear": first pass the rows through networks with two layers of so many
+        units, which are trained to correlate.
     blend : float
         The share of the embedding that is a smooth map of the space, fitted to the neighbours'
         embedding. 1 gives the space's own leading variates, with no neighbours.
@@ -130,10 +134,10 @@ class NCCA(NeighborEstimator):
         random_state: Any = 0,
         *,
         keep_operator: bool = False,
-        extension: str = "nadaraya-watson",
+        extension: str | tuple[str, str] = "nadaraya-watson",
         extension_neighbors: int | tuple[int, int] | None = None,
         extension_bandwidth: Any = None,
-        extension_ridge: float = 0.1,
+        extension_ridge: float | tuple[float, float] = 0.1,
         space: str = "pca",
         space_power: float = 0.0,
         significance: bool = False,
@@ -152,6 +156,7 @@ class NCCA(NeighborEstimator):
         missing: str | None = None,
         skip_localised: bool = False,
         blend_hidden: int = 0,
+        space_hidden: int = 0,
     ) -> None:
         self.n_components = n_components
         self.n_neighbors = n_neighbors
@@ -186,6 +191,7 @@ class NCCA(NeighborEstimator):
         self.missing = missing
         self.skip_localised = skip_localised
         self.blend_hidden = blend_hidden
+        self.space_hidden = space_hidden
 
     def fit(
         self,
@@ -257,7 +263,7 @@ class NCCA(NeighborEstimator):
             settings.flag("significance", self.significance),
             blend,
             settings.flag("skip_localised", self.skip_localised),
-            settings.whole("blend_hidden", self.blend_hidden, lowest=0, highest=2048),
+            settings.whole("blend_hidden", self.blend_hidden, lowest=0, highest=_MOST_UNITS),
         )
 
     def _space(self, alone: bool) -> Space:
@@ -267,6 +273,9 @@ class NCCA(NeighborEstimator):
                 "blend=1 gives the variates of a learned space, and forms no S. Use "
                 "space='cca', 'linear' or 'kernel' without keep_operator, or a smaller blend."
             )
+        hidden = settings.whole("space_hidden", self.space_hidden, lowest=0, highest=_MOST_UNITS)
+        if hidden and kind not in ("cca", "linear"):
+            raise InputError("space_hidden is for space='cca' or 'linear'. Use one of those, or 0.")
         enough = partial(settings.whole, lowest=self.n_components, highest=_MOST_LANDMARKS)
         return Space(
             kind,
@@ -277,6 +286,7 @@ class NCCA(NeighborEstimator):
             settings.number("space_bandwidth", self.space_bandwidth),
             settings.whole("space_rounds", self.space_rounds, lowest=0, highest=20),
             alone,
+            hidden,
         )
 
     def _wide(self, method: NCCAMethod) -> Wide | None:

@@ -1,5 +1,6 @@
 """The settings of estimators that smooth over nearest neighbours."""
 
+from functools import partial
 from typing import Any, ClassVar
 
 from ncca_scale.estimators import settings
@@ -20,15 +21,16 @@ class NeighborEstimator(TwoViewEstimator):
     bandwidth: Any
     search: str
     recall: float
-    extension: str
+    extension: Any
     extension_neighbors: Any
     extension_bandwidth: Any
-    extension_ridge: float
+    extension_ridge: Any
 
     def _neighborhoods(self) -> Neighborhoods:
         """Check these settings. Those for new rows are read from the model, by `Smoothing`."""
-        settings.one_of("extension", self.extension, ("nadaraya-watson", "local-linear"))
-        settings.number("extension_ridge", self.extension_ridge)
+        kind = partial(settings.one_of, choices=("nadaraya-watson", "local-linear"))
+        self._each("extension", self.extension, kind)
+        self._each("extension_ridge", self.extension_ridge, settings.number)
         if self.extension_neighbors is not None:
             self._each("extension_neighbors", self.extension_neighbors, settings.neighbors)
         if self.extension_bandwidth is not None:

@@ -9,9 +9,9 @@ import numpy as np
 
 from ncca_scale.embedding.mapper import Linear, blended
 from ncca_scale.fitting import checks
-from ncca_scale.fitting.blending import LESSON_BYTES, smooth_maps
 from ncca_scale.fitting.description import Fit, Learned
 from ncca_scale.fitting.graphs import Neighborhoods, smoothed, smoothed_without
+from ncca_scale.fitting.networks import smooth_maps, training_bytes
 from ncca_scale.fitting.significance import floor_by_refitting, floor_on_graphs
 from ncca_scale.fitting.spaces import Placed, Space
 from ncca_scale.fitting.spread import most_spare, widely_spread
@@ -57,7 +57,10 @@ class NCCAMethod:
         if self.space.alone:
             return problem
         if self.blend:
-            held = 2 * BATCH_BYTES + (2 * LESSON_BYTES + 32 * self.hidden**2) * (self.hidden > 0)
+            widths = max(view.dims for view in problem.views), problem.n_components
+            held = 2 * BATCH_BYTES + (
+                self.hidden and training_bytes(self.hidden, problem.n_rows, widths)
+            )
             problem = replace(problem, extra=(*problem.extra, ("blend", held)))
         spare = most_spare(problem.n_components) * self.skip_localised
         return replace(self.neighborhoods.needs(problem), assembled=self.assemble, spare=spare)

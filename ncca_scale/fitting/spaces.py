@@ -8,6 +8,7 @@ import numpy as np
 
 from ncca_scale.fitting import checks
 from ncca_scale.fitting.description import Fit, Learned, Wide
+from ncca_scale.fitting.networks import correlated_features, training_bytes
 from ncca_scale.fitting.splits import lots
 from ncca_scale.linalg.panel import Derived, Panel, Tall, name_for, rowwise, width
 from ncca_scale.methods.cca import emphasis, shared_space
@@ -24,6 +25,7 @@ _SAMPLE_ROWS = 32_000
 _SAMPLE_BYTES = 2 * BATCH_BYTES
 _ROWS_FOR_A_LANDMARK = 100  # More would sharpen the variates by less than more landmarks would.
 _KERNEL_RIDGE_ROWS = 0.03
+_NETWORK_ROWS, _NETWORK_RIDGE = 100_000, 1e-4
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,7 @@ class Space:
     bandwidth: float = 1.0
     rounds: int = 0
     alone: bool = False
+    hidden: int = 0
 
     def count(self, n_components: int) -> int:
         """Return how many variates to find: some may have to be passed over."""
@@ -101,10 +104,13 @@ class Space:
         if self.kind == "kernel":
             rank = min(max(rank, MOST_LANDMARKS * (self.rounds > 0)), problem.n_rows)
             held = task_bytes([(each, rank) for each in dims]) + 2 * _SAMPLE_BYTES
-            views = tuple(replace(view, dims=max(view.dims, count)) for view in problem.views)
-            problem = replace(problem, views=views)
+        elif self.hidden:
+            held = training_bytes(self.hidden, problem.n_rows, dims)
         elif self.kind == "cca":
             held = 2 * task_bytes([(each, each) for each in dims])
+        if self.kind == "kernel" or self.hidden:
+            views = tuple(replace(view, dims=max(view.dims, count)) for view in problem.views)
+            problem = replace(problem, views=views)
         return replace(problem, extra=(*problem.extra, ("space", held + 2 * BATCH_BYTES)))
 
     def place(self, fit: Fit) -> Placed:
@@ -113,12 +119,12 @@ class Space:
     @stage("space")
     def _learn(self, fit: Fit) -> Placed:
         folder = f"{fit.folder}/space-{name_for(self)}"
-        chosen = self.alone or self.dims or any(self.ridges) or len(fit.views) > 2
+        chosen = self.alone or self.dims or self.hidden or any(self.ridges) or len(fit.views) > 2
         if self.kind == "cca" and not chosen:
             x, y = fit.rows
             maps = [linear_map(each) for each in shared_space(x, y, fit.n_components, self.power)]
             return Placed(_mapped(fit, maps, folder), dict(zip(fit.views, maps, strict=True)))
-        if fit.wide:
+        if fit.wide and not self.hidden:
             values = fit.wide.values
             maps = [linear_map(np.eye(len(values)) * np.sqrt(len(values)))] * len(fit.views)
         else:
@@ -144,6 +150,9 @@ class Space:
             most = min(most, _ROWS_FOR_A_LANDMARK * max(rank, 1000))
             maps = self._landmarks(fit, rank)
             ridges = [ridge or _KERNEL_RIDGE_ROWS / most for ridge in self.ridges]
+        elif self.hidden:
+            maps = correlated_features(fit.rows, self.hidden, count, fit.seed)
+            most, ridges = min(most, _NETWORK_ROWS), [_NETWORK_RIDGE] * len(maps)
         else:
             maps = [linear(each) for each in dims]
             shares = zip(self.ridges, dims, strict=True)
@@ -159,7 +168,7 @@ class Space:
         solve = partial(_solve, maps, ridges, count, single)
         [solved] = job.map_once(f"solved-{name_for(ridges, count)}", solve, [files])
         own = [{k: solved[f"{k}-{v}"] for k in ("mean", "directions")} for v in range(len(maps))]
-        features = [each.arrays if single else {} for each in maps]
+        features = [each.arrays if single or self.hidden else {} for each in maps]
         both = zip(features, own, strict=True)
         return solved["values"], [Projection({**a, **b}, single) for a, b in both]
 

@@ -1,4 +1,4 @@
-"""Least-squares regression by a small ReLU network, in float32 NumPy.
+"""Small ReLU networks in float32 NumPy: one that regresses, and several that correlate.
 
 scikit-learn's ``MLPRegressor`` cannot lower Adam's rate, and the last per cent of accuracy
 comes from that.
@@ -7,7 +7,7 @@ comes from that.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice, pairwise
+from itertools import chain, count, islice, pairwise
 
 import numpy as np
 
@@ -55,35 +55,82 @@ class Network:
 def fit_network(
     rows: np.ndarray, targets: np.ndarray, hidden: Sequence[int], steps: int, seed: int
 ) -> Network:
+    """Return a least-squares regression."""
+    rng, offset, size = np.random.default_rng(seed), targets.mean(axis=0), targets.std(axis=0)
+    learner = _Learner(rows, [*hidden, targets.shape[1]], rng, spread=0)
+    for batch, rate in _lessons(len(rows), BATCH_ROWS, steps, rng):
+        wanted = (targets[batch] - offset) / np.where(size > 0, size, 1)
+        learner.improve(learner(batch) - wanted, rate)
+    return learner.network(size, offset)
+
+
+def correlated_networks(
+    views: Sequence[np.ndarray], sizes: Sequence[int], batch_rows: int, steps: int, seed: int
+) -> list[Network]:
+    """Return a network for each view, whose outputs span the views' most correlated functions.
+
+    With C the mean covariance between two views' outputs, and V that within one, the loss is
+    ``|V|² - 2 tr C`` ("Unconstrained Stochastic CCA", arXiv:2310.01012), which needs no whitening.
+    """
     rng = np.random.default_rng(seed)
-    # Half whitened: small directions are then learnt soon, and their noise is not blown up.
-    centre, spread = rows.mean(axis=0), np.sqrt(rows.std(axis=0, dtype=np.float64))
-    scales = 1 / np.maximum(spread * np.linalg.norm(spread), 1e-30)
-    scales = (scales * (spread > 0)).astype(np.float32)
-    offset, size = targets.mean(axis=0), targets.std(axis=0)
-    units = np.where(size > 0, size, 1)
+    learners = [_Learner(rows, sizes, rng, spread=0.3) for rows in views]
+    for batch, rate in _lessons(len(views[0]), batch_rows, steps, rng):
+        outputs = [learner(batch) for learner in learners]
+        outputs = [each - each.mean(axis=0) for each in outputs]
+        within = sum(each.T @ each for each in outputs) / np.float32(len(batch) * len(views))
+        everyone = sum(outputs)
+        for learner, own in zip(learners, outputs, strict=True):
+            learner.improve(own @ within - (everyone - own) / np.float32(len(views) - 1), rate)
+    return [learner.network(1, 0) for learner in learners]
 
-    sizes = [rows.shape[1], *hidden, targets.shape[1]]
-    values, layers = _laid_out(sizes)
-    for depth, (weights, _) in enumerate(layers[:-1]):
-        weights[:] = rng.normal(0, np.sqrt(2 / len(weights)) if depth else 1, weights.shape)
-    slopes, gradients = _laid_out(sizes)
-    optimiser = _Adam(values)
-    for step, batch in enumerate(islice(_batches(len(rows), rng), steps)):
-        inputs, wanted = (rows[batch] - centre) * scales, (targets[batch] - offset) / units
-        _backpropagate(layers, inputs, wanted, gradients)
-        done = (step + 1) / steps
-        optimiser.step(slopes, _RATE * min(done / _WARM_UP, (1 - done) / (1 - _WARM_UP)))
 
-    (first, bias), (last, constant) = layers[0], layers[-1]
-    first *= scales[:, None]
-    bias -= centre @ first
-    last *= size
-    constant[:] = constant * size + offset
-    arrays: Arrays = {}
-    for depth, (weights, bias) in enumerate(layers):
-        arrays |= {f"weights{depth}": weights.copy(), f"bias{depth}": bias.copy()}
-    return Network(arrays)
+class _Learner:
+    """A network in training. ``spread`` is about that of its outputs at the start."""
+
+    def __init__(
+        self, rows: np.ndarray, sizes: Sequence[int], rng: np.random.Generator, spread: float
+    ) -> None:
+        # Half whitened: small directions are then learnt soon, and their noise is not blown up.
+        roots = np.sqrt(rows.std(axis=0, dtype=np.float64))
+        scales = (roots > 0) / np.maximum(roots * np.linalg.norm(roots), 1e-30)
+        self._rows, self._centre, self._scales = rows, rows.mean(axis=0), scales.astype(np.float32)
+        values, self._layers = _laid_out([rows.shape[1], *sizes])
+        self._slopes, self._gradients = _laid_out([rows.shape[1], *sizes])
+        for depth, (weights, _) in enumerate(self._layers):
+            weights[:] = rng.normal(0, np.sqrt(2 / len(weights)) if depth else 1, weights.shape)
+        weights *= spread
+        self._optimiser, self._inputs = _Adam(values), list[np.ndarray]()
+
+    def __call__(self, batch: np.ndarray) -> np.ndarray:
+        rows, self._inputs = (self._rows[batch] - self._centre) * self._scales, []
+        for depth, (weights, bias) in enumerate(self._layers):
+            self._inputs.append(np.maximum(rows, 0, out=rows) if depth else rows)
+            rows = self._inputs[-1] @ weights
+            rows += bias
+        return np.asarray(rows)
+
+    def improve(self, errors: np.ndarray, rate: float) -> None:
+        """Take a step, given the loss's gradient for each row of the last batch."""
+        errors = errors / np.float32(len(errors))
+        for depth in reversed(range(len(self._layers))):
+            np.matmul(self._inputs[depth].T, errors, out=self._gradients[depth][0])
+            errors.sum(axis=0, out=self._gradients[depth][1])
+            if depth:
+                errors = errors @ self._layers[depth][0].T
+                errors *= self._inputs[depth] > 0
+        self._optimiser.step(self._slopes, rate)
+
+    def network(self, size: np.ndarray | int, offset: np.ndarray | int) -> Network:
+        """End the training. The result gives ``outputs * size + offset``, from the plain rows."""
+        (first, bias), (last, constant) = self._layers[0], self._layers[-1]
+        first *= self._scales[:, None]
+        bias -= self._centre @ first
+        last *= size
+        constant[:] = constant * size + offset
+        arrays = {}
+        for depth, (weights, bias) in enumerate(self._layers):
+            arrays |= {f"weights{depth}": weights.copy(), f"bias{depth}": bias.copy()}
+        return Network(arrays)
 
 
 def _laid_out(sizes: Sequence[int]) -> tuple[np.ndarray, Layers]:
@@ -95,25 +142,13 @@ def _laid_out(sizes: Sequence[int]) -> tuple[np.ndarray, Layers]:
     return values, [(table[:-1], table[-1]) for table in tables]
 
 
-def _batches(n_rows: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    while True:
-        yield from np.array_split(rng.permutation(n_rows), max(1, n_rows // BATCH_ROWS))
-
-
-def _backpropagate(layers: Layers, rows: np.ndarray, targets: np.ndarray, out: Layers) -> None:
-    """Write the gradient of half the mean squared error of a row to ``out``."""
-    inputs = []
-    for depth, (weights, bias) in enumerate(layers):
-        inputs.append(np.maximum(rows, 0, out=rows) if depth else rows)
-        rows = inputs[-1] @ weights
-        rows += bias
-    errors = (rows - targets) / np.float32(len(rows))
-    for depth in reversed(range(len(layers))):
-        np.matmul(inputs[depth].T, errors, out=out[depth][0])
-        errors.sum(axis=0, out=out[depth][1])
-        if depth:
-            errors = errors @ layers[depth][0].T
-            errors *= inputs[depth] > 0
+def _lessons(
+    n_rows: int, size: int, steps: int, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, float]]:
+    """Yield each step's rows, and its learning rate."""
+    epochs = (np.array_split(rng.permutation(n_rows), max(1, n_rows // size)) for _ in count())
+    for step, batch in enumerate(islice(chain.from_iterable(epochs), steps), 1):
+        yield batch, _RATE * min(step / steps / _WARM_UP, (1 - step / steps) / (1 - _WARM_UP))
 
 
 class _Adam:

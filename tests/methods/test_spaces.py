@@ -141,3 +141,14 @@ def test_a_blend_mixes_in_a_regression_on_the_space(hidden, tmp_path):
         assert np.abs(mapped - plain).mean() < 0.5 * np.abs(linear - plain).mean()
     else:
         np.testing.assert_allclose(mapped, linear, atol=0.02)
+
+
+@pytest.mark.parametrize("space", ["cca", "linear"])
+def test_networks_find_a_known_nonlinear_correlation(space):
+    """Any function of either view correlates at most as the normal values behind them do."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(6000, 1))
+    y = np.exp(0.9 * x + np.sqrt(0.19) * rng.normal(size=x.shape))
+    model = NCCA(1, space=space, space_hidden=16, blend=1, check=False).fit(x[:3000], y[:3000])
+    assert CCA(1).fit(x, y).score(x, y) < 0.75
+    assert model.score(x[3000:], y[3000:]) == pytest.approx(0.9, abs=0.02)

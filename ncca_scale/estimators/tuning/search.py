@@ -10,7 +10,14 @@ import numpy as np
 from scipy import sparse
 
 from ncca_scale.estimators.settings import AUTO_DIMS
-from ncca_scale.estimators.tuning.tuner import GEOMETRY, KERNEL, REDUCTION, Candidate, Tuner
+from ncca_scale.estimators.tuning.tuner import (
+    GEOMETRY,
+    KERNEL,
+    NEW_ROWS,
+    REDUCTION,
+    Candidate,
+    Tuner,
+)
 from ncca_scale.fitting.wide import usual_ridge
 from ncca_scale.reduce.pca import COVARIANCE_COLUMNS
 from ncca_scale.reduce.rows import step_rows
@@ -20,7 +27,8 @@ from ncca_scale.views import View
 LINEAR, KERNEL_MAP = "the linear map", "the kernel map"
 PLAIN, AMONG_LINEAR = "neighbours", "neighbours among linear variates"
 AMONG_KERNEL = "neighbours among kernel variates"
-FAMILIES = (LINEAR, KERNEL_MAP, PLAIN, AMONG_LINEAR, AMONG_KERNEL)
+NETWORK, AMONG_NETWORK = "the network map", "neighbours among network variates"
+FAMILIES = (LINEAR, KERNEL_MAP, NETWORK, PLAIN, AMONG_LINEAR, AMONG_KERNEL, AMONG_NETWORK)
 
 NEIGHBORS = (5, 10, 20, 40, 80, 160, 320)
 WINDOWS = (5, 10, 20, 40, 100, 250, 600)
@@ -30,6 +38,7 @@ _GRAPH_ENTRIES = 3e7
 _PLANE_OPERATIONS = 1.6e6  # For each new row: neighbours × dimensions².
 _WIDTHS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.5, 2.5, 5.0, 10.0)
 _DIMS = (10, 20, 30, 50, AUTO_DIMS)
+HIDDEN_UNITS = 256
 _MOST_VARIATES = 200
 _HOPELESS = 0.9  # A family that starts below this share of the best is not pursued.
 _GAIN = 2e-4
@@ -37,13 +46,18 @@ _GAIN = 2e-4
 
 def family(candidate: Candidate) -> str:
     space = candidate.get("space", "pca")
+    if candidate.get("space_hidden"):
+        return NETWORK if candidate.get("blend") == 1 else AMONG_NETWORK
     if candidate.get("blend") == 1:
         return KERNEL_MAP if space == "kernel" else LINEAR
     return {"pca": PLAIN, "kernel": AMONG_KERNEL}.get(space, AMONG_LINEAR)
 
 
 def search(tuner: Tuner, rank: int, effort: float) -> list[Candidate]:
-    """Return the best of each family. Kernels are tried with ``rank`` landmarks."""
+    """Return the best of each family, the linear and the kernel map first.
+
+    Kernels are tried with ``rank`` landmarks.
+    """
     prepared = _prepared(tuner, rank)
     overlap: Callable[..., list[Any]] = partial(current_job().overlap, call)
     maps, starts = overlap(
@@ -114,6 +128,24 @@ def new_row_steps(tuner: Tuner, candidate: Candidate) -> list[Candidate]:
         candidate | {"extension_bandwidth": h} for h in _sharper(candidate["extension_bandwidth"])
     ]
     return blends([candidate, *steps])
+
+
+def view_by_view(tuner: Tuner, best: Candidate) -> Candidate:
+    """Refine how each view embeds new rows: a plane may suit a clean view, and not a noisy one."""
+    count = len(tuner.views)
+
+    def steps(at: int, candidate: Candidate) -> list[Candidate]:
+        each = {"extension_ridge": PLANE_RIDGES[0]} | _only(candidate, NEW_ROWS)
+        each = {name: v if isinstance(v, tuple) else (v,) * count for name, v in each.items()}
+        own = candidate | {name: values[at] for name, values in each.items()}
+        return [
+            step | {name: _with(v, at, step.get(name, v[at])) for name, v in each.items()}
+            for step in new_row_steps(tuner, own)
+        ]
+
+    for at in range(count):
+        best = climb(tuner, best, partial(steps, at))
+    return best
 
 
 def _sharper(bandwidth: Any) -> list[Any]:
@@ -237,6 +269,21 @@ def _plain_starts(tuner: Tuner, prepared: Candidate) -> list[Candidate]:
     return [_first_look(tuner, each) for each in (spaces, linear) if each]
 
 
+def network_map(tuner: Tuner, linear: Candidate) -> Candidate:
+    """Return the linear map with networks in it."""
+    network = linear | {"space_hidden": HIDDEN_UNITS}
+    if linear["space"] == "linear":
+        return network | {"space_dims": 3 * tuner.n_components}
+    return _only(network, network.keys() - {"space_ridge"}) | {
+        "pca": max(linear["pca"] or 0, AUTO_DIMS)
+    }
+
+
+def among(tuner: Tuner, variates: Candidate) -> Candidate:
+    """Return a first choice of neighbours among a map's variates."""
+    return _first_look(tuner, [variates | {"space_power": 1.0}])
+
+
 def _first_look(tuner: Tuner, spaces: Sequence[Candidate]) -> Candidate:
     counts = neighbor_counts(tuner.n_training)
     kernel = {"n_neighbors": min(20, counts[-1]), "bandwidth": "adaptive", "skip_localised": True}
@@ -291,7 +338,7 @@ def _count_steps(tuner: Tuner, candidate: Candidate) -> list[Candidate]:
 
 def _widest_window(tuner: Tuner, candidate: Candidate) -> float:
     dims = min(candidate.get("pca") or AUTO_DIMS, max(v.n_columns for v in tuner.views.values()))
-    if candidate.get("space") in ("kernel", "linear"):
+    if candidate.get("space") in ("kernel", "linear") or candidate.get("space_hidden"):
         dims = candidate.get("space_dims") or 2 * tuner.n_components
     return min(tuner.n_training / 2, max(100, _PLANE_OPERATIONS / dims**2))
 

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -30,12 +31,12 @@ _ENOUGH_ROWS = 2500  # With fewer, there are more folds.
 _MOST_FOLDS = 5
 _ENOUGH_UNITS = 20
 _DEPTHS = (40, 160, 320)
-_FINALIST = 0.97
+_FINALIST, _HOPELESS = 0.97, 0.92  # Shares of the best score.
 # Many rows without groups often hide copies of one source, such as augmented images. A smoother
 # that leans on a row's nearest few would do well on held-out copies, and badly on new sources.
 _POSSIBLE_COPIES = 5
 _FEWEST_NEIGHBORS = 10
-_HIDDEN_UNITS = 256
+_NETWORK_ROWS = 5000  # Fewer are too few to train one.
 
 
 @dataclass
@@ -99,6 +100,13 @@ class Selection:
             rank = min(usual_rank(tuner.n_training), max(400, tuner.n_training // 20))
             found = search.search(tuner, rank, self.effort)
             finalists = [*found, *self._at_full_rank(tuner, found)]
+            if tuner.n_training >= _NETWORK_ROWS and self._wants_network(tuner, found):
+                finalists.append(network := tuner.best_of([search.network_map(tuner, found[0])]))
+                if tuner.score(network) > _FINALIST * max(map(tuner.score, finalists)):
+                    start = search.among(tuner, network)
+                    finalists.append(
+                        search.climb(tuner, start, partial(search.new_row_steps, tuner))
+                    )
         self._note(tuner)
         return self._decide(tuner, finalists, split.kind)
 
@@ -124,30 +132,65 @@ class Selection:
             c for c in with_graphs if not search.clearly_better(small, with_graphs[0], c, 2)
         ]
         spaces = {each.get("space") for each in with_graphs}
-        finalists, ridges = [], {}
-        for each in (c for c in found if c["blend"] == 1):
-            if each in close or each["space"] in spaces or each["space"] == "cca":
-                start = self._scaled(tuner, each, shrink)
-                finalists.append(tuner.best_of(search.ridged(start, 1 / 4, 1, 4)))
-                ridges[each["space"]] = _only_space(finalists[-1]) if each["space"] != "cca" else {}
-        refined = [self._refined(tuner, c | ridges.get(c.get("space"), {})) for c in with_graphs]
-        if refined and self.effort >= 1:
-            best = max(refined, key=tuner.score)
-            curved = tuner.best_of(
-                [best, *search.blends([best | {"blend_hidden": _HIDDEN_UNITS}])[1:]]
-            )
-            refined.append(search.climb(tuner, curved, partial(search.new_row_steps, tuner)))
-        return [*finalists, *refined]
+        linear, kernel = found[:2]
 
-    def _refined(self, tuner: Tuner, start: Candidate) -> Candidate:
+        def on_all(each: Candidate) -> Candidate:
+            start = self._scaled(tuner, each, shrink)
+            return tuner.best_of(search.ridged(start, 1 / 3, 1, 3) or [start])
+
+        def linear_maps() -> list[Candidate]:
+            best = on_all(linear)
+            wanted = self._wants_network(small, found)
+            return [best, *([tuner.best_of([search.network_map(tuner, best)])] if wanted else [])]
+
+        def kernel_maps() -> list[Candidate]:
+            return [on_all(kernel)] if kernel in close or "kernel" in spaces else []
+
+        maps = [c for each in current_job().overlap(call, [linear_maps, kernel_maps]) for c in each]
+        ridges = {
+            c["space"]: _only_space(c)
+            for c in maps
+            if c["space"] != "cca" and not c.get("space_hidden")
+        }
+        starts = [each | ridges.get(each.get("space"), {}) for each in with_graphs]
+        if (best := max(maps, key=tuner.score)).get("space_hidden"):
+            # The variates that are best alone are the best to search among.
+            starts = [
+                search.among(tuner, best),
+                *(c for c in starts if search.family(c) == search.PLAIN),
+            ]
+        floor = _HOPELESS * tuner.score(best)
+        refined = [self._refined(tuner, each, floor) for each in starts]
+        if (
+            refined
+            and self.effort >= 1
+            and tuner.score(best := max(refined, key=tuner.score)) > floor
+        ):
+            refined.append(best := search.view_by_view(tuner, best))
+            if not best.get("space_hidden"):
+                blends = search.blends([best | {"blend_hidden": search.HIDDEN_UNITS}])[1:]
+                if (curved := tuner.best_of([best, *blends])) != best:
+                    refined.append(search.view_by_view(tuner, curved))
+        return [*maps, *refined]
+
+    def _wants_network(self, tuner: Tuner, found: Sequence[Candidate]) -> bool:
+        """Networks gain from many rows, but not where plain neighbours are far ahead of any map."""
+        ahead = max(map(tuner.score, found))
+        return self.effort >= 1 and max(map(tuner.score, found[:2])) > _HOPELESS * ahead
+
+    def _refined(self, tuner: Tuner, start: Candidate, floor: float) -> Candidate:
         start = start | {"n_neighbors": max(start["n_neighbors"], _FEWEST_NEIGHBORS)}
         best = tuner.best_of(search.blends([start]))
+        if tuner.score(best) < floor:
+            return best
         if self.effort >= 1:
             best = tuner.best_of([best, *search.blends(search.for_more_rows(tuner, best))])
         return search.climb(tuner, best, partial(search.new_row_steps, tuner))
 
     def _scaled(self, tuner: Tuner, candidate: Candidate, shrink: float) -> Candidate:
-        [scaled] = search.ridged(candidate, shrink) or [candidate]
+        # In a wide view, more rows also bring more rare columns into play.
+        factor = shrink**0.5 if candidate["space"] == "linear" else shrink
+        [scaled] = search.ridged(candidate, factor) or [candidate]
         if candidate["space"] != "kernel":
             return scaled
         rank = self._rank(tuner)

@@ -11,11 +11,11 @@ from ncca_scale.embedding.mapper import blended
 from ncca_scale.embedding.smoother import stored_smoother
 from ncca_scale.errors import InputError
 from ncca_scale.fitting import checks
-from ncca_scale.fitting.blending import smooth_maps
 from ncca_scale.fitting.description import Fit, Learned
 from ncca_scale.fitting.graphs import smoothed
 from ncca_scale.fitting.held_out import model_so_far, whole
 from ncca_scale.fitting.ncca import NCCAMethod
+from ncca_scale.fitting.networks import smooth_maps
 from ncca_scale.fitting.spaces import Placed
 from ncca_scale.linalg.panel import name_for
 from ncca_scale.methods.coupling import ROUGH

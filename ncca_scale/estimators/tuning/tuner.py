@@ -30,7 +30,7 @@ T = TypeVar("T")
 Candidate = dict[str, Any]
 
 REDUCTION = ("normalize", "standardize", "metric", "pca")
-FEATURES = ("space", "space_rank", "space_rounds", "space_bandwidth")
+FEATURES = ("space", "space_rank", "space_rounds", "space_bandwidth", "space_hidden")
 GEOMETRY = (*REDUCTION, *FEATURES, "space_ridge", "space_dims", "space_power")
 KERNEL = ("n_neighbors", "bandwidth", "balance", "skip_localised")
 NEW_ROWS = ("extension", "extension_neighbors", "extension_bandwidth", "extension_ridge")

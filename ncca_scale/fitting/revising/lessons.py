@@ -45,9 +45,8 @@ class Course:
         row_bytes = 4 * (model.info["views"][view]["dims"] + model.info["n_components"])
         room = min(_LESSON_BYTES, job.runner.resources.memory // 10) // row_bytes
         count = min(_MOST_LESSONS, room, _LESSONS_FOR_A_ROW * model.info["n_rows"])
-        usable = (
-            has_neighbors(model, view) and f"{view}/space/landmarks" not in model.arrays.contents
-        )
+        curved = {f"{view}/space/{part}" for part in ("landmarks", "bias0")}
+        usable = has_neighbors(model, view) and curved.isdisjoint(model.arrays.contents)
         real = min(count, model.arrays.pages(f"{view}/rows").n_rows) if usable else 0
         folder = job.folder(f"lessons/{[*model.info['views']].index(view)}")
         return cls(model, view, folder, seed, real, count - real)

@@ -70,7 +70,8 @@ def _side(model: Model, at: int, view: str, seen: Seen) -> _Side:
     extension, used = extension_of(model, view), model.info["settings"]
     old = linear_map(extension.weights) if isinstance(extension, Linear) else extension
     assert isinstance(old, Projection)
-    ridges = np.ravel(used.get("space_ridge", used.get("ridge")))
+    is_spent = used.get("space") == "linear" or used.get("space_hidden")  # On an earlier step.
+    ridges = np.ravel(0 if is_spent else used.get("space_ridge", used.get("ridge")))
     return _Side(
         old, seen.reduced, model.arrays.read(f"{view}/reference"), ridges[at % len(ridges)] or 0
     )

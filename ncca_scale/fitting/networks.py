@@ -1,0 +1,78 @@
+"""Training small networks on a sample of a fit's rows: for a space, and for a blend."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from ncca_scale.embedding.mapper import Linear
+from ncca_scale.fitting.splits import lots
+from ncca_scale.linalg.panel import Panel, name_for, width
+from ncca_scale.methods.features import Features
+from ncca_scale.methods.network import BATCH_ROWS, Network, correlated_networks, fit_network
+from ncca_scale.reduce.moments import moments
+from ncca_scale.runtime.job import current_job, stage
+from ncca_scale.runtime.plan import MIB
+from ncca_scale.storage.blocks import Arrays
+from ncca_scale.views.table import stack
+
+_SAMPLE_BYTES = 128 * MIB
+_REGRESSING_EPOCHS, _CORRELATING_EPOCHS = 40, 12
+_STEPS = 1000, 9000
+
+
+def training_bytes(hidden: int, n_rows: int, widths: Sequence[int]) -> int:
+    """Return what a task holds, given the columns of the arrays that it learns from."""
+    return min(_SAMPLE_BYTES, 4 * n_rows * sum(widths)) * 3 // 2 + 32 * len(widths) * hidden**2
+
+
+def correlated_features(
+    views: Sequence[Panel], hidden: int, count: int, seed: int
+) -> list[Features]:
+    job = current_job(f"{views[0].folder}/networks-{name_for(hidden, count, *views)}")
+    [arrays] = job.map_once("learned", partial(_correlate, (hidden, hidden, count), seed), [views])
+    return [
+        Features({name[2:]: a for name, a in arrays.items() if int(name[:2]) == at})
+        for at in range(len(views))
+    ]
+
+
+@stage("blend")
+def smooth_maps(
+    pairs: Sequence[tuple[Panel, Panel]], hidden: int, seed: int
+) -> Sequence[Linear | Network]:
+    """Regress each embedding on its paired rows' coordinates: with ``hidden`` units, if any."""
+    if not hidden:
+        return [Linear(_linear_part(*pair)) for pair in pairs]
+    job = current_job(f"{pairs[0][1].folder}/networks-{name_for(hidden, *(p[1] for p in pairs))}")
+    return [*map(Network, job.map_once("learned", partial(_regress, hidden, seed), pairs))]
+
+
+def _linear_part(coordinates: Panel, embedding: Panel) -> np.ndarray:
+    covariance, dims = moments(coordinates, embedding).covariance, width(coordinates)
+    return np.linalg.lstsq(covariance[:dims, :dims], covariance[:dims, dims:], rcond=1e-8)[0]
+
+
+def _regress(hidden: int, seed: int, pair: tuple[Panel, Panel]) -> Arrays:
+    rows, targets = _sample(pair, seed)
+    steps = int(np.clip(_REGRESSING_EPOCHS * len(rows) // BATCH_ROWS, *_STEPS))
+    return fit_network(rows, targets, (hidden, hidden), steps, seed).arrays
+
+
+def _correlate(sizes: Sequence[int], seed: int, panels: Sequence[Panel]) -> Arrays:
+    views, batch = _sample(panels, seed), max(BATCH_ROWS, 4 * sizes[-1])
+    steps = int(np.clip(_CORRELATING_EPOCHS * len(views[0]) // batch, *_STEPS))
+    networks = enumerate(correlated_networks(views, sizes, batch, steps, seed))
+    return {f"{at:02}{name}": a for at, each in networks for name, a in each.arrays.items()}
+
+
+def _sample(panels: Sequence[Panel], seed: int) -> list[np.ndarray]:
+    """Return the same rows of each, whatever the blocks."""
+    blocks = panels[0].partition
+    share = _SAMPLE_BYTES / (4 * blocks.n_rows * sum(map(width, panels)))
+    chosen = [np.flatnonzero(lots(np.arange(*span), seed + 2) < share) for span in blocks]
+    n_rows = sum(map(len, chosen))
+    return [
+        stack((each.block(at)[own] for at, own in enumerate(chosen)), n_rows, np.float32)
+        for each in panels
+    ]
