@@ -1,8 +1,8 @@
 """What each column of a view has to do with the components."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from operator import add
 
 import numpy as np
@@ -32,6 +32,12 @@ class _Cross:
     columns: Moments
     components: Moments
     products: np.ndarray
+
+    @classmethod
+    def of(cls, rows: Rows, embedding: np.ndarray) -> "_Cross":
+        columns, components = (moments_of([each], diagonal=True) for each in (rows, embedding))
+        centred = rows if sparse.issparse(rows) else rows - columns.mean
+        return cls(columns, components, centred.T @ (embedding - components.mean))
 
     def __add__(self, other: "_Cross") -> "_Cross":
         first, second = self.columns.count, other.columns.count
@@ -71,23 +77,18 @@ def _of_span(mapper: Mapper, view: View, span: tuple[int, int]) -> _Cross:
 
 
 def _of_batches(mapper: Mapper, parts: Sequence[Rows]) -> _Cross:
-    embedding = mapper.embed(np.concatenate([mapper.reducer(rows) for rows in parts]))
-    found, filled = [], 0
-    for raw in parts:
-        own = mapper.reducer.parted(raw)[0]
-        is_dense = mapper.reducer.normalizer.kind == "clr"
-        for rows in map(
-            mapper.reducer.normalizer,
-            pieces(own, step_rows(own.shape[1]) if is_dense else own.shape[0]),
-        ):
-            values = embedding[filled : filled + rows.shape[0]].astype(np.float64)
-            columns, components = (moments_of([each], diagonal=True) for each in (rows, values))
-            centred = rows if sparse.issparse(rows) else rows - columns.mean
-            found = [
-                sum(found, _Cross(columns, components, centred.T @ (values - components.mean)))
-            ]
-            filled += len(values)
-    return found[0]
+    reducer = mapper.reducer
+    embedding = mapper.embed(np.concatenate([*map(reducer, parts)]))
+
+    def each() -> Iterator[_Cross]:
+        filled = 0
+        for own, _ in map(reducer.parted, parts):
+            step = step_rows(own.shape[1]) if reducer.normalizer.kind == "clr" else own.shape[0]
+            for rows in map(reducer.normalizer, pieces(own, step)):
+                yield _Cross.of(rows, embedding[filled : filled + rows.shape[0]].astype(float))
+                filled += rows.shape[0]
+
+    return reduce(add, each())
 
 
 def importances(job: Job, mappers: Sequence[Mapper], views: Sequence[View], at: int) -> np.ndarray:

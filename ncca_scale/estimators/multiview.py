@@ -106,8 +106,10 @@ class MultiNCCA(_ManyViews, NCCA):
         y : None
             For scikit-learn's sake.
         """
-        given = self._sources(X, y), {}, model_of(align_to), out, overwrite, groups, confounds
-        return self._fit(Arguments(*given, incomplete=True))  # type: ignore[arg-type]
+        given = Arguments(
+            self._sources(X, y), {}, model_of(align_to), out, overwrite, groups, confounds
+        )
+        return self._fit(replace(given, incomplete=True))
 
     def _each(self, name: str, value: Any, check: Callable[[str, Any], T]) -> tuple[T, ...]:
         lists = [each for each in self.get_params().values() if isinstance(each, tuple | list)]
@@ -149,8 +151,8 @@ class MultiNCCACV(_ManyViews, NCCACV):
         overwrite: bool = False,
     ) -> Self:
         """Choose the settings, then fit. The arguments are those of `MultiNCCA.fit`."""
-        given = self._sources(X, y), {}, None, out, overwrite, groups, confounds
-        return self._tune(Arguments(*given, incomplete=True))  # type: ignore[arg-type]
+        given = Arguments(self._sources(X, y), {}, None, out, overwrite, groups, confounds)
+        return self._tune(replace(given, incomplete=True))
 
     def _base(self, **shared: Any) -> MultiNCCA:
         base = MultiNCCA(**shared)

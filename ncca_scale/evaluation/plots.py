@@ -96,9 +96,8 @@ def plot_predictions(
         ranked = np.argsort(-fits)[: max(1, np.isfinite(fits).sum())]
         shown = ranked[np.unique(np.linspace(0, len(ranked) - 1, 4).round().astype(int))].tolist()
     else:
-        places = {
-            **dict(zip(names, range(len(names)), strict=True)),
-            **{at: at for at in range(len(names))},
+        places: dict[str | int, int] = {
+            key: at for at, name in enumerate(names) for key in (name, at)
         }
         if unknown := [each for each in columns if each not in places] or not len(columns):
             raise InputError(f"View {target.view} has no columns {unknown}. Give names or numbers.")

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from operator import call
 from typing import Any
 
 import numpy as np
@@ -126,9 +125,7 @@ def _check(
 
     with fit.job.trial("check") as job:
         if short_cut:
-            (rest, held, linear), again = job.overlap(
-                call, [linear_part, partial(short_cut, fold.held)]
-            )
+            (rest, held, linear), again = job.together(linear_part, partial(short_cut, fold.held))
         else:
             rest, held, linear = linear_part()
             again = method.learn(rest)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -51,7 +52,7 @@ class Samples:
             )
         url, complete = f"{job.folder('samples')}/numbers", counts == len(names)
         is_paired = int(complete.sum()) >= min(_FEWEST_COMPLETE, (len(counts) - lone) / 2)
-        fewest, arrays = int(present[counts > 1].sum(axis=0).min()), {}
+        fewest, arrays = int(present[counts > 1].sum(axis=0).min()), dict[str, np.ndarray]()
         for at, has in enumerate(present.T):
             arrays[f"{at}"], arrays[f"kept-{at}"] = (
                 np.flatnonzero(has & (counts > 1)),
@@ -133,7 +134,11 @@ class _PartialNeighborhoods(Neighborhoods):
             [graph] = Neighborhoods(alone, self.search, self.recall).graphs(own)
             with fit.job.stage("affinity"):
                 members = Members.of(numbers, fit.plan.partition, fit.plan.dtype)
-            shared = {"dtype": fit.plan.dtype, "lanes": fit.plan.lanes, "members": members}
+            shared: dict[str, Any] = {
+                "dtype": fit.plan.dtype,
+                "lanes": fit.plan.lanes,
+                "members": members,
+            }
             graphs.append(PartialGraph(**vars(graph) | shared))
         return graphs
 

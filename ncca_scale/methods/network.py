@@ -127,7 +127,7 @@ class _Learner:
         bias -= self._centre @ first
         last *= size
         constant[:] = constant * size + offset
-        arrays = {}
+        arrays: dict[str, np.ndarray] = {}
         for depth, (weights, bias) in enumerate(self._layers):
             arrays |= {f"weights{depth}": weights.copy(), f"bias{depth}": bias.copy()}
         return Network(arrays)

@@ -37,7 +37,7 @@ class Reducer:
     @classmethod
     def load(cls, url: str) -> "Reducer":
         arrays: dict[str, Any] = Block(url).read_all()
-        return cls(**arrays | {"cosine": bool(arrays["cosine"])})
+        return cls(cosine=bool(arrays.pop("cosine")), **arrays)
 
     def save(self, url: str) -> None:
         write_block(url, {**self.arrays, "cosine": np.asarray(self.cosine)})

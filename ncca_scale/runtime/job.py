@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from functools import partial, reduce
+from operator import call
 from typing import Any, TypeVar
 
 from ncca_scale import storage
@@ -160,6 +161,10 @@ class Job:
             except BaseException:
                 self.runner.cancel()
                 raise
+
+    def together(self, *functions: Callable[[], Any]) -> list[Any]:
+        """Like `overlap`, for functions that differ."""
+        return self.overlap(call, functions)
 
     def _tick(self) -> None:
         with self._lock:

@@ -70,7 +70,8 @@ def transform(store: Path, work: Path) -> None:
         reduced = rows @ reducer.projection.astype("f4") - (
             reducer.mean @ reducer.projection
         ).astype("f4")
-        sums = peer.affinities(*query(reduced), len(training)) @ table
+        indices, distances = query(reduced)
+        sums = peer.affinities(indices, distances, len(training)) @ table
         return np.asarray(sums[:, :-1] / sums[:, -1:])
 
     graph = NNDescent(

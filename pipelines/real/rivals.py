@@ -66,7 +66,10 @@ def of_two_views(count: int) -> dict[str, Rival]:
     def dcca(views: Any, last: bool, **settings: Any) -> _TwoViews:
         n_rows, width = len(views[0]), 512 if count > 20 else 256
         epochs = int(np.clip((1.5e6 if last else 2e5) / n_rows, 6, 100))
-        sizes = {"hidden_layers": (width, width), "batch_size": min(n_rows, max(256, 20 * count))}
+        sizes: Settings = {
+            "hidden_layers": (width, width),
+            "batch_size": min(n_rows, max(256, 20 * count)),
+        }
         return _TwoViews(DCCA(count, epochs=epochs, pca=_DENSE_DIMS, **sizes, **settings))
 
     widths = grid(bandwidth=[0.5, 0.7, 1.0, 1.5, 3.0])
@@ -132,7 +135,7 @@ def _of_cca_zoo(count: int) -> dict[str, Rival]:
     from cca_zoo import linear, nonparametric
 
     def kcca(views: Any, last: bool, width: float, share: float) -> Any:
-        gammas = [0.5 / (width * _radius(rows)) ** 2 for rows in views]
+        gammas: list[float | None] = [0.5 / (width * _radius(rows)) ** 2 for rows in views]
         return nonparametric.KCCA(count, kernel="rbf", gamma=gammas, shrinkage=share)
 
     widths = grid(width=[0.5, 0.7, 1.5, 3.0])

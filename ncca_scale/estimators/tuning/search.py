@@ -3,7 +3,6 @@
 from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
 from itertools import product
-from operator import call
 from typing import Any
 
 import numpy as np
@@ -40,6 +39,7 @@ _WIDTHS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.5, 2.5, 5.0, 10.0)
 _DIMS = (10, 20, 30, 50, AUTO_DIMS)
 HIDDEN_UNITS = 256
 _MOST_VARIATES = 200
+_MANY_ROWS = 20_000
 _HOPELESS = 0.9  # A family that starts below this share of the best is not pursued.
 _GAIN = 2e-4
 
@@ -53,15 +53,14 @@ def family(candidate: Candidate) -> str:
     return {"pca": PLAIN, "kernel": AMONG_KERNEL}.get(space, AMONG_LINEAR)
 
 
-def search(tuner: Tuner, rank: int, effort: float) -> list[Candidate]:
+def search(tuner: Tuner, rank: int, effort: float, is_sample: bool = False) -> list[Candidate]:
     """Return the best of each family, the linear and the kernel map first.
 
-    Kernels are tried with ``rank`` landmarks.
+    Kernels are tried with ``rank`` landmarks. What is found on a sample will be refined.
     """
     prepared = _prepared(tuner, rank)
-    overlap: Callable[..., list[Any]] = partial(current_job().overlap, call)
-    maps, starts = overlap(
-        [partial(_maps, tuner, prepared, rank), partial(_plain_starts, tuner, prepared)]
+    maps, starts = current_job().together(
+        partial(_maps, tuner, prepared, rank), partial(_plain_starts, tuner, prepared)
     )
     spaces = [each | {"space_power": 1.0} for each in maps if tuner.score(each) > 0]
     floor = _HOPELESS * max(map(tuner.score, [*maps, *starts]))
@@ -74,7 +73,7 @@ def search(tuner: Tuner, rank: int, effort: float) -> list[Candidate]:
     ranked = sorted(starts, key=tuner.score, reverse=True)[: 2 if effort >= 1 else 1]
     floor = max(map(tuner.score, [*maps, *starts])) * (1 - (1 - _HOPELESS) / 2)
     pursued = [each for each in ranked if tuner.score(each) >= floor]
-    found = overlap([partial(_neighbors, tuner, each) for each in pursued]) if pursued else []
+    found = current_job().overlap(partial(_neighbors, tuner, is_sample), pursued) if pursued else []
     return [*maps, *found]
 
 
@@ -135,7 +134,7 @@ def view_by_view(tuner: Tuner, best: Candidate) -> Candidate:
     count = len(tuner.views)
 
     def steps(at: int, candidate: Candidate) -> list[Candidate]:
-        each = {"extension_ridge": PLANE_RIDGES[0]} | _only(candidate, NEW_ROWS)
+        each: Candidate = {"extension_ridge": PLANE_RIDGES[0]} | _only(candidate, NEW_ROWS)
         each = {name: v if isinstance(v, tuple) else (v,) * count for name, v in each.items()}
         own = candidate | {name: values[at] for name, values in each.items()}
         return [
@@ -305,7 +304,7 @@ def _plane(tuner: Tuner, candidate: Candidate, ridge: float) -> Candidate:
     return {"extension": "local-linear", "extension_neighbors": window, "extension_ridge": ridge}
 
 
-def _neighbors(tuner: Tuner, best: Candidate) -> Candidate:
+def _neighbors(tuner: Tuner, is_sample: bool, best: Candidate) -> Candidate:
     best = climb(tuner, best, partial(_count_steps, tuner))
     if best.get("space") in ("kernel", "linear"):
         best = climb(
@@ -313,6 +312,9 @@ def _neighbors(tuner: Tuner, best: Candidate) -> Candidate:
         )
     else:
         best = tuner.best_of(blends([best, *(best | {"bandwidth": h} for h in (0.5, 0.2))]))
+    if is_sample:
+        quick = [c for c in new_row_steps(tuner, best) if c["extension_neighbors"] <= 100]
+        return tuner.best_of([best, *quick])
     return climb(tuner, best, partial(new_row_steps, tuner))
 
 
@@ -340,7 +342,8 @@ def _widest_window(tuner: Tuner, candidate: Candidate) -> float:
     dims = min(candidate.get("pca") or AUTO_DIMS, max(v.n_columns for v in tuner.views.values()))
     if candidate.get("space") in ("kernel", "linear") or candidate.get("space_hidden"):
         dims = candidate.get("space_dims") or 2 * tuner.n_components
-    return min(tuner.n_training / 2, max(100, _PLANE_OPERATIONS / dims**2))
+    most = 250 if tuner.n_training > _MANY_ROWS else tuner.n_training / 2
+    return min(most, max(100, _PLANE_OPERATIONS / dims**2))
 
 
 def blends(candidates: Iterable[Candidate]) -> list[Candidate]:

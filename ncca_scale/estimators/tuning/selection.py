@@ -4,7 +4,6 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from operator import call
 from typing import Any
 
 import numpy as np
@@ -90,7 +89,7 @@ class Selection:
             }
             folds = [of_sample(fold, numbers, split.n_rows) for fold in folds]
             small = Tuner(job.at(job.folder("sample")), sample, self.base, folds, _DEPTHS)
-            found = search.search(small, 700, self.effort)
+            found = search.search(small, 700, self.effort, is_sample=True)
             self._note(small)
             skipped = _POSSIBLE_COPIES * (split.kind == "rows")
             tuner = Tuner(job, views, self.base, last_fold, (), reserved, shared, skipped)
@@ -146,7 +145,7 @@ class Selection:
         def kernel_maps() -> list[Candidate]:
             return [on_all(kernel)] if kernel in close or "kernel" in spaces else []
 
-        maps = [c for each in current_job().overlap(call, [linear_maps, kernel_maps]) for c in each]
+        maps = [c for each in current_job().together(linear_maps, kernel_maps) for c in each]
         ridges = {
             c["space"]: _only_space(c)
             for c in maps

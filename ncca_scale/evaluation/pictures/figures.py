@@ -130,7 +130,7 @@ def predictions(
         _scatter(axes, true[:, index], predicted[:, index], np.full(len(true), ACCENT), 0.5)
         ends = true[:, index].min(), true[:, index].max()
         axes.plot(ends, ends, color=SECOND, lw=1)
-        axes.set_ylabel(None if index % across else "predicted")
+        axes.set_ylabel("" if index % across else "predicted")
     return figure
 
 
@@ -219,7 +219,8 @@ def with_key(figure: Figure, colouring: Colouring) -> Figure:
         figure.set_figwidth(figure.get_figwidth() + 1.2)
     elif colouring.ramp:
         figure.colorbar(
-            ScalarMappable(Normalize(*map(float, colouring.ramp)), RAMP), ax=figure.axes
+            ScalarMappable(Normalize(float(colouring.ramp[0]), float(colouring.ramp[1])), RAMP),
+            ax=figure.axes,
         )
     return figure
 

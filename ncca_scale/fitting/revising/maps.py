@@ -43,7 +43,9 @@ class _Side:
         return own if own.widths else linear(len(self.old.arrays["mean"]))
 
 
-def relearned(job: Job, model: Model, seen: Mapping[str, Seen]) -> tuple[np.ndarray, Arrays]:
+def relearned(
+    job: Job, model: Model, seen: Mapping[str, Seen]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Return the singular values, and each view's new map by the names that a model gives it."""
     sides = [_side(model, at, view, each) for at, (view, each) in enumerate(seen.items())]
     blocks, n_old = sides[0].rows.partition, model.info["n_rows"]
@@ -60,9 +62,9 @@ def relearned(job: Job, model: Model, seen: Mapping[str, Seen]) -> tuple[np.ndar
     job.map(partial(_gather, sides, share), tasks)
     solve = partial(_solve, sides, np.array(model.info["singular_values"]), share * n_old)
     [(values, learned)] = job.map(solve, [[url for url, _ in tasks]])
-    arrays: Arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for view, side, new in zip(seen, sides, learned, strict=True):
-        arrays |= {f"{view}/features/{k}": a for k, a in (side.old.arrays | new).items()}
+        arrays |= {f"{view}/features/{k}": a for k, a in {**side.old.arrays, **new}.items()}
     return values, arrays
 
 

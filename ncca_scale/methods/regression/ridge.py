@@ -107,7 +107,7 @@ class Validated:
         weights = np.empty_like(self._cross)
         for at in np.unique(self._choice):
             own = self._choice == at
-            weights[:, own] = self._solve(self._gram, self._cross[:, own], _RIDGES[at])
+            weights[:, own] = self._solve(self._gram, self._cross[:, own], float(_RIDGES[at]))
         return weights
 
     def _solve(self, gram: np.ndarray, cross: np.ndarray, ridge: float) -> np.ndarray:

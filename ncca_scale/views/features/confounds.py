@@ -137,7 +137,7 @@ def _codes(warn: Callable[[str], None], term: Term, values: np.ndarray) -> np.nd
         if values.dtype.kind not in "biuf":
             raise InputError(
                 f"The confound {term['name']!r} was a number in the fit, and is now text, such as "
-                f"{listed(values[:1])}. Give numbers, or fit with it as text."
+                f"{listed([values[0]])}. Give numbers, or fit with it as text."
             )
         return values.astype(np.float64)
     distinct, inverse = np.unique(values, return_inverse=True)
