@@ -22,7 +22,7 @@ from ncca_scale.views.lazy import LazyRows, lazy_blocks
 from ncca_scale.views.objects.annotated import AnnDataPart
 from ncca_scale.views.objects.arrays import MemoryIds, is_instance
 from ncca_scale.views.options import ReadOptions
-from ncca_scale.views.pairing.paired import open_incomplete, open_pair, open_paired, pairing_of
+from ncca_scale.views.pairing.paired import open_incomplete, open_paired, pairing_of
 from ncca_scale.views.selection import spread_rows, subset, take_rows
 from ncca_scale.views.sources import fingerprint, is_chunked, memory_view, open_view
 
@@ -54,7 +54,6 @@ __all__ = [
     "open_new",
     "open_new_incomplete",
     "open_new_pairs",
-    "open_pair",
     "open_paired",
     "open_training",
     "open_view",

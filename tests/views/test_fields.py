@@ -13,7 +13,7 @@ from ncca_scale.views import (
     ReadOptions,
     arrays_read,
     open_new,
-    open_pair,
+    open_paired,
     open_training,
     open_view,
     read_columns,
@@ -41,7 +41,10 @@ def save(data, path, form, **encoding):
 
 
 def paired(x, y, job, **options):
-    return [view.raw(0, view.n_rows) for view in open_pair(x, y, job, ReadOptions(**options))]
+    return [
+        view.raw(0, view.n_rows)
+        for view in open_paired({"x": x, "y": y}, job, ReadOptions(**options))
+    ]
 
 
 def check(found, rows=slice(None)):
@@ -190,7 +193,7 @@ def test_variables_that_describe_others_are_no_choice_but_can_be_groups(tmp_path
     data.time.attrs["bounds"] = "time_bounds"
     path = save(data, tmp_path / "x.nc", "h5netcdf", time={"units": "hours since 2001-01-01"})
     sources = [RAIN[::-1], path]
-    views = open_pair(*sources, job)
+    views = open_paired(dict(zip("xy", sources, strict=True)), job)
     seasons = read_columns("season", "groups", sources, views)["season"]
     assert seasons.tolist() == ["wet"] * 15 + ["dry"] * 15
 

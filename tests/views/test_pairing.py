@@ -12,7 +12,6 @@ from ncca_scale.views import (
     memory_view,
     open_incomplete_training,
     open_new,
-    open_pair,
     open_paired,
     open_training,
     pairing_of,
@@ -29,7 +28,7 @@ SHUFFLE = RANDOM.permutation(40)
 
 
 def paired(x, y, job, **options):
-    views = open_pair(x, y, job, ReadOptions(**options))
+    views = open_paired({"x": x, "y": y}, job, ReadOptions(**options))
     return [view.read(0, view.n_rows) for view in views]
 
 
@@ -38,7 +37,7 @@ def test_rows_are_matched_by_id_across_many_blocks(job, monkeypatch):
     np.testing.assert_array_equal(paired(X, Y.iloc[SHUFFLE], job), [X, Y])
     assert not job.warnings
 
-    x, y = open_pair(X[:30], Y[5:].sample(frac=1, random_state=0), job)
+    x, y = open_paired({"x": X[:30], "y": Y[5:].sample(frac=1, random_state=0)}, job)
     np.testing.assert_array_equal([x.read(0, 40), y.read(0, 40)], [X[5:30], Y[5:30]])
     assert x.ids.read(0, 25).tolist() == y.ids.read(0, 25).tolist() == IDS[5:30]
     assert y.columns == ("c", "d")
@@ -166,10 +165,10 @@ def test_labels_follow_the_rows_of_a_view():
 
 def test_pairing_by_position_is_said(job, caplog):
     with caplog.at_level("INFO", "ncca_scale"):
-        views = open_pair(X.to_numpy(), Y, job)
+        views = open_paired({"x": X.to_numpy(), "y": Y}, job)
     assert pairing_of(views) == "Rows were paired by position, since only view y has ids."
     assert pairing_of(views) in caplog.messages
-    assert pairing_of(open_pair(X, Y, job)) == "Rows were paired by id."
+    assert pairing_of(open_paired({"x": X, "y": Y}, job)) == "Rows were paired by id."
 
 
 @pytest.mark.parametrize(

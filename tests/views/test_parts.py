@@ -15,7 +15,7 @@ import xarray as xr
 import zarr
 
 from ncca_scale.errors import InputError, MissingInputError
-from ncca_scale.views import fingerprint, is_dataset, open_pair, open_view
+from ncca_scale.views import fingerprint, is_dataset, open_paired, open_view
 
 DATA = np.random.default_rng(0).normal(size=(36, 3))
 IDS = [f"s{row}" for row in range(36)]
@@ -115,12 +115,12 @@ def test_recordings_are_rows_in_groups(job):
         [sp.csr_array(p[:, :1]) for p in pieces],
         DATA[:, 0],
     ):
-        x, y = open_pair(pieces, y, job)
+        x, y = open_paired({"x": pieces, "y": y}, job)
         np.testing.assert_array_equal(x.read(0, 36), DATA)
         np.testing.assert_array_equal(x.groups(), groups)
         assert (y.n_rows, y.n_columns) == (36, 1)
     with pytest.raises(InputError, match="same recordings, of the same lengths"):
-        open_pair(pieces, pieces[::-1], job)
+        open_paired({"x": pieces, "y": pieces[::-1]}, job)
     assert not job.warnings
     assert open_view(np.split(DATA, 2), "view x", job).n_rows == 2
     assert "each was read as one sample" in job.warnings[0]

@@ -12,7 +12,7 @@ import zarr
 
 from ncca_scale.outputs import write_embedding
 from ncca_scale.runtime.job import open_job
-from ncca_scale.views import fingerprint, open_pair, open_view
+from ncca_scale.views import fingerprint, open_paired, open_view
 
 DATA = np.random.default_rng(0).normal(size=(30, 3)).astype(np.float32)
 FRAME = pd.DataFrame(DATA, [f"s{row}" for row in range(30)], list("abc"))
@@ -45,7 +45,7 @@ def test_workers_read_every_input_and_write_outputs(folder, client, tmp_path):
     with open_job(tmp_path) as job:
         for source in [*folder.iterdir(), FRAME, dd.from_pandas(FRAME, 2, sort=False)]:
             check(open_view(source, "view x", job), job)
-        check(open_pair(folder / "x.h5ad", FRAME[::-1], job)[1], job)
+        check(open_paired({"x": folder / "x.h5ad", "y": FRAME[::-1]}, job)[1], job)
         view = open_view(FRAME, "view x", job)
         for out in (tmp_path / "e.zarr", tmp_path / "e.parquet"):
             write_embedding(out, view, np.asarray, 3, job, overwrite=False, block_rows=8)

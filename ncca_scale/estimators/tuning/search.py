@@ -1,18 +1,31 @@
 """The automatic search: how to prepare the columns, then each family of candidates in turn."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from itertools import product
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ncca_scale.estimators.settings import AUTO_DIMS
+from ncca_scale.estimators.tuning.steps import (
+    along,
+    blends,
+    by_mean,
+    by_plane,
+    clearly_better,
+    climb,
+    count_steps,
+    dim_steps,
+    neighbor_counts,
+    new_row_steps,
+    only,
+    ridge_steps,
+    ridged,
+    with_one,
+)
 from ncca_scale.estimators.tuning.tuner import (
     GEOMETRY,
     KERNEL,
-    NEW_ROWS,
     REDUCTION,
     Candidate,
     Tuner,
@@ -23,34 +36,9 @@ from ncca_scale.reduce.rows import step_rows
 from ncca_scale.runtime.job import current_job
 from ncca_scale.views import View
 
-LINEAR, KERNEL_MAP = "the linear map", "the kernel map"
-PLAIN, AMONG_LINEAR = "neighbours", "neighbours among linear variates"
-AMONG_KERNEL = "neighbours among kernel variates"
-NETWORK, AMONG_NETWORK = "the network map", "neighbours among network variates"
-FAMILIES = (LINEAR, KERNEL_MAP, NETWORK, PLAIN, AMONG_LINEAR, AMONG_KERNEL, AMONG_NETWORK)
-
-NEIGHBORS = (5, 10, 20, 40, 80, 160, 320)
-WINDOWS = (5, 10, 20, 40, 100, 250, 600)
-PLANE_RIDGES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
-BLENDS = (0.0, 0.25, 0.5, 0.75)
-_GRAPH_ENTRIES = 3e7
-_PLANE_OPERATIONS = 1.6e6  # For each new row: neighbours × dimensions².
-_WIDTHS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.5, 2.5, 5.0, 10.0)
-_DIMS = (10, 20, 30, 50, AUTO_DIMS)
 HIDDEN_UNITS = 256
-_MOST_VARIATES = 200
-_MANY_ROWS = 20_000
+_WIDTHS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.5, 2.5, 5.0, 10.0)
 _HOPELESS = 0.9  # A family that starts below this share of the best is not pursued.
-_GAIN = 2e-4
-
-
-def family(candidate: Candidate) -> str:
-    space = candidate.get("space", "pca")
-    if candidate.get("space_hidden"):
-        return NETWORK if candidate.get("blend") == 1 else AMONG_NETWORK
-    if candidate.get("blend") == 1:
-        return KERNEL_MAP if space == "kernel" else LINEAR
-    return {"pca": PLAIN, "kernel": AMONG_KERNEL}.get(space, AMONG_LINEAR)
 
 
 def search(tuner: Tuner, rank: int, effort: float, is_sample: bool = False) -> list[Candidate]:
@@ -77,82 +65,6 @@ def search(tuner: Tuner, rank: int, effort: float, is_sample: bool = False) -> l
     return [*maps, *found]
 
 
-def climb(
-    tuner: Tuner, best: Candidate, steps: Callable[[Candidate], Iterable[Candidate]]
-) -> Candidate:
-    """Take the best of a candidate's ``steps`` for as long as that gains anything."""
-    while True:
-        ahead = tuner.best_of([best, *steps(best)])
-        if not tuner.score(ahead) > tuner.score(best) + _GAIN * abs(tuner.score(ahead)):
-            return ahead
-        best = ahead
-
-
-def along(name: str, values: Sequence[Any], candidate: Candidate) -> list[Candidate]:
-    """Return the candidate with the values on either side of its own."""
-    if (own := candidate.get(name)) is None:
-        return []
-    below, above = [v for v in values if v < own][-1:], [v for v in values if v > own][:1]
-    return [candidate | {name: value} for value in (*below, *above)]
-
-
-def ridged(candidate: Candidate, *factors: float) -> list[Candidate]:
-    """Return the candidate with multiples of its space's ridge."""
-    ridges = [np.multiply(candidate["space_ridge"], factor) for factor in factors]
-    rounded = [[float(f"{each:.2g}") for each in ridge.ravel()] for ridge in ridges]
-    usable = [each for each in rounded if min(each) >= 1e-10 and max(each) <= 1e5]
-    return [candidate | {"space_ridge": tuple(r) if len(r) > 1 else r[0]} for r in usable]
-
-
-def ridge_steps(candidate: Candidate) -> list[Candidate]:
-    return ridged(candidate, 1 / 5, 5)
-
-
-def neighbor_counts(n_rows: int) -> list[int]:
-    """Strong dependence wants few neighbours, weak dependence many."""
-    most = min(n_rows / 4, max(40, _GRAPH_ENTRIES / n_rows))
-    return [k for k in NEIGHBORS if k <= most] or [max(2, n_rows // 4)]
-
-
-def new_row_steps(tuner: Tuner, candidate: Candidate) -> list[Candidate]:
-    """A plane through many neighbours is how NCCA matches a smooth dependence."""
-    most = _widest_window(tuner, candidate) if candidate["extension"] == "local-linear" else 250
-    steps = along("extension_neighbors", [k for k in WINDOWS if k <= most], candidate)
-    if candidate["extension"] == "local-linear":
-        steps += along("extension_ridge", PLANE_RIDGES, candidate)
-        steps.append(_only(candidate, candidate.keys() - {"extension_ridge"}) | _mean(20))
-    else:
-        steps.append(candidate | _plane(tuner, candidate, 0.01))
-    steps += [
-        candidate | {"extension_bandwidth": h} for h in _sharper(candidate["extension_bandwidth"])
-    ]
-    return blends([candidate, *steps])
-
-
-def view_by_view(tuner: Tuner, best: Candidate) -> Candidate:
-    """Refine how each view embeds new rows: a plane may suit a clean view, and not a noisy one."""
-    count = len(tuner.views)
-
-    def steps(at: int, candidate: Candidate) -> list[Candidate]:
-        each: Candidate = {"extension_ridge": PLANE_RIDGES[0]} | _only(candidate, NEW_ROWS)
-        each = {name: v if isinstance(v, tuple) else (v,) * count for name, v in each.items()}
-        own = candidate | {name: values[at] for name, values in each.items()}
-        return [
-            step | {name: _with(v, at, step.get(name, v[at])) for name, v in each.items()}
-            for step in new_row_steps(tuner, own)
-        ]
-
-    for at in range(count):
-        best = climb(tuner, best, partial(steps, at))
-    return best
-
-
-def _sharper(bandwidth: Any) -> list[Any]:
-    widths: list[Any] = ["adaptive", 0.25, 0.17, 0.12, 0.08, 0.05]
-    at = widths.index(bandwidth)
-    return [*widths[max(0, at - 1) : at], *widths[at + 1 : at + 3]]
-
-
 def _prepared(tuner: Tuner, rank: int) -> Candidate:
     """Choose each view's normalisation, then the scaling and the dimensions, by two quick maps."""
     views = [*tuner.views.values()]
@@ -164,21 +76,25 @@ def _prepared(tuner: Tuner, rank: int) -> Candidate:
         tuner.best_of(each for probe in probes for each in probe)
         old, *new = (max(probe, key=tuner.score) for probe in probes)
         ahead = max(new, key=tuner.score, default=old)
-        return _only(ahead, REDUCTION) if clearly_better(tuner, ahead, old, 0.5) else best
+        return only(ahead, REDUCTION) if clearly_better(tuner, ahead, old, 0.5) else best
 
     best = choose([best | {"standardize": True}])
     for at, view in enumerate(views):
         kinds = best.get("normalize", (None,) * len(views))
-        changed = [{"normalize": _with(kinds, at, kind)} for kind in _normalizations(view)]
+        changed = [{"normalize": with_one(kinds, at, kind)} for kind in _normalizations(view)]
         scaled = np.broadcast_to(best["standardize"], len(views)).tolist()
         flags = {scaled[at]} | ({False} if changed else set())
         options = [
-            best | c | {"standardize": _with(scaled, at, f)} for c in changed for f in sorted(flags)
+            best | c | {"standardize": with_one(scaled, at, f)}
+            for c in changed
+            for f in sorted(flags)
         ]
         best = choose(options) if options else best
     if len(views) == 2:
         scaled = np.broadcast_to(best["standardize"], 2).tolist()
-        best = choose([best | {"standardize": _with(scaled, at, not scaled[at])} for at in (0, 1)])
+        best = choose(
+            [best | {"standardize": with_one(scaled, at, not scaled[at])} for at in (0, 1)]
+        )
     widest = max(view.n_columns for view in views)
     dims = [d for d in (30, 10) if tuner.n_components <= d < 0.7 * min(widest, AUTO_DIMS)]
     dims += (
@@ -187,14 +103,6 @@ def _prepared(tuner: Tuner, rank: int) -> Candidate:
         else []
     )
     return choose([best | {"pca": count} for count in dims])
-
-
-def clearly_better(tuner: Tuner, one: Candidate, other: Candidate, deviations: float) -> bool:
-    ours, theirs = tuner.result(one).agreement, tuner.result(other).agreement
-    if ours is None or theirs is None:
-        return ours is not None
-    lead, error = ours.lead_over(theirs)
-    return lead > deviations * error + 1e-6
 
 
 def _probes(tuner: Tuner, prepared: Candidate, rank: int) -> list[Candidate]:
@@ -273,7 +181,7 @@ def network_map(tuner: Tuner, linear: Candidate) -> Candidate:
     network = linear | {"space_hidden": HIDDEN_UNITS}
     if linear["space"] == "linear":
         return network | {"space_dims": 3 * tuner.n_components}
-    return _only(network, network.keys() - {"space_ridge"}) | {
+    return only(network, network.keys() - {"space_ridge"}) | {
         "pca": max(linear["pca"] or 0, AUTO_DIMS)
     }
 
@@ -290,25 +198,16 @@ def _first_look(tuner: Tuner, spaces: Sequence[Candidate]) -> Candidate:
 
 
 def _smoothers(tuner: Tuner, solved: Candidate) -> list[Candidate]:
-    solved = _only(solved, GEOMETRY + KERNEL) | {"extension_bandwidth": "adaptive"}
-    plane = _plane(tuner, solved, 0.03)
-    return blends([solved | _mean(min(20, plane["extension_neighbors"])), solved | plane])
-
-
-def _mean(window: int) -> Candidate:
-    return {"extension": "nadaraya-watson", "extension_neighbors": window}
-
-
-def _plane(tuner: Tuner, candidate: Candidate, ridge: float) -> Candidate:
-    window = max(k for k in WINDOWS[:5] if k <= max(5, _widest_window(tuner, candidate)))
-    return {"extension": "local-linear", "extension_neighbors": window, "extension_ridge": ridge}
+    solved = only(solved, GEOMETRY + KERNEL) | {"extension_bandwidth": "adaptive"}
+    plane = by_plane(tuner, solved, 0.03)
+    return blends([solved | by_mean(min(20, plane["extension_neighbors"])), solved | plane])
 
 
 def _neighbors(tuner: Tuner, is_sample: bool, best: Candidate) -> Candidate:
-    best = climb(tuner, best, partial(_count_steps, tuner))
+    best = climb(tuner, best, partial(count_steps, tuner))
     if best.get("space") in ("kernel", "linear"):
         best = climb(
-            tuner, best | {"space_dims": 2 * tuner.n_components}, partial(_dim_steps, tuner)
+            tuner, best | {"space_dims": 2 * tuner.n_components}, partial(dim_steps, tuner)
         )
     else:
         best = tuner.best_of(blends([best, *(best | {"bandwidth": h} for h in (0.5, 0.2))]))
@@ -316,44 +215,3 @@ def _neighbors(tuner: Tuner, is_sample: bool, best: Candidate) -> Candidate:
         quick = [c for c in new_row_steps(tuner, best) if c["extension_neighbors"] <= 100]
         return tuner.best_of([best, *quick])
     return climb(tuner, best, partial(new_row_steps, tuner))
-
-
-def _dim_steps(tuner: Tuner, candidate: Candidate) -> list[Candidate]:
-    """Weak variates still tell near rows apart."""
-    counts = [round(factor * tuner.n_components) for factor in (1.25, 2, 4, 8)]
-    most = min(_MOST_VARIATES, candidate.get("space_rank", 2 * _MOST_VARIATES) / 2)
-    return blends(along("space_dims", [count for count in counts if count <= most], candidate))
-
-
-def for_more_rows(tuner: Tuner, candidate: Candidate) -> list[Candidate]:
-    """Return the candidate with more principal components if it can use them, or a larger k."""
-    widest = max(view.n_columns for view in tuner.views.values())
-    if family(candidate) == PLAIN and candidate["pca"] < min(widest, AUTO_DIMS):
-        return along("pca", [d for d in _DIMS if d > 1.5 * candidate["pca"]], candidate)
-    counts = [k for k in neighbor_counts(tuner.n_training) if k > candidate["n_neighbors"]]
-    return along("n_neighbors", counts, candidate)
-
-
-def _count_steps(tuner: Tuner, candidate: Candidate) -> list[Candidate]:
-    return blends(along("n_neighbors", neighbor_counts(tuner.n_training), candidate))
-
-
-def _widest_window(tuner: Tuner, candidate: Candidate) -> float:
-    dims = min(candidate.get("pca") or AUTO_DIMS, max(v.n_columns for v in tuner.views.values()))
-    if candidate.get("space") in ("kernel", "linear") or candidate.get("space_hidden"):
-        dims = candidate.get("space_dims") or 2 * tuner.n_components
-    most = 250 if tuner.n_training > _MANY_ROWS else tuner.n_training / 2
-    return min(most, max(100, _PLANE_OPERATIONS / dims**2))
-
-
-def blends(candidates: Iterable[Candidate]) -> list[Candidate]:
-    """A blend costs nothing more to score."""
-    return [each | {"blend": blend} for each, blend in product(candidates, BLENDS)]
-
-
-def _with(values: Sequence[Any], at: int, value: Any) -> tuple[Any, ...]:
-    return (*values[:at], value, *values[at + 1 :])
-
-
-def _only(candidate: Candidate, names: Collection[str]) -> Candidate:
-    return {name: value for name, value in candidate.items() if name in names}

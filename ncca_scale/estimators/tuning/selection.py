@@ -11,7 +11,8 @@ import numpy as np
 from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.estimators import settings
-from ncca_scale.estimators.tuning import search
+from ncca_scale.estimators.tuning import search, steps
+from ncca_scale.estimators.tuning.families import FAMILIES, LINEAR, PLAIN, family
 from ncca_scale.estimators.tuning.tuner import Candidate, Result, Tuner
 from ncca_scale.fitting.description import Description
 from ncca_scale.fitting.held_out import SCORED_ROWS, record, whole
@@ -103,9 +104,7 @@ class Selection:
                 finalists.append(network := tuner.best_of([search.network_map(tuner, found[0])]))
                 if tuner.score(network) > _FINALIST * max(map(tuner.score, finalists)):
                     start = search.among(tuner, network)
-                    finalists.append(
-                        search.climb(tuner, start, partial(search.new_row_steps, tuner))
-                    )
+                    finalists.append(steps.climb(tuner, start, partial(steps.new_row_steps, tuner)))
         self._note(tuner)
         return self._decide(tuner, finalists, split.kind)
 
@@ -128,14 +127,14 @@ class Selection:
         with_graphs = [each for each in close if each["blend"] != 1]
         # A second graph is worth its time only if the sample could not tell the two apart.
         with_graphs = [
-            c for c in with_graphs if not search.clearly_better(small, with_graphs[0], c, 2)
+            c for c in with_graphs if not steps.clearly_better(small, with_graphs[0], c, 2)
         ]
         spaces = {each.get("space") for each in with_graphs}
         linear, kernel = found[:2]
 
         def on_all(each: Candidate) -> Candidate:
             start = self._scaled(tuner, each, shrink)
-            return tuner.best_of(search.ridged(start, 1 / 3, 1, 3) or [start])
+            return tuner.best_of(steps.ridged(start, 1 / 3, 1, 3) or [start])
 
         def linear_maps() -> list[Candidate]:
             best = on_all(linear)
@@ -156,7 +155,7 @@ class Selection:
             # The variates that are best alone are the best to search among.
             starts = [
                 search.among(tuner, best),
-                *(c for c in starts if search.family(c) == search.PLAIN),
+                *(c for c in starts if family(c) == PLAIN),
             ]
         floor = _HOPELESS * tuner.score(best)
         refined = [self._refined(tuner, each, floor) for each in starts]
@@ -165,11 +164,11 @@ class Selection:
             and self.effort >= 1
             and tuner.score(best := max(refined, key=tuner.score)) > floor
         ):
-            refined.append(best := search.view_by_view(tuner, best))
+            refined.append(best := steps.view_by_view(tuner, best))
             if not best.get("space_hidden"):
-                blends = search.blends([best | {"blend_hidden": search.HIDDEN_UNITS}])[1:]
+                blends = steps.blends([best | {"blend_hidden": search.HIDDEN_UNITS}])[1:]
                 if (curved := tuner.best_of([best, *blends])) != best:
-                    refined.append(search.view_by_view(tuner, curved))
+                    refined.append(steps.view_by_view(tuner, curved))
         return [*maps, *refined]
 
     def _wants_network(self, tuner: Tuner, found: Sequence[Candidate]) -> bool:
@@ -179,17 +178,17 @@ class Selection:
 
     def _refined(self, tuner: Tuner, start: Candidate, floor: float) -> Candidate:
         start = start | {"n_neighbors": max(start["n_neighbors"], _FEWEST_NEIGHBORS)}
-        best = tuner.best_of(search.blends([start]))
+        best = tuner.best_of(steps.blends([start]))
         if tuner.score(best) < floor:
             return best
         if self.effort >= 1:
-            best = tuner.best_of([best, *search.blends(search.for_more_rows(tuner, best))])
-        return search.climb(tuner, best, partial(search.new_row_steps, tuner))
+            best = tuner.best_of([best, *steps.blends(steps.for_more_rows(tuner, best))])
+        return steps.climb(tuner, best, partial(steps.new_row_steps, tuner))
 
     def _scaled(self, tuner: Tuner, candidate: Candidate, shrink: float) -> Candidate:
         # In a wide view, more rows also bring more rare columns into play.
         factor = shrink**0.5 if candidate["space"] == "linear" else shrink
-        [scaled] = search.ridged(candidate, factor) or [candidate]
+        [scaled] = steps.ridged(candidate, factor) or [candidate]
         if candidate["space"] != "kernel":
             return scaled
         rank = self._rank(tuner)
@@ -202,7 +201,7 @@ class Selection:
         if not self.listed:  # Threads found them in no fixed order.
             found.sort(
                 key=lambda r: (
-                    search.FAMILIES.index(search.family(r.candidate)),
+                    FAMILIES.index(family(r.candidate)),
                     -r.score,
                     repr(r.candidate),
                 )
@@ -217,14 +216,12 @@ class Selection:
             )
         # The best of many is ahead partly by luck, so the linear map wins unless clearly beaten.
         for each in finalists:
-            if search.family(each) == search.LINEAR and not search.clearly_better(
-                tuner, best, each, 1.5
-            ):
+            if family(each) == LINEAR and not steps.clearly_better(tuner, best, each, 1.5):
                 best = each
-        self.best, winner = tuner.result(best), search.family(best)
+        self.best, winner = tuner.result(best), family(best)
         families: dict[str, float] = {}
         for result in sorted(tuner.results, key=lambda result: result.score):
-            families[search.family(result.candidate)] = result.score
+            families[family(result.candidate)] = result.score
         others = [score for name, score in families.items() if name != winner]
         smooth = "a network" if best.get("blend_hidden") else "a linear map"
         tuning = {

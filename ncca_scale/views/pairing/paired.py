@@ -29,11 +29,6 @@ from ncca_scale.views.table import piece_rows
 _JUDGED_ROWS = (10, 1000)
 
 
-def open_pair(X: Any, Y: Any, job: Job, options: ReadOptions = DETECT) -> tuple[View, View]:
-    x, y = open_paired({"x": X, "y": Y}, job, options)
-    return x, y
-
-
 def open_paired(
     sources: Mapping[str, Any],
     job: Job,
