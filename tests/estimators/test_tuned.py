@@ -86,3 +86,10 @@ def test_hidden_copies_do_not_make_tuning_lean_on_the_nearest_rows(monkeypatch):
         *(v[rows] + 0.01 * rng.normal(size=v[rows].shape) for v in (x, y))
     )
     assert model.score(*new) > 0.97 * NCCA(2, bandwidth="adaptive").fit(x, y).score(*new)
+
+
+def test_only_counts_are_normalised(one_fold):
+    rng, depth = np.random.default_rng(0), np.random.default_rng(1).lognormal(size=(400, 1))
+    counts = rng.poisson(20 * depth * np.exp(X @ rng.normal(size=(4, 12))))
+    model = NCCACV(2, effort=0.25).fit(counts, np.exp(Y) * [1, 30, 1000])
+    assert model.best_params_["normalize"] in (("log", None), ("clr", None))

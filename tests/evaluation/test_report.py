@@ -76,7 +76,7 @@ def test_the_page_is_complete_true_and_self_contained(model, out):
     assert f"noise floor, {model.info_['noise_floor']:.3f}" in page.text
     assert "t-SNE" in page.text
     held = model.info_["held_out"]
-    lead = f"Held-out correlation{held['total']:.2f} of 2 Linear CCA, same pairs"
+    lead = f"Held-out correlation{held['total']:.2f} of 2 Of linear CCA"
     lead += f"{held['linear_total']:.2f}"
     assert page.text.index(lead) < page.text.index("Score")
     f, g = model.transform(x), model.transform_y(y)

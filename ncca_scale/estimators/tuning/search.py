@@ -117,16 +117,19 @@ def _kernel(tuner: Tuner, prepared: Candidate, rank: int) -> Candidate:
 
 
 def _normalizations(view: View) -> list[str]:
-    """Counts are whole numbers or have a long tail, and are never negative."""
+    """Only for counts, since a normalisation changes the units of predictions and loadings.
+
+    They are never negative, are whole or often 0, and have a long tail or very many columns.
+    """
     rows = view.read(0, min(2000, step_rows(view.n_columns, view.density)))
     values = rows.data if sparse.issparse(rows) else rows[rows != 0]
     if view.n_columns < 3 or not len(values) or values.min() < 0:
         return []
-    if (values % 1).any() and values.max() < 30 * np.median(values):
+    filled, narrow = len(values) / np.prod(rows.shape), view.n_columns <= COVARIANCE_COLUMNS
+    is_whole, tail = not (values % 1).any(), values.max() / np.median(values)
+    if not ((tail >= 3 or not narrow) if is_whole else (tail >= 30 and filled < 0.9)):
         return []
-    mostly_zeros = len(values) < 0.3 * np.prod(rows.shape)
-    narrow = view.n_columns <= COVARIANCE_COLUMNS
-    return ["log", *(["clr"] if narrow else []), *(["tfidf"] if mostly_zeros else [])]
+    return ["log", *(["clr"] if narrow else []), *(["tfidf"] if filled < 0.3 else [])]
 
 
 def _maps(tuner: Tuner, prepared: Candidate, rank: int) -> list[Candidate]:

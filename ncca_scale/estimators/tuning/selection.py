@@ -227,7 +227,9 @@ class Selection:
         tuning = {
             "winner": winner + (f", blended with {smooth}" if 0 < best.get("blend", 0) < 1 else ""),
             "margin": self.best.score - max(others) if others else None,
-            "families": dict(reversed((families | {winner: self.best.score}).items())),
+            "families": dict(
+                sorted((families | {winner: self.best.score}).items(), key=lambda f: -f[1])
+            ),
             "split": kind,
             "results": [
                 {"params": settings.to_json(each.candidate), "score": each.score, "n_rows": n_rows}
