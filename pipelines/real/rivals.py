@@ -117,16 +117,16 @@ def of_three_views(count: int) -> dict[str, Rival]:
         "cca-zoo GCCA": Rival(
             lambda _, __, share: linear.GCCA(count, shrinkage=share), shares, (5000,) * 2
         ),
-        "cca-zoo GaussianProcessCCA": Rival(
-            process,
-            [grid(width=[1.5], alpha=[1e-5], scaled=_BOTH), widths, grid(alpha=[1e-7, 1e-3])],
-            (6000, 30_000),
-        ),
         "mvlearn MCCA": Rival(lambda _, __, share: embed.MCCA(count, regs=share), shares),
         "mvlearn KMCCA": Rival(
             kmcca,
             [grid(width=[1.5], share=[0.01], scaled=_BOTH), widths, grid(share=[1e-3, 0.1])],
             (600, 1500),
+        ),
+        "cca-zoo GaussianProcessCCA": Rival(
+            process,
+            [grid(width=[1.5], alpha=[1e-5], scaled=_BOTH), widths, grid(alpha=[1e-7, 1e-3])],
+            (6000, 30_000),
         ),
     }
 

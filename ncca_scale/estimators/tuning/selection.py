@@ -75,7 +75,9 @@ class Selection:
         count = 1 if large else min(_MOST_FOLDS, round(self.effort * _ENOUGH_ROWS / split.n_rows))
         count = max(count, 3 if split.n_units < _ENOUGH_UNITS else 1)
         folds = split.folds([_FOLD_SHARE] * count, SCORED_ROWS, first)
-        last_fold = split.folds([share], SCORED_ROWS, first)[:1] if large else folds
+        last_fold = folds[:1] if large else folds
+        if large and split.kind != "groups":  # Groups differ, and a few would decide by chance.
+            last_fold = split.folds([share], SCORED_ROWS, first)
         if not (folds and last_fold):
             raise InputError("No rows can be held out. Give more groups, or more even ones.")
         if self.listed:
@@ -120,7 +122,7 @@ class Selection:
     def _on_all_rows(
         self, small: Tuner, tuner: Tuner, found: Sequence[Candidate]
     ) -> list[Candidate]:
-        """More rows want a smaller ridge, and may want more neighbours or dimensions."""
+        """More rows may want another ridge, more neighbours or dimensions, and a network."""
         top, shrink = max(map(small.score, found)), small.n_training / tuner.n_training
         ranked = sorted(found, key=small.score, reverse=True)
         close = [each for each in ranked if small.score(each) >= _FINALIST * top]
@@ -133,8 +135,9 @@ class Selection:
         linear, kernel = found[:2]
 
         def on_all(each: Candidate) -> Candidate:
-            start = self._scaled(tuner, each, shrink)
-            return tuner.best_of(steps.ridged(start, 1 / 3, 1, 3) or [start])
+            # New rows like the old ones want the ridge shrunk; new groups may want it kept, or more.
+            factors = (shrink, 1, 3) if each["space"] == "linear" else (shrink, shrink**0.5, 1)
+            return tuner.best_of(steps.ridged(self._enlarged(tuner, each), *factors))
 
         def linear_maps() -> list[Candidate]:
             best = on_all(linear)
@@ -185,16 +188,14 @@ class Selection:
             best = tuner.best_of([best, *steps.blends(steps.for_more_rows(tuner, best))])
         return steps.climb(tuner, best, partial(steps.new_row_steps, tuner))
 
-    def _scaled(self, tuner: Tuner, candidate: Candidate, shrink: float) -> Candidate:
-        # In a wide view, more rows also bring more rare columns into play.
-        factor = shrink**0.5 if candidate["space"] == "linear" else shrink
-        [scaled] = steps.ridged(candidate, factor) or [candidate]
+    def _enlarged(self, tuner: Tuner, candidate: Candidate) -> Candidate:
+        """Give a kernel as many landmarks as fit."""
         if candidate["space"] != "kernel":
-            return scaled
+            return candidate
         rank = self._rank(tuner)
-        while rank > candidate["space_rank"] and not tuner.fits(scaled | {"space_rank": rank}):
+        while rank > candidate["space_rank"] and not tuner.fits(candidate | {"space_rank": rank}):
             rank = max(candidate["space_rank"], int(0.85 * rank))
-        return scaled | {"space_rank": rank}
+        return candidate | {"space_rank": rank}
 
     def _note(self, tuner: Tuner) -> None:
         found = tuner.results
