@@ -22,21 +22,23 @@ def fitted(case: Case, folder: Path, tuned: bool, n_views: int = 2) -> Settings:
     rows, out, memory = case.training, model_path(folder, tuned, n_views), None
     folder.mkdir(parents=True, exist_ok=True)
     if len(rows) < _BY_COMMAND_FROM_ROWS:
-        started, kind = time.perf_counter(), ncca_scale.NCCACV if tuned else ncca_scale.NCCA
+        started, used = time.perf_counter(), time.process_time()
+        kind = ncca_scale.NCCACV if tuned else ncca_scale.NCCA
         with warnings.catch_warnings(action="ignore"):
             kind(case.n_components).fit(rows.x, rows.y, out=out, overwrite=True)
-        seconds = time.perf_counter() - started
+        seconds, used = time.perf_counter() - started, time.process_time() - used
     else:
         flags: list[object] = ["--components", case.n_components, "--out", out, "--overwrite"]
         if rows.groups is not None:
             flags += "--groups", _saved(folder / "groups", rows.groups)
         views = input_paths(case, folder)[:n_views]
         run = measure.command("tune" if tuned else "fit", *views, *flags)
-        seconds, memory = run.seconds, max(run.peaks) // measure.MIB
+        seconds, used, memory = run.seconds, run.cpu_seconds, max(run.peaks) // measure.MIB
     model = ncca_scale.load(out)
     return {
         "score": tested(model, case),
         "seconds": seconds,
+        "cpu_seconds": used,
         "MiB": memory,
         "winner": model.info_.get("tuning", {}).get("winner"),
         "warnings": model.info_["warnings"],

@@ -135,7 +135,7 @@ class Selection:
         linear, kernel = found[:2]
 
         def on_all(each: Candidate) -> Candidate:
-            # New rows like the old ones want the ridge shrunk; new groups may want it kept, or more.
+            # More rows want a smaller ridge, but new groups may want as much as ever, or more.
             factors = (shrink, 1, 3) if each["space"] == "linear" else (shrink, shrink**0.5, 1)
             return tuner.best_of(steps.ridged(self._enlarged(tuner, each), *factors))
 
