@@ -45,7 +45,6 @@ class Checks:
     def kill_scheduler(self):
         processes = self._cluster.processes
         run = self._disturbed("kill-scheduler", lambda _: stop(processes["scheduler"]))
-        self._cluster.restart()
         return self._recovered("kill-scheduler", run, evidence="Lost the connection")
 
     def cut_worker(self):
@@ -135,6 +134,8 @@ class Checks:
         if run.code:
             assert run.code in (4, 5), run.log
             assert not storage.exists(f"{BUCKET}/{name}/model/model.json")
+            if "Restart the cluster" in run.log:  # Its workers may still be on their way out.
+                self._cluster.restart()
             self._cluster.mend()
             again = self._cluster.command(*self._flags["fit"](BUCKET, f"{BUCKET}/{name}")).ok()
             assert "resumed from the workspace" in again.log, again.log
