@@ -19,7 +19,7 @@ from sklearn.decomposition import PCA
 
 K, SEARCH_WIDTH, BANDWIDTH, DIMS, SINKHORN_STEPS = 15, 30, 0.5, 100, 15
 PROBES = {"x": 12, "y": 20}
-"""The fewest that give FAISS a recall of 0.98 on 450,000 pairs of noisy MNIST."""
+"""For a recall of 0.96 to 0.98 on 450,000 pairs of noisy MNIST. The benchmark measures it."""
 
 
 def affinities(indices: np.ndarray, distances: np.ndarray, n_columns: int) -> sparse.csr_array:

@@ -52,7 +52,7 @@ def test_where_linear_cca_wins_a_fit_says_so_and_tuning_returns_it(monkeypatch):
     with pytest.warns(NCCAWarning, match="Linear CCA does clearly better.*NCCACV"):
         NCCA(2, n_neighbors=5).fit(x[:3000], y[:3000])
     model = NCCACV(2).fit(x[:1500], y[:1500])
-    assert model.info_["tuning"]["winner"] == "the linear map"
+    assert model.info_["tuning"]["winner"].endswith("linear map")  # Alone, or in a blend.
     assert model.score(x[3000:], y[3000:]) > 0.99 * CCA(2).fit(x[:1500], y[:1500]).score(
         x[3000:], y[3000:]
     )

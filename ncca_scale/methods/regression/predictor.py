@@ -58,8 +58,8 @@ def learn_predictor(
     scores = reduced(Reducer(centre, scales[:, None] * directions), targets)[order]
     axes = directions.T * np.divide(1, scales, out=np.zeros_like(scales), where=scales > 0)
 
-    few = slice(_TRIAL_ROWS)
-    space, basis = _best_basis(rows[order[few]], scores[few, :_TRIAL_AXES], folds[few], spaces)
+    few = order[:_TRIAL_ROWS]
+    space, basis = _best_basis(rows[few], targets[few], folds[: len(few)], spaces)
     inputs, some = reduced(space, rows)[order], slice(_GLOBAL_ROWS)
     if len(basis.landmarks):
         count = _LANDMARKS if len(runs) <= _GLOBAL_ROWS else _LANDMARKS_OF_MANY
@@ -89,9 +89,12 @@ def learn_predictor(
 
 
 def _best_basis(
-    rows: Rows, scores: np.ndarray, folds: np.ndarray, spaces: Sequence[Reducer]
+    rows: Rows, targets: Rows, folds: np.ndarray, spaces: Sequence[Reducer]
 ) -> tuple[Reducer, Basis]:
     """Try each space with no kernel, and with each bandwidth."""
+    # All targets share the space, so those in small units need a say in it.
+    centre, scales, directions = principal_axes(targets, floor=0.3)
+    scores = reduced(Reducer(centre, scales[:, None] * directions[:, :_TRIAL_AXES]), targets)
     trials = []
     for space in spaces:
         inputs = reduced(space, rows)
