@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ncca_scale.embedding.mapper import InSpace, RowFunction, extension_of
+from ncca_scale.embedding.mapper import InSpace, RowFunction, extension_of, reducer_of
+from ncca_scale.embedding.sample import has_sample, sampled_rows
 from ncca_scale.fitting.revising.lineage import has_neighbors
 from ncca_scale.linalg.panel import sampled
 from ncca_scale.methods.agreement import agreement
@@ -13,6 +14,7 @@ from ncca_scale.methods.lookalikes import lookalikes
 from ncca_scale.methods.network import BATCH_ROWS, Network, fit_network
 from ncca_scale.model import Model
 from ncca_scale.model.arrays import as_tall
+from ncca_scale.reduce.rows import pieces
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Block, write_block
 
@@ -30,7 +32,8 @@ class Course:
     """Tasks write its `parts` to ``folder``.
 
     The lessons are the rows that the model searches, where it has enough and they are linear in
-    the reduced rows. The rest are lookalikes of its reference rows.
+    the reduced rows. Otherwise they are its sample of training rows. The rest are lookalikes of
+    its reference rows.
     """
 
     model: Model
@@ -66,7 +69,10 @@ class Course:
             known = self.model.arrays.read(f"{self.view}/reference")
             count = min(_TASK_ROWS, self.n_invented - number)
             rng = np.random.default_rng([self.seed, number])
+            real = [space(part) if space else part for part in self._sampled(number, count)]
             rows = lookalikes(space(known) if space else known, count, rng)
+            if real:
+                rows[: sum(map(len, real))] = np.concatenate(real)
         none = np.empty((0, self.model.info["n_components"]))
         targets = (teacher(rows) if len(rows) else none).astype(np.float32)
         write_block(f"{self.folder}/{kind}-{number}", {"rows": rows, "targets": targets})
@@ -85,6 +91,13 @@ class Course:
         if space := self._split()[0]:
             network = network.after(space.arrays["mean"], space.arrays["directions"])
         return network, match
+
+    def _sampled(self, start: int, count: int) -> list[np.ndarray]:
+        if self.n_real or not has_sample(self.model):
+            return []
+        rows = sampled_rows(self.model, self.view, "compacting")[start : start + count]
+        reducer = reducer_of(self.model, self.view)
+        return [*map(reducer, pieces(rows, 1024))] if rows.shape[0] else []
 
     def _split(self) -> tuple[Projection | None, RowFunction]:
         """Return the linear map that comes first, if one does, and the function that follows."""
