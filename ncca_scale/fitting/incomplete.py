@@ -137,6 +137,7 @@ class _PartialNeighborhoods(Neighborhoods):
             shared: dict[str, Any] = {
                 "dtype": fit.plan.dtype,
                 "lanes": fit.plan.lanes,
+                "room": fit.plan.room,
                 "members": members,
             }
             graphs.append(PartialGraph(**vars(graph) | shared))

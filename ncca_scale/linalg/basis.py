@@ -23,7 +23,8 @@ class Combination:
             values = panel.block(index)
             weights = weights.astype(values.dtype)
             if total is None:
-                total = np.zeros((len(values), weights.shape[1]), values.dtype)
+                total = values @ weights
+                continue
             for start in range(0, len(values), _STEP_ROWS):  # In steps that stay in the cache.
                 total[start : start + _STEP_ROWS] += values[start : start + _STEP_ROWS] @ weights
         assert total is not None

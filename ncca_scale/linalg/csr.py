@@ -13,10 +13,11 @@ from scipy import sparse
 
 from ncca_scale import storage
 from ncca_scale.linalg.panel import Panel, Tall, name_for, store
-from ncca_scale.linalg.routes import Routes, Way, as_columns
+from ncca_scale.linalg.routes import Routes, Way, aligned, as_columns
 from ncca_scale.runtime.job import current_job
 from ncca_scale.runtime.plan import COMPILED_TERMS
 from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.memory import remembered
 from ncca_scale.storage.partition import Partition
 
 
@@ -78,9 +79,18 @@ class BlockCSR:
         write_block(f"{self.folder}/{index}", arrays)
 
     def block(self, index: int) -> "CSRBlock":
-        stored = Block(f"{self.folder}/{index}")
-        parts = stored["data"], stored["indices"], stored["indptr"]
-        return CSRBlock(self, index, sparse.csr_array(parts, shape=tuple(stored["shape"])))
+        url = f"{self.folder}/{index}"
+        return CSRBlock(self, index, remembered(url, partial(_read, url), _size))
+
+
+def _read(url: str) -> sparse.csr_array:
+    stored = Block(url)
+    parts = stored["data"], stored["indices"], stored["indptr"]
+    return sparse.csr_array(parts, shape=tuple(stored["shape"]))
+
+
+def _size(matrix: sparse.csr_array) -> int:
+    return int(matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes)
 
 
 @dataclass(frozen=True)
@@ -119,7 +129,7 @@ class CSRBlock:
         values = np.ascontiguousarray(values, matrix.dtype)
         if matrix.dtype != np.float32 and matrix.nnz * values[0].size < COMPILED_TERMS:
             return np.asarray((matrix.T if transposed else matrix) @ values)
-        out = np.zeros((matrix.shape[int(transposed)], *values.shape[1:]), matrix.dtype)
+        out = aligned((matrix.shape[int(transposed)], *values.shape[1:]), matrix.dtype)
         return add_product(out, matrix, values, transposed)
 
     def with_real_columns(self) -> sparse.csr_array:

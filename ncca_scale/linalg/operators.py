@@ -110,10 +110,12 @@ class InStrips:
     """An operator whose tasks take columns in place of blocks, and so exchange nothing.
 
     A task holds two arrays of all the rows and at most ``lanes`` columns, and reads every block.
+    With ``alone``, the caller is a task itself, and the operand is a single strip.
     """
 
     operator: Operator
     lanes: int
+    alone: bool = False
 
     @property
     def columns(self) -> Partition:
@@ -124,7 +126,7 @@ class InStrips:
         return self.operator.dtype
 
     def gram(self, job: Job, source: Source, sink: Sink, new_way: NewWay) -> Any:
-        if len(self.columns) == 1:
+        if self.alone:
             return self.operator.gram(serial_job(job.workspace), source, sink, Whole)
         folder, blocks = str(new_way()), self.columns.blocks
         share = partial(_cut_strips, source, folder, self.lanes, job.runner.resources.slots)

@@ -5,15 +5,20 @@ so the bytes moved grow with the number of references and not with the number of
 They travel by a *way*: the folder of an `Exchange`, or a `Whole` array in one task's memory.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Arrays, Block, write_block
 from ncca_scale.storage.exchange import Exchange, Parcel
+from ncca_scale.storage.memory import remembered
 from ncca_scale.storage.partition import Partition
+
+_LINE_BYTES = 64
 
 
 class Whole:
@@ -23,7 +28,7 @@ class Whole:
 
     def like(self, values: np.ndarray, n_rows: int) -> np.ndarray:
         if not hasattr(self, "rows"):
-            self.rows = np.zeros((n_rows, *values.shape[1:]), values.dtype)
+            self.rows = aligned((n_rows, *values.shape[1:]), values.dtype)
         return self.rows
 
 
@@ -50,7 +55,8 @@ class Routes:
         self._from_clients(self.folder).send(client, [*parcels, (len(self.owners), own)])
 
     def references(self, client: int) -> np.ndarray:
-        return self._table(client)["references"]
+        key = self.folder, client
+        return remembered(key, lambda: self._table(client)["references"], lambda rows: rows.nbytes)
 
     def parts(self, client: int) -> list[np.ndarray]:
         """As a client, return for each owner which references are its rows, in its order."""
@@ -137,7 +143,7 @@ def _taken(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return values.take(rows, axis=0)
     from ncca_scale.kernels.sparse import take_rows
 
-    out = np.empty((len(rows), *values.shape[1:]), values.dtype)
+    out = aligned((len(rows), *values.shape[1:]), values.dtype, np.empty)
     take_rows(as_columns(out), rows, as_columns(np.ascontiguousarray(values)))
     return out
 
@@ -150,6 +156,13 @@ def _add_rows(out: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
     from ncca_scale.kernels.sparse import add_rows
 
     add_rows(as_columns(out), rows, as_columns(np.ascontiguousarray(values)))
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype, make: Any = np.zeros) -> np.ndarray:
+    """Return a new array that starts on a cache line, so that a row of 16 values takes one."""
+    size = math.prod(shape) * dtype.itemsize
+    raw: np.ndarray = make(size + _LINE_BYTES, np.uint8)
+    return raw[-raw.ctypes.data % _LINE_BYTES :][:size].view(dtype).reshape(shape)
 
 
 def as_columns(array: np.ndarray) -> np.ndarray:

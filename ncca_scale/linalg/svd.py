@@ -1,7 +1,7 @@
 """Randomized SVD in the block Krylov form of Halko, Martinsson, Shkolnisky and Tygert (2011).
 
 The basis grows by one block of ``SᵀS`` products a step, and restarts from its best vectors when
-it is full. Panels stay in the workspace; the driver holds only matrices of the basis's size.
+it is full. Panels are blocks of the workspace; the driver holds only matrices of the basis's size.
 """
 
 from dataclasses import dataclass, replace
@@ -46,7 +46,7 @@ class Decomposition:
 class _State:
     """``spanning @ weights`` is the next block, orthonormal to ``basis``.
 
-    But for rounding, its product has a part in only the last ``coupled`` panels of the basis.
+    But for rounding, its product has a part in only the last panel of the basis.
     """
 
     basis: Basis
@@ -54,7 +54,6 @@ class _State:
     spanning: Basis
     weights: np.ndarray
     history: tuple[float, ...]
-    coupled: int = 1
 
 
 def randomized_svd(
@@ -115,7 +114,7 @@ def randomized_svd(
             checkpoint.save(arrays, [vectors.folder])
             return Decomposition(values[:rank], vectors, residual, target, state.history)
         if state.basis.size + width > max(_MAX_BLOCKS * width, _MAX_SPANS * span):
-            state = solver.restart(state, values**2, ritz[:, :kept], width)
+            state = solver.restart(state, values**2, ritz[:, :kept])
         solver.save(state)
 
 
@@ -147,7 +146,7 @@ class _Solver:
         newest, product = self._new_panel(), self._new_panel()
         width = state.weights.shape[1]
         basis = state.basis + Basis((newest,), (width,))
-        near = self.known + basis.last(state.coupled + 1)
+        near = self.known + basis.last(2)
         source = state.spanning.combine(state.weights, newest)
         sink = partial(_store, product, near)
         overlaps = self.operator.gram(self.job, source, sink, self.checkpoint.folder)
@@ -159,10 +158,9 @@ class _Solver:
         projected[-width:] = column.T  # eigh reads this triangle.
         return _State(basis, projected, spanning, weights, state.history), coupling
 
-    def restart(self, state: _State, squares: np.ndarray, ritz: np.ndarray, width: int) -> _State:
+    def restart(self, state: _State, squares: np.ndarray, ritz: np.ndarray) -> _State:
         """Shrink the basis to its best vectors. The pending block is still orthogonal to them."""
-        parts = np.split(ritz, ritz.shape[1] // width, axis=1)
-        kept = Basis(tuple(self.rotate(state.basis, part) for part in parts), (width,) * len(parts))
+        kept = Basis((self.rotate(state.basis, ritz),), (ritz.shape[1],))
         pending = state.weights.shape[1]
         return replace(
             state,
@@ -170,7 +168,6 @@ class _Solver:
             projected=np.diag(squares[: kept.size]),
             spanning=Basis((self.rotate(state.spanning, state.weights),), (pending,)),
             weights=np.eye(pending),
-            coupled=len(parts),
         )
 
     def rotate(self, basis: Basis, weights: np.ndarray) -> Panel:
@@ -183,7 +180,6 @@ class _Solver:
             "projected": state.projected,
             "weights": state.weights,
             "history": np.array(state.history),
-            "coupled": np.array(state.coupled),
         }
         known = self.known.panels
         for name, basis in (("basis", state.basis), ("spanning", state.spanning)):
@@ -206,8 +202,8 @@ class _Solver:
             )
             for name in ("basis", "spanning")
         )
-        history, coupled = tuple(saved["history"].tolist()), int(saved["coupled"])
-        return _State(basis, saved["projected"], spanning, saved["weights"], history, coupled)
+        history = tuple(saved["history"].tolist())
+        return _State(basis, saved["projected"], spanning, saved["weights"], history)
 
     def _orthonormalise(
         self, near: Basis, against: Basis, block: Panel, overlaps: np.ndarray

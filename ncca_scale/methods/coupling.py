@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,14 @@ THOROUGH = Effort(1e-4, 100, 1e-5, 300)
 AT_SCALE = Effort(5e-3, 40, 3e-4, 300)
 """Beyond this, an approximate search's own error is greater."""
 ROUGH = Effort(3e-2, 15, 5e-3, 40, separate=False)
+
+
+class Limits(NamedTuple):
+    """The plan's ``lanes`` and ``room``, and the most blocks that a step of a product has."""
+
+    lanes: int
+    room: int
+    n_blocks: int
 
 
 @dataclass(frozen=True)
@@ -112,7 +121,10 @@ def balanced(product: Product, effort: Effort | None) -> Coupling:
         return Coupling(folder, product.a, product.b, unscaled(folder, a, b))
     whole = _lanes(product.a, product.b) > 0
     scale = partial(sinkhorn, folder, a, b, effort.balance_tolerance, effort.balance_steps, whole)
-    scaled = current_job().iterate(1 if whole else max(len(a.rows), len(b.rows)), scale)
+    if whole:
+        scaled = current_job().in_one_task(folder, _room(product.a, product.b), scale)
+    else:
+        scaled = current_job().iterate(max(len(a.rows), len(b.rows)), scale)
     return Coupling(folder, product.a, product.b, scaled)
 
 
@@ -128,18 +140,41 @@ def truncated_svd(s: Coupling, rank: int, effort: Effort, seed: int) -> Spectrum
     """Leave out the constant pair: it is known if S is balanced, and otherwise it is the first."""
     factors, constant = s.scaled.operator, s.scaled.constant
     operator: Operator = Assembled(s.formed.matrix) if s.formed else factors
-    n_blocks = len(operator.columns)
-    if lanes := _lanes(s.a, s.b):
-        operator = InStrips(operator, lanes)
-    else:
-        n_blocks = max(n_blocks, len((s.formed.matrix if s.formed else factors.left).rows))
-    first = int(constant is None)
+    n_blocks = max(len(operator.columns), len((s.formed.matrix if s.formed else factors.left).rows))
+    first, folder = int(constant is None), f"{s.folder}/svd-{name_for(rank, effort, seed)}"
+    # An assembled S has so many entries that its products are worth sharing out.
+    limits = Limits(_lanes(s.a, s.b), 0 if s.formed else _room(s.a, s.b), n_blocks)
+    found = decomposed(folder, operator, constant, rank, effort, seed, limits)
+    vectors = found.vectors.columns(first)
+    scales = factors.right_scale, s.scaled.column_scale, np.sqrt(factors.left.rows.n_rows)
+    values = found.values[first:]
+    resolved = values > 3 * np.sqrt(np.finfo(factors.dtype).eps) + 1e-6  # Their squares round.
+    return Spectrum(values, values * resolved, rowwise(_as_functions, vectors, *scales), found)
+
+
+def decomposed(
+    folder: str,
+    operator: Operator,
+    constant: Panel | None,
+    rank: int,
+    effort: Effort,
+    seed: int,
+    limits: Limits,
+) -> Decomposition:
+    """Solve in one task's memory if a block of the basis fits there, or else in strips or blocks.
+
+    With no ``constant`` to leave out, it finds one more vector.
+    """
+    width, (lanes, room, n_blocks) = krylov_width(rank), limits
+    alone = len(operator.columns) == 1 or (width <= lanes and room > 0)
+    if lanes:
+        operator, n_blocks = InStrips(operator, lanes, alone), len(operator.columns)
     solve = partial(
         randomized_svd,
-        f"{s.folder}/svd-{name_for(rank, effort, seed)}",
+        folder,
         operator,
-        rank + first,
-        width=krylov_width(rank),
+        rank + (constant is None),
+        width=width,
         span=panel_width(rank),
         tolerance=effort.svd_tolerance,
         max_steps=effort.svd_steps,
@@ -147,12 +182,12 @@ def truncated_svd(s: Coupling, rank: int, effort: Effort, seed: int) -> Spectrum
         known=constant,
         separate=effort.separate,
     )
-    found = current_job().iterate(n_blocks, solve)
-    vectors = found.vectors.columns(first)
-    scales = factors.right_scale, s.scaled.column_scale, np.sqrt(factors.left.rows.n_rows)
-    values = found.values[first:]
-    resolved = values > 3 * np.sqrt(np.finfo(factors.dtype).eps) + 1e-6  # Their squares round.
-    return Spectrum(values, values * resolved, rowwise(_as_functions, vectors, *scales), found)
+    job = current_job()
+    return job.in_one_task(folder, room, solve) if lanes and alone else job.iterate(n_blocks, solve)
+
+
+def _room(a: Affinity, b: Affinity) -> int:
+    return min(a.graph.room, b.graph.room)
 
 
 def _lanes(a: Affinity, b: Affinity) -> int:

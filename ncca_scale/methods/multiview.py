@@ -11,17 +11,14 @@ from functools import partial
 import numpy as np
 
 from ncca_scale.linalg.coupled import Balanced, balance, stacked, unstacked
-from ncca_scale.linalg.operators import InStrips
 from ncca_scale.linalg.panel import Tall, name_for, rowwise
-from ncca_scale.linalg.svd import randomized_svd
 from ncca_scale.methods.affinity import affinity
-from ncca_scale.methods.coupling import Effort, Spectrum
+from ncca_scale.methods.coupling import Effort, Limits, Spectrum, decomposed
 from ncca_scale.methods.extension import Extension, applied, weighted
 from ncca_scale.methods.members import Linked, linked, partners, total
 from ncca_scale.methods.ncca import Settings
 from ncca_scale.neighbors.graph import Graph
 from ncca_scale.runtime.job import current_job, stage
-from ncca_scale.runtime.plan import krylov_width, panel_width
 
 
 @dataclass(frozen=True)
@@ -35,7 +32,8 @@ def multiview(graphs: Sequence[Graph], settings: Settings, effort: Effort, seed:
     views = [linked(affinity(*each)) for each in zip(graphs, settings.kernels, strict=True)]
     lanes = 2 * min(graph.lanes for graph in graphs) // len(graphs)  # The plan counts two views.
     k = _balanced(views, effort, whole=lanes > 0)
-    spectrum = _leading(k, settings.n_components, effort, seed, lanes)
+    room = 2 * min(graph.room for graph in graphs) // len(graphs)
+    spectrum = _leading(k, settings.n_components, effort, seed, lanes, room)
     return Solution(k, spectrum, _extensions(views, k, spectrum))
 
 
@@ -50,22 +48,10 @@ def _balanced(views: Sequence[Linked], effort: Effort, whole: bool) -> Balanced:
 
 
 @stage("svd")
-def _leading(k: Balanced, rank: int, effort: Effort, seed: int, lanes: int) -> Spectrum:
-    n_blocks = len(k.operator.matrices[0].routes.owners)
-    solve = partial(
-        randomized_svd,
-        f"{k.constant.folder}/solve-{name_for(rank, seed)}",
-        InStrips(k.operator, lanes) if lanes else k.operator,
-        rank,
-        width=krylov_width(rank),
-        span=panel_width(rank),
-        tolerance=effort.svd_tolerance,
-        max_steps=effort.svd_steps,
-        seed=seed,
-        known=k.constant,
-        separate=effort.separate,
-    )
-    found = current_job().iterate(n_blocks, solve)
+def _leading(k: Balanced, rank: int, effort: Effort, seed: int, lanes: int, room: int) -> Spectrum:
+    limits = Limits(lanes, room, len(k.operator.matrices[0].routes.owners))
+    folder = f"{k.constant.folder}/solve-{name_for(rank, seed)}"
+    found = decomposed(folder, k.operator, k.constant, rank, effort, seed, limits)
     values = found.values**2
     resolved = values > 100 * np.finfo(k.operator.dtype).eps + 1e-6
     return Spectrum(values, values * resolved, rowwise(np.divide, found.vectors, k.constant), found)

@@ -66,6 +66,8 @@ class Graph:
     has_twin_sets: bool
     lanes: int = 0
     """See `Plan.lanes`."""
+    room: int = 0
+    """See `Plan.room`."""
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -205,6 +207,7 @@ def _search(
         measured,
         has_twin_sets,
         plan.lanes,
+        plan.room,
     )
 
 

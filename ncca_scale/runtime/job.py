@@ -16,7 +16,7 @@ from ncca_scale import storage
 from ncca_scale.runtime.memory import with_peak
 from ncca_scale.runtime.progress import Event, current_listener, logger
 from ncca_scale.runtime.runner import InProcessRunner, Resources, Runner, open_runner
-from ncca_scale.storage.blocks import Arrays, Block, write_block
+from ncca_scale.storage.blocks import Arrays, Block, in_memory, write_block
 from ncca_scale.storage.exchange import Exchange
 from ncca_scale.storage.workspace import open_workspace
 
@@ -143,6 +143,13 @@ class Job:
         """Run an iteration. On one block, scheduling its steps would cost more than they do."""
         return function() if n_blocks > 1 else self.as_tasks([function])[0]
 
+    def in_one_task(self, folder: str, room: int, function: Callable[[], R]) -> R:
+        """Run an iteration as one task, with ``room`` bytes for its inputs and ``folder``'s blocks.
+
+        It leaves no checkpoint until it ends, so it should be short.
+        """
+        return self.as_tasks([partial(_in_memory, folder, room, function)])[0]
+
     def deliver(self, exchange: Exchange, n_receivers: int) -> None:
         """Between sending and receiving: where the senders are many, this saves most requests."""
         for stops in exchange.relays(n_receivers):
@@ -225,6 +232,11 @@ def serial_job(workspace: str, memory: int = 0) -> Job:
 
 def _serially(workspace: str, memory: int, function: Callable[[], R]) -> R:
     with _running(serial_job(workspace, memory)):
+        return function()
+
+
+def _in_memory(folder: str, room: int, function: Callable[[], R]) -> R:
+    with in_memory(folder, room):
         return function()
 
 

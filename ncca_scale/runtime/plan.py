@@ -32,6 +32,7 @@ _RERUNNING = ("self-check", "tune")  # These run the other stages' tasks again.
 # Past both of these, sharing a product among all the slots makes up for its exchanges.
 _WHOLE_ENTRIES, _WHOLE_SLOTS = 2**24, 4
 _WIDEST_BLOCK = 32
+_KEPT_PANELS = 10
 _LEAST_SAMPLE_BYTES = 32 * MIB
 _TYPICAL_VISITS = 4
 _TYPICAL_REACH = 2
@@ -125,6 +126,16 @@ class Plan:
         many = self._entries > _WHOLE_ENTRIES and self.resources.slots > _WHOLE_SLOTS
         fitting = (lanes for lanes in (16, 8, 4) if _strip_bytes(self, lanes) <= self.task_bytes)
         return 0 if many or self.blockwise else next(fitting, 0)
+
+    @property
+    def room(self) -> int:
+        """What a task that runs a whole solve may keep of its matrices and basis. 0: none does."""
+        if not self.lanes or (self.n_blocks > 1 and self._entries > _WHOLE_ENTRIES):
+            return 0
+        needed = max(_solver_costs(self, view)["svd"].memory for view in self.problem.views)
+        basis = _KEPT_PANELS * self.problem.n_rows * self.line_bytes
+        matrices = (8 + self.dtype.itemsize) * self._entries * len(self.problem.views)
+        return max(0, min(self.task_bytes - needed, basis + matrices))
 
     @property
     def _entries(self) -> int:
@@ -238,6 +249,8 @@ def _stage_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
     costs = {"reduce": _reduce_cost(plan, view, blocks)}
     if view.n_neighbors:
         costs |= _search_costs(plan, view) | _solver_costs(plan, view)
+        for name in ("balance", "svd"):
+            costs[name] = replace(costs[name], memory=costs[name].memory + plan.room)
     else:
         width = sum(each.dims for each in plan.problem.views)
         covariances = 6 * 8 * width**2 + 3 * rows * 4 * width + 4 * BATCH_BYTES

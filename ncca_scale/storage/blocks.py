@@ -17,6 +17,7 @@ import xxhash
 
 from ncca_scale import storage
 from ncca_scale.errors import StorageError
+from ncca_scale.storage.memory import Memory, current_memory
 
 _ALIGNMENT = 64
 _LENGTH_BYTES = 8
@@ -25,20 +26,20 @@ _MAPPED_BYTES = 2**17  # Less is quicker to copy.
 
 Arrays = Mapping[str, np.ndarray]
 
-_kept: dict[str, dict[str, Arrays]] = {}
-
 
 @contextmanager
-def in_memory(folder: str) -> Iterator[dict[str, Arrays]]:
-    """Keep the blocks that are written under ``folder`` in this process. Yield them, by URL."""
+def in_memory(folder: str, room: int) -> Iterator[None]:
+    """In this thread, keep up to ``room`` bytes of the blocks that are written under ``folder``.
+
+    Those that are left at the end become files, in the order of their writing.
+    """
+    token = current_memory.set(memory := Memory(folder, room))
     try:
-        yield _kept.setdefault(f"{folder}/", {})
+        yield
     finally:
-        del _kept[f"{folder}/"]
-
-
-def _keeper(url: str) -> dict[str, Arrays] | None:
-    return next((kept for folder, kept in _kept.copy().items() if url.startswith(folder)), None)
+        current_memory.reset(token)
+    for url, arrays in memory.blocks.items():
+        write_block(url, arrays)
 
 
 class Link(NamedTuple):
@@ -53,8 +54,8 @@ class Link(NamedTuple):
 
 def write_block(url: str, arrays: Arrays | Iterable[tuple[str, np.ndarray | Link]]) -> None:
     """Write ``arrays``; given a generator of pairs, hold only one array at a time."""
-    if (kept := _keeper(url)) is not None:
-        kept[url] = {name: np.array(array) for name, array in dict(arrays).items()}
+    memory = current_memory.get()
+    if memory and isinstance(arrays, Mapping) and memory.keep(url, arrays):
         return
     table: dict[str, tuple[Any, ...]] = {}
     offset = 0
@@ -83,7 +84,7 @@ class Block:
     def __init__(self, url: str) -> None:
         self.url = url
         self._loaded: list[tuple[int, bytes]] = []
-        self._arrays = (_keeper(url) or {}).get(url, {})
+        self._arrays = memory.blocks.get(url, {}) if (memory := current_memory.get()) else {}
         self._table: dict[str, Any] = {name: (a.dtype, a.shape) for name, a in self._arrays.items()}
         try:
             self._table = self._table or json.loads(self._footer())
@@ -107,7 +108,7 @@ class Block:
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name in self._arrays:
-            return self._arrays[name].copy()
+            return self._arrays[name]
         try:
             dtype, shape, offset, checksum, *file = self._table[name]
             raw = self._bytes(offset, self._size(name), *file)

@@ -5,6 +5,7 @@ from typing import Any
 
 from ncca_scale import storage
 from ncca_scale.storage.blocks import Arrays, Block, write_block
+from ncca_scale.storage.memory import current_memory
 
 
 class Checkpoint:
@@ -24,7 +25,12 @@ class Checkpoint:
         return Block(self._state).read_all() if storage.exists(self._state) else None
 
     def save(self, state: Arrays, needed: list[str]) -> None:
-        write_block(self._state, state)
+        if memory := current_memory.get():  # No file may refer to blocks that a crash would lose.
+            memory.keep(self._state, state, always=True)
+        else:
+            write_block(self._state, state)
         for folder in set(self._made) - set(needed):
             storage.remove(folder)
+            if memory:
+                memory.forget(folder)
         self._made = list(needed)

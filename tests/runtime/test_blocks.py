@@ -1,10 +1,14 @@
 """Workspace blocks are verified when they are read."""
 
+import os
+from contextlib import suppress
+
 import numpy as np
 import pytest
 
 from ncca_scale.errors import StorageError
 from ncca_scale.storage.blocks import Block, in_memory, write_block
+from ncca_scale.storage.checkpoint import Checkpoint
 
 
 @pytest.mark.parametrize(
@@ -22,14 +26,31 @@ def test_damage_is_an_error(tmp_path, damage):
         Block(str(path))["values"]
 
 
-def test_blocks_under_a_folder_can_be_kept_in_memory(tmp_path):
-    inside, beside = f"{tmp_path}/a/block", f"{tmp_path}/ab"
-    with in_memory(f"{tmp_path}/a"):
-        for url in (inside, beside):
+def test_blocks_under_a_folder_stay_in_memory_while_there_is_room(tmp_path):
+    (tmp_path / "a").mkdir()
+    urls = [f"{tmp_path}/{name}" for name in ("a/first", "a/too-many", "ab")]
+    with in_memory(f"{tmp_path}/a", room=100):
+        for url in urls:
             write_block(url, {"values": np.ones((4, 3))})
-            Block(url)["values"][:] = 0  # A reader's array is its own.
             assert Block(url)["values"].sum() == 12
             assert Block(url).layout("values") == (np.float64, (3,))
-    assert [path.name for path in tmp_path.iterdir()] == ["ab"]
-    with pytest.raises(StorageError, match="missing"):
-        Block(inside)
+        assert [*map(os.path.exists, urls)] == [False, True, True]
+    assert Block(urls[0])["values"].sum() == 12
+
+
+def test_a_crash_leaves_no_checkpoint_that_refers_to_lost_blocks(tmp_path):
+    checkpoint = Checkpoint(str(tmp_path))
+
+    def step(value):
+        write_block(f"{(folder := checkpoint.folder())}/0", {"values": np.full(1000, value)})
+        checkpoint.save({"folder": np.array(folder)}, [folder])
+
+    with suppress(KeyError), in_memory(str(tmp_path), room=8000):
+        step(1.0)
+        raise KeyError
+    assert checkpoint.load() is None
+    with in_memory(str(tmp_path), room=18_000):
+        for value in (2.0, 3.0, 4.0):  # Each finds the room that the one before the last left.
+            step(value)
+        assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert Block(f"{checkpoint.load()['folder']}/0")["values"][0] == 4
