@@ -19,7 +19,7 @@ from ncca_scale.storage.partition import Partition
 from ncca_scale.views import Rows, View, spread_rows, take_rows
 
 _MOST_BYTES, _PART_BYTES = 48 * 2**20, 6 * 2**20
-_ROWS = 32, 2**17
+_ROWS = 32, 2**18
 _FEWEST_CHUNKS = 16
 _RUNS, _FEWEST_GROUPS = 200, 10
 _STEPS = 2.0**15

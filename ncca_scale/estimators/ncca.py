@@ -59,7 +59,8 @@ class NCCA(NeighborEstimator):
     space_power : float
         Each variate is weighted by its signal-to-noise ratio to this power.
     space_dims : int, optional
-        Variates to keep. By default twice the components; for "cca", all above chance.
+        Variates to keep. By default twice the components; of networks, a quarter more than the
+        components; and otherwise for "cca", all above chance.
     space_ridge : float or pair, optional
         As the ``ridge`` of `CCA`, or for "kernel" of `NKCCA`. By default it follows the size.
     space_rank : int, optional

@@ -88,13 +88,20 @@ class Space:
     alone: bool = False
     hidden: int = 0
 
+    def kept(self, n_components: int) -> int:
+        """Return how many variates to keep. A network's further ones would weaken its first."""
+        usual = n_components + max(2, n_components // 4) if self.hidden else 2 * n_components
+        return max(self.dims or usual, n_components)
+
     def count(self, n_components: int) -> int:
         """Return how many variates to find: some may have to be passed over."""
-        dims = max(self.dims or 2 * n_components, n_components)
-        return dims + 4 + dims // 4
+        dims = self.kept(n_components)
+        return dims + (2 if self.hidden else 4 + dims // 4)
 
     def wide(self, n_components: int) -> Wide | None:
-        return Wide(self.ridges, self.count(n_components)) if self.kind == "linear" else None
+        inputs = replace(self, hidden=0, dims=None) if self.hidden else self
+        count = max(inputs.count(n_components), self.count(n_components))
+        return Wide(self.ridges, count) if self.kind == "linear" else None
 
     def needs(self, problem: Problem) -> Problem:
         if self.kind == "pca":
@@ -133,8 +140,7 @@ class Space:
         # A few rows that are alike in every view give a variate that tells only them apart.
         found = _mapped(fit, maps, folder)
         localised = checks.supports(found.rows) < checks.few_rows(fit.n_rows)
-        dims = max(self.dims or 2 * fit.n_components, fit.n_components)
-        order = np.argsort(localised | (values == 0), kind="stable")[:dims]
+        order = np.argsort(localised | (values == 0), kind="stable")[: self.kept(fit.n_components)]
         lengths = emphasis(values[order].clip(1e-6)) ** (0 if self.alone else self.power)
         lengths /= np.linalg.norm(lengths)
         matrix = np.eye(len(values))[:, order] * lengths

@@ -15,9 +15,10 @@ from ncca_scale.reduce.single import in_equal_steps
 from ncca_scale.storage.blocks import Arrays
 
 BATCH_ROWS = 256
-_RATE = 4e-3
+_RATE = 1.2e-2
 _WARM_UP = 0.03
-_WEIGHT_DECAY = 0.05
+_WEIGHT_DECAY = 0.15
+_OUTPUT_RIDGE = 1e-4  # As a share of the mean variance.
 _MOMENTA = 0.9, 0.99
 # Keeps the moments of a unit that has died out of the slow subnormal range.
 _TINY = 1e-15
@@ -69,19 +70,24 @@ def correlated_networks(
 ) -> list[Network]:
     """Return a network for each view, whose outputs span the views' most correlated functions.
 
-    With C the mean covariance between two views' outputs, and V that within one, the loss is
-    ``|V|² - 2 tr C`` ("Unconstrained Stochastic CCA", arXiv:2310.01012), which needs no whitening.
+    They maximise ``tr V⁻¹C``: C is the mean covariance between two views' outputs in a minibatch,
+    and V that within one. The outputs have a mean variance of about 1.
     """
-    rng = np.random.default_rng(seed)
+    rng, variance = np.random.default_rng(seed), 1.0
     learners = [_Learner(rows, sizes, rng, spread=0.3) for rows in views]
     for batch, rate in _lessons(len(views[0]), batch_rows, steps, rng):
         outputs = [learner(batch) for learner in learners]
         outputs = [each - each.mean(axis=0) for each in outputs]
-        within = sum(each.T @ each for each in outputs) / np.float32(len(batch) * len(views))
-        everyone = sum(outputs)
-        for learner, own in zip(learners, outputs, strict=True):
-            learner.improve(own @ within - (everyone - own) / np.float32(len(views) - 1), rate)
-    return [learner.network(1, 0) for learner in learners]
+        everyone, n_terms = sum(outputs), len(batch) * len(views)
+        others = [(everyone - own) / np.float32(len(views) - 1) for own in outputs]
+        within = sum(own.T @ own for own in outputs).astype(float) / n_terms
+        between = sum(own.T @ rest for own, rest in zip(outputs, others, strict=True)) / n_terms
+        variance = float(within.diagonal().mean()) + _TINY
+        inverse = np.linalg.inv(within + _OUTPUT_RIDGE * variance * np.eye(len(within)))
+        push, pull = (each.astype(np.float32) for each in (inverse @ between @ inverse, inverse))
+        for learner, own, rest in zip(learners, outputs, others, strict=True):
+            learner.improve(own @ push - rest @ pull, rate)
+    return [learner.network(variance**-0.5, 0) for learner in learners]
 
 
 class _Learner:
@@ -120,7 +126,7 @@ class _Learner:
                 errors *= self._inputs[depth] > 0
         self._optimiser.step(self._slopes, rate)
 
-    def network(self, size: np.ndarray | int, offset: np.ndarray | int) -> Network:
+    def network(self, size: np.ndarray | float, offset: np.ndarray | float) -> Network:
         """End the training. The result gives ``outputs * size + offset``, from the plain rows."""
         (first, bias), (last, constant) = self._layers[0], self._layers[-1]
         first *= self._scales[:, None]

@@ -179,14 +179,12 @@ def _plain_starts(tuner: Tuner, prepared: Candidate) -> list[Candidate]:
     return [_first_look(tuner, each) for each in (spaces, linear) if each]
 
 
-def network_map(tuner: Tuner, linear: Candidate) -> Candidate:
-    """Return the linear map with networks in it."""
+def network_maps(linear: Candidate) -> list[Candidate]:
+    """Return networks on principal components, and on the linear variates of wide views."""
     network = linear | {"space_hidden": HIDDEN_UNITS}
-    if linear["space"] == "linear":
-        return network | {"space_dims": 3 * tuner.n_components}
-    return only(network, network.keys() - {"space_ridge"}) | {
-        "pca": max(linear["pca"] or 0, AUTO_DIMS)
-    }
+    on_axes = only(network, network.keys() - {"space_ridge"}) | {"space": "cca"}
+    on_axes["pca"] = max(linear["pca"] or 0, AUTO_DIMS)
+    return [on_axes, network] if linear["space"] == "linear" else [on_axes]
 
 
 def among(tuner: Tuner, variates: Candidate) -> Candidate:

@@ -103,7 +103,7 @@ class Selection:
             found = search.search(tuner, rank, self.effort)
             finalists = [*found, *self._at_full_rank(tuner, found)]
             if tuner.n_training >= _NETWORK_ROWS and self._wants_network(tuner, found):
-                finalists.append(network := tuner.best_of([search.network_map(tuner, found[0])]))
+                finalists.append(network := tuner.best_of(search.network_maps(found[0])))
                 if tuner.score(network) > _FINALIST * max(map(tuner.score, finalists)):
                     start = search.among(tuner, network)
                     finalists.append(steps.climb(tuner, start, partial(steps.new_row_steps, tuner)))
@@ -142,7 +142,7 @@ class Selection:
         def linear_maps() -> list[Candidate]:
             best = on_all(linear)
             wanted = self._wants_network(small, found)
-            return [best, *([tuner.best_of([search.network_map(tuner, best)])] if wanted else [])]
+            return [best, *([tuner.best_of(search.network_maps(best))] if wanted else [])]
 
         def kernel_maps() -> list[Candidate]:
             return [on_all(kernel)] if kernel in close or "kernel" in spaces else []

@@ -182,7 +182,8 @@ class Tuner:
 
     def _key(self, candidate: Candidate, names: Sequence[str]) -> str:
         values = {name: candidate.get(name, getattr(self._base, name)) for name in names}
-        if "space_dims" in names and candidate.get("space") in ("kernel", "linear"):
+        is_variates = candidate.get("space") in ("kernel", "linear")
+        if "space_dims" in names and is_variates and not candidate.get("space_hidden"):
             values["space_dims"] = values["space_dims"] or 2 * self.n_components
         return json.dumps(settings.to_json(values), default=repr)
 

@@ -20,7 +20,7 @@ from ncca_scale.runtime.job import Job
 from ncca_scale.views import fingerprint
 
 _UNITS_FOR_A_COMPONENT = 8
-_USUAL_UNITS = 128, 512
+_USUAL_UNITS = 256, 512
 _MOST_UNITS = 4096
 
 
@@ -47,7 +47,7 @@ class Revising(Transforming):
         confounds : optional
             Those of these pairs, if the fit had any.
         hidden : int or sequence of int, optional
-            The units of each hidden layer. By default two layers of 128, or more for many
+            The units of each hidden layer. By default two layers of 256, or more for many
             components.
         out : path or fsspec URL, optional
             Also write the copy there.
