@@ -52,6 +52,8 @@ class Fit:
     unpaired: Mapping[str, Panel] = field(default_factory=dict)
     wide: WideFit | None = None
     normalizers: Mapping[str, Normalizer] = field(default_factory=dict)
+    odds: View | None = None
+    """See `View.odds`."""
 
     @property
     def job(self) -> Job:

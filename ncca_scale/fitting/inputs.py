@@ -10,9 +10,10 @@ import numpy as np
 from ncca_scale.errors import InputError
 from ncca_scale.fitting.description import Arguments, Description
 from ncca_scale.fitting.incomplete import Samples
-from ncca_scale.fitting.reducing import Views
-from ncca_scale.linalg.panel import name_for
+from ncca_scale.fitting.reducing import Views, as_view
+from ncca_scale.linalg.panel import Panel, name_for
 from ncca_scale.runtime.job import Job
+from ncca_scale.storage.partition import Partition
 from ncca_scale.views import (
     Confounds,
     View,
@@ -21,6 +22,8 @@ from ncca_scale.views import (
     open_training,
     read_columns,
 )
+
+_ODDS_ROWS = 2**20
 
 
 @dataclass(frozen=True)
@@ -65,15 +68,25 @@ def open_inputs(job: Job, wanted: Description, given: Arguments) -> Inputs:
         job.workspace = job.folder(f"with-{name_for(groups, columns)}")
     confounds = Confounds.learned(columns) if columns else None
     design = confounds.design(columns, job) if confounds else None
-    views = {
-        name: replace(v, confounds=design) for name, v in zip(given.sources, opened, strict=True)
-    }
+    odds = None if groups is None else _odds(job, groups)
+    named = zip(given.sources, opened, strict=True)
+    views = {name: replace(view, confounds=design, odds=odds) for name, view in named}
     unpaired = {
         name: _unpaired(job, wanted, name, rows, views[name])
         for name, rows in given.unpaired.items()
     }
     flat = [name for name, rows in given.sources.items() if getattr(rows, "ndim", None) == 1]
     return Inputs(views, unpaired, samples, groups, confounds, flat)
+
+
+def _odds(job: Job, groups: np.ndarray) -> View:
+    """No group counts for more than an average one: what only a few have will not carry over."""
+    _, codes, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    odds = (sizes.mean() / sizes).clip(max=1).astype(np.float32)[codes, None]
+    stored = Panel(job.folder("odds"), Partition.of_size(len(groups), _ODDS_ROWS))
+    for index, span in enumerate(stored.partition):
+        stored.write(index, odds[slice(*span)])
+    return as_view(stored)
 
 
 def _recordings(views: list[View]) -> np.ndarray | None:

@@ -14,10 +14,11 @@ from ncca_scale.reduce.moments import moments
 from ncca_scale.runtime.job import current_job, stage
 from ncca_scale.runtime.plan import MIB
 from ncca_scale.storage.blocks import Arrays
+from ncca_scale.views import View
 from ncca_scale.views.table import stack
 
 _SAMPLE_BYTES = 128 * MIB
-_REGRESSING_EPOCHS, _CORRELATING_EPOCHS = 40, 12
+_REGRESSING_EPOCHS, _CORRELATING_EPOCHS = 40, 20
 _STEPS = 1000, 9000
 
 
@@ -27,10 +28,11 @@ def training_bytes(hidden: int, n_rows: int, widths: Sequence[int]) -> int:
 
 
 def correlated_features(
-    views: Sequence[Panel], hidden: int, count: int, seed: int
+    views: Sequence[Panel], odds: View | None, hidden: int, count: int, seed: int
 ) -> list[Features]:
     job = current_job(f"{views[0].folder}/networks-{name_for(hidden, count, *views)}")
-    [arrays] = job.map_once("learned", partial(_correlate, (hidden, hidden, count), seed), [views])
+    learn = partial(_correlate, (hidden, hidden, count), odds, seed)
+    [arrays] = job.map_once("learned", learn, [views])
     return [
         Features({name[2:]: a for name, a in arrays.items() if int(name[:2]) == at})
         for at in range(len(views))
@@ -54,23 +56,30 @@ def _linear_part(coordinates: Panel, embedding: Panel) -> np.ndarray:
 
 
 def _regress(hidden: int, seed: int, pair: tuple[Panel, Panel]) -> Arrays:
-    rows, targets = _sample(pair, seed)
+    rows, targets = _rows(pair, _chosen(pair, seed))
     steps = int(np.clip(_REGRESSING_EPOCHS * len(rows) // BATCH_ROWS, *_STEPS))
     return fit_network(rows, targets, (hidden, hidden), steps, seed).arrays
 
 
-def _correlate(sizes: Sequence[int], seed: int, panels: Sequence[Panel]) -> Arrays:
-    views, batch = _sample(panels, seed), max(BATCH_ROWS, 4 * sizes[-1])
+def _correlate(
+    sizes: Sequence[int], odds: View | None, seed: int, panels: Sequence[Panel]
+) -> Arrays:
+    chosen, batch = _chosen(panels, seed), max(BATCH_ROWS, 4 * sizes[-1])
+    views, spans = _rows(panels, chosen), zip(panels[0].partition, chosen, strict=True)
+    own = np.concatenate([odds.read(*span)[rows, 0] for span, rows in spans]) if odds else None
     steps = int(np.clip(_CORRELATING_EPOCHS * len(views[0]) // batch, *_STEPS))
-    networks = enumerate(correlated_networks(views, sizes, batch, steps, seed))
+    networks = enumerate(correlated_networks(views, sizes, batch, steps, seed, own))
     return {f"{at:02}{name}": a for at, each in networks for name, a in each.arrays.items()}
 
 
-def _sample(panels: Sequence[Panel], seed: int) -> list[np.ndarray]:
-    """Return the same rows of each, whatever the blocks."""
+def _chosen(panels: Sequence[Panel], seed: int) -> list[np.ndarray]:
+    """Return each block's part of a sample that does not depend on the blocks."""
     blocks = panels[0].partition
     share = _SAMPLE_BYTES / (4 * blocks.n_rows * sum(map(width, panels)))
-    chosen = [np.flatnonzero(lots(np.arange(*span), seed + 2) < share) for span in blocks]
+    return [np.flatnonzero(lots(np.arange(*span), seed + 2) < share) for span in blocks]
+
+
+def _rows(panels: Sequence[Panel], chosen: Sequence[np.ndarray]) -> list[np.ndarray]:
     n_rows = sum(map(len, chosen))
     return [
         stack((each.block(at)[own] for at, own in enumerate(chosen)), n_rows, np.float32)

@@ -84,7 +84,8 @@ def reduced(job: Job, plan: Plan, wanted: Description, views: Views, unpaired: V
             for how, (_, kind) in zip(wanted.reductions, _with_kinds(wanted, views), strict=True)
         ]
         folder = job.folder(f"fit-{name_for(*keys, wanted.wide)}")
-        fit = Fit(folder, plan, wanted.seed, {}, normalizers=normalizers)
+        odds = next(iter(views.values())).odds
+        fit = Fit(folder, plan, wanted.seed, {}, normalizers=normalizers, odds=odds)
 
         def one(at: int) -> Reduced:
             view, how = [*read.values()][at], wanted.reductions[at]
@@ -108,13 +109,14 @@ def resampled(fit: Fit, name: str, training: Change, others: Change | None = Non
     PCA never sees the pairing, so its axes are kept. A `Wide` reduction does, and is made again.
     """
     job = current_job(f"{fit.folder}/{name}")
-    sources = fit.wide.views if fit.wide else {v: _as_view(r.rows) for v, r in fit.views.items()}
+    sources = fit.wide.views if fit.wide else {v: as_view(r.rows) for v, r in fit.views.items()}
     views = {view: training(at, rows) for at, (view, rows) in enumerate(sources.items())}
     apart = {view: others(at, rows) for at, (view, rows) in enumerate(sources.items()) if others}
     n_rows, old = next(iter(views.values())).n_rows, fit.plan
     block_rows = min(n_rows, old.block_rows, max(MIN_BLOCK_ROWS, ceil(n_rows / old.n_blocks)))
     plan = replace(old, problem=replace(old.problem, n_rows=n_rows), block_rows=block_rows)
-    new = replace(fit, folder=job.workspace, plan=plan, unpaired={})
+    odds = fit.odds and training(0, fit.odds)
+    new = replace(fit, folder=job.workspace, plan=plan, unpaired={}, odds=odds)
     if fit.wide:
         each, wide = reduce_together(
             job, plan, views, fit.wide.reductions, fit.wide.settings, fit.seed
@@ -166,7 +168,7 @@ def _blocks(plan: Plan, view: View) -> Partition:
     return Partition.of_size(view.n_rows, max(plan.block_rows, MIN_BLOCK_ROWS))
 
 
-def _as_view(rows: Panel) -> View:
+def as_view(rows: Panel) -> View:
     shape, size = (rows.partition.n_rows, *rows.layout[1]), rows.partition.size(0)
     return View.of("reduced rows", shape, np.float32, partial(read_range, rows), chunk_rows=size)
 

@@ -157,7 +157,7 @@ class Space:
             maps = self._landmarks(fit, rank)
             ridges = [ridge or _KERNEL_RIDGE_ROWS / most for ridge in self.ridges]
         elif self.hidden:
-            maps = correlated_features(fit.rows, self.hidden, count, fit.seed)
+            maps = correlated_features(fit.rows, fit.odds, self.hidden, count, fit.seed)
             most, ridges = min(most, _NETWORK_ROWS), [_NETWORK_RIDGE] * len(maps)
         else:
             maps = [linear(each) for each in dims]

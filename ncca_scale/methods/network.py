@@ -15,9 +15,9 @@ from ncca_scale.reduce.single import in_equal_steps
 from ncca_scale.storage.blocks import Arrays
 
 BATCH_ROWS = 256
-_RATE = 1.2e-2
+_RATE = 1.5e-2
 _WARM_UP = 0.03
-_WEIGHT_DECAY = 0.15
+_REGRESSING_DECAY, _CORRELATING_DECAY = 0.1, 0.3
 _OUTPUT_RIDGE = 1e-4  # As a share of the mean variance.
 _MOMENTA = 0.9, 0.99
 # Keeps the moments of a unit that has died out of the slow subnormal range.
@@ -58,7 +58,7 @@ def fit_network(
 ) -> Network:
     """Return a least-squares regression."""
     rng, offset, size = np.random.default_rng(seed), targets.mean(axis=0), targets.std(axis=0)
-    learner = _Learner(rows, [*hidden, targets.shape[1]], rng, spread=0)
+    learner = _Learner(rows, [*hidden, targets.shape[1]], rng, 0, _REGRESSING_DECAY)
     for batch, rate in _lessons(len(rows), BATCH_ROWS, steps, rng):
         wanted = (targets[batch] - offset) / np.where(size > 0, size, 1)
         learner.improve(learner(batch) - wanted, rate)
@@ -66,16 +66,22 @@ def fit_network(
 
 
 def correlated_networks(
-    views: Sequence[np.ndarray], sizes: Sequence[int], batch_rows: int, steps: int, seed: int
+    views: Sequence[np.ndarray],
+    sizes: Sequence[int],
+    batch_rows: int,
+    steps: int,
+    seed: int,
+    odds: np.ndarray | None = None,
 ) -> list[Network]:
     """Return a network for each view, whose outputs span the views' most correlated functions.
 
     They maximise ``tr V⁻¹C``: C is the mean covariance between two views' outputs in a minibatch,
-    and V that within one. The outputs have a mean variance of about 1.
+    and V that within one. The outputs have a mean variance of about 1. A row takes part in an
+    epoch with the probability in ``odds``.
     """
     rng, variance = np.random.default_rng(seed), 1.0
-    learners = [_Learner(rows, sizes, rng, spread=0.3) for rows in views]
-    for batch, rate in _lessons(len(views[0]), batch_rows, steps, rng):
+    learners = [_Learner(rows, sizes, rng, 0.3, _CORRELATING_DECAY) for rows in views]
+    for batch, rate in _lessons(len(views[0]), batch_rows, steps, rng, odds):
         outputs = [learner(batch) for learner in learners]
         outputs = [each - each.mean(axis=0) for each in outputs]
         everyone, n_terms = sum(outputs), len(batch) * len(views)
@@ -94,7 +100,12 @@ class _Learner:
     """A network in training. ``spread`` is about that of its outputs at the start."""
 
     def __init__(
-        self, rows: np.ndarray, sizes: Sequence[int], rng: np.random.Generator, spread: float
+        self,
+        rows: np.ndarray,
+        sizes: Sequence[int],
+        rng: np.random.Generator,
+        spread: float,
+        decay: float,
     ) -> None:
         # Half whitened: small directions are then learnt soon, and their noise is not blown up.
         roots = np.sqrt(rows.std(axis=0, dtype=np.float64))
@@ -105,7 +116,7 @@ class _Learner:
         for depth, (weights, _) in enumerate(self._layers):
             weights[:] = rng.normal(0, np.sqrt(2 / len(weights)) if depth else 1, weights.shape)
         weights *= spread
-        self._optimiser, self._inputs = _Adam(values), list[np.ndarray]()
+        self._optimiser, self._inputs = _Adam(values, decay), list[np.ndarray]()
 
     def __call__(self, batch: np.ndarray) -> np.ndarray:
         rows, self._inputs = (self._rows[batch] - self._centre) * self._scales, []
@@ -149,19 +160,25 @@ def _laid_out(sizes: Sequence[int]) -> tuple[np.ndarray, Layers]:
 
 
 def _lessons(
-    n_rows: int, size: int, steps: int, rng: np.random.Generator
+    n_rows: int, size: int, steps: int, rng: np.random.Generator, odds: np.ndarray | None = None
 ) -> Iterator[tuple[np.ndarray, float]]:
     """Yield each step's rows, and its learning rate."""
-    epochs = (np.array_split(rng.permutation(n_rows), max(1, n_rows // size)) for _ in count())
-    for step, batch in enumerate(islice(chain.from_iterable(epochs), steps), 1):
+
+    def epoch() -> list[np.ndarray]:
+        rows = rng.permutation(n_rows)
+        if odds is not None:
+            rows = rows[rng.random(n_rows) * odds.max() < odds[rows]]
+        return np.array_split(rows, max(1, len(rows) // size))
+
+    for step, batch in enumerate(islice(chain.from_iterable(epoch() for _ in count()), steps), 1):
         yield batch, _RATE * min(step / steps / _WARM_UP, (1 - step / steps) / (1 - _WARM_UP))
 
 
 class _Adam:
     """With decoupled weight decay. It changes ``values`` in place."""
 
-    def __init__(self, values: np.ndarray) -> None:
-        self._values, self._count = values, 0
+    def __init__(self, values: np.ndarray, decay: float) -> None:
+        self._values, self._decay, self._count = values, decay, 0
         self._first, self._second = np.zeros_like(values), np.zeros_like(values)
 
     def step(self, slopes: np.ndarray, rate: float) -> None:
@@ -175,5 +192,5 @@ class _Adam:
         first, second = ((1 - keep**self._count) / (1 - keep) for keep in _MOMENTA)
         change = np.divide(self._first, np.sqrt(self._second, out=slopes), out=slopes)
         change *= rate * second**0.5 / first
-        self._values *= 1 - rate * _WEIGHT_DECAY
+        self._values *= 1 - rate * self._decay
         self._values -= change

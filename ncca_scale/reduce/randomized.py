@@ -90,6 +90,8 @@ def _orthonormal(columns: np.ndarray) -> np.ndarray:
         if not squares[0] > 1e-12 * squares[-1]:
             return np.asarray(np.linalg.qr(columns)[0])
         columns = columns @ np.linalg.inv(np.linalg.cholesky(gram)).T
+        if squares[0] > 1e-5 * squares[-1]:  # One round has then left an error of 1e-11.
+            break
     return columns
 
 

@@ -152,3 +152,15 @@ def test_networks_find_a_known_nonlinear_correlation(space):
     model = NCCA(1, space=space, space_hidden=16, blend=1, check=False).fit(x[:3000], y[:3000])
     assert CCA(1).fit(x, y).score(x, y) < 0.75
     assert model.score(x[3000:], y[3000:]) == pytest.approx(0.9, abs=0.02)
+
+
+def test_networks_do_not_learn_what_only_a_large_group_has():
+    """Column 0 agrees better, but only in the group that has most of the rows."""
+    rng = np.random.default_rng(0)
+    groups = np.r_[np.zeros(5000, int), 1 + np.arange(2000) // 10]
+    x, noise = rng.normal(size=(2, len(groups), 2))
+    rho = np.where(groups[:, None] == 0, [0.99, 0.6], [0, 0.6])
+    y = rho * x + np.sqrt(1 - rho**2) * noise
+    model = NCCA(1, space="cca", space_hidden=16, space_dims=1, blend=1, check=False)
+    assert model.fit(x, y).score(x[5000:], y[5000:]) < 0.3
+    assert model.fit(x, y, groups=groups).score(x[5000:], y[5000:]) > 0.5

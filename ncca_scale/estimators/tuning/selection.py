@@ -4,6 +4,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.estimators import settings
 from ncca_scale.estimators.tuning import search, steps
-from ncca_scale.estimators.tuning.families import FAMILIES, LINEAR, PLAIN, family
+from ncca_scale.estimators.tuning.families import FAMILIES, LINEAR, NETWORK, PLAIN, family
 from ncca_scale.estimators.tuning.tuner import Candidate, Result, Tuner
 from ncca_scale.fitting.description import Description
 from ncca_scale.fitting.held_out import SCORED_ROWS, record, whole
@@ -215,9 +216,9 @@ class Selection:
             raise tuner.refusal or InputError(
                 "None of the settings can be fitted. Ask for fewer components, or widen the grid."
             )
-        # The best of many is ahead partly by luck, so the linear map wins unless clearly beaten.
-        for each in finalists:
-            if family(each) == LINEAR and not steps.clearly_better(tuner, best, each, 1.5):
+        # The best of many is ahead partly by luck, so a simpler map wins unless clearly beaten.
+        for kind_of_map, each in product((NETWORK, LINEAR), finalists):
+            if family(each) == kind_of_map and not steps.clearly_better(tuner, best, each, 1.5):
                 best = each
         self.best, winner = tuner.result(best), family(best)
         families: dict[str, float] = {}
