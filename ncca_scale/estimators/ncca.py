@@ -215,7 +215,8 @@ class NCCA(NeighborEstimator):
         X, Y : array, data frame, sparse matrix or path
             One row for each pair. scikit-learn may pass the second view as ``y``.
         groups : array or path, optional
-            Each row's recording, subject or donor. A group is held out whole or not at all.
+            Each row's recording, subject or donor. A group is held out whole or not at all, and
+            counts for no more than an average one in the training of ``space_hidden``.
         confounds : array, data frame, path or column names, optional
             Numbers or categories, such as batch, site or age, whose effects are taken out first.
         unpaired_x, unpaired_y : optional

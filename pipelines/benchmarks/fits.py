@@ -23,14 +23,19 @@ _SAMPLE = 1000
 def compare(store: Path, work: Path) -> None:
     """The FAISS script, then ours at its recall: plain, checked, assembled, with 112 components."""
     peer, stages = _peer(store, work, "faiss")
-    run, info = _fit(store, work / "auto", *_LIKE_FAISS)
-    solving = sum(info["stages"][stage]["seconds"] for stage in ("balance", "svd"))
-    print(f"  {run.seconds / peer.seconds:.2f}× the peer's time")
+    turns = (("auto", ()), ("other", ("--check",))) * 3
+    runs = [_fit(store, work / name, *_LIKE_FAISS, *flags) for name, flags in turns]
+    plain, checked = (np.median([run.seconds for run, _ in runs[at::2]]) for at in (0, 1))
+    solving = np.median(
+        [sum(info["stages"][s]["seconds"] for s in ("balance", "svd")) for _, info in runs[::2]]
+    )
+    print(f"  medians: {plain / peer.seconds:.2f}× the peer's time")
     print(f"  balancing and SVD {solving / (stages['balance'] + stages['svd']):.2f}× the peer's")
+    print(f"  with the self-check {checked / plain:.2f}× the plain fit")
     _judge(store, work / "auto")
-    for flags in (["--check"], ["--operator", "assembled"], ["--components", "112"]):
+    for flags in (["--operator", "assembled"], ["--components", "112"]):
         other, _ = _fit(store, work / "other", *_LIKE_FAISS, *flags)
-        print(f"  {other.seconds / run.seconds:.2f}× the plain fit")
+        print(f"  {other.seconds / plain:.2f}× the plain fit")
 
 
 def descent(store: Path, work: Path) -> None:

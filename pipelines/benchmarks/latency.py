@@ -80,7 +80,9 @@ def transform(store: Path, work: Path) -> None:
     graph.prepare()
     lists = peer.faiss_index(training)
     ladders = {
-        "FAISS": [partial(peer.faiss_query, lists, probes=p) for p in range(12, 100, 2)],
+        "FAISS": [
+            partial(peer.faiss_query, lists, probes=p, k_factor=p // 4) for p in range(12, 200, 4)
+        ],
         "pynndescent": [partial(graph.query, k=_K, epsilon=e) for e in np.arange(0, 0.5, 0.01)],
     }
     calls = {f"transform, recall {reached:.4f}": partial(model.transform, rows)}

@@ -47,15 +47,16 @@ def faiss_index(rows: np.ndarray) -> Any:
     faiss.extract_index_ivf(index).cp.niter = 6
     index.train(np.ascontiguousarray(rows[::9]))
     index.add(rows)
-    index.k_factor = 3
     return index
 
 
-def faiss_query(index: Any, queries: np.ndarray, probes: int) -> tuple[np.ndarray, np.ndarray]:
+def faiss_query(
+    index: Any, queries: np.ndarray, probes: int, k_factor: int = 3
+) -> tuple[np.ndarray, np.ndarray]:
     import faiss
 
     lists = faiss.extract_index_ivf(index)
-    lists.nprobe = probes
+    lists.nprobe, index.k_factor = probes, k_factor
     order = np.argsort(lists.quantizer.assign(queries, 1)[:, 0], kind="stable")
     squared, indices = np.empty((len(queries), K), "f4"), np.empty((len(queries), K), "i4")
     squared[order], indices[order] = index.search(queries[order], K)
