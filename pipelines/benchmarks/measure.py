@@ -2,6 +2,7 @@
 
 import json
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -81,6 +82,7 @@ def fit(
     x: Path, y: Path, out: Path, *flags: object, workers: int = 2, checkout: Path | None = None
 ) -> tuple[Run, dict]:
     """Print and return a fit's figures. It checks itself only if ``flags`` say so."""
+    shutil.rmtree(out, ignore_errors=True)  # As for the peer. Replacing one waits for the disk.
     unchecked = () if checkout or "--check" in flags else ("--no-check",)
     run = command(
         "fit",
@@ -88,7 +90,6 @@ def fit(
         y,
         "--out",
         out,
-        "--overwrite",
         *flags,
         *unchecked,
         workers=workers,
