@@ -20,6 +20,7 @@ from ncca_scale.views.table import stack
 _SAMPLE_BYTES = 128 * MIB
 _REGRESSING_EPOCHS, _CORRELATING_EPOCHS = 40, 20
 _STEPS = 1000, 9000
+_MOST_EPOCHS, _FEWEST_STEPS = 80, 150  # With more, two networks agree on few rows by heart.
 
 
 def training_bytes(hidden: int, n_rows: int, widths: Sequence[int]) -> int:
@@ -68,6 +69,7 @@ def _correlate(
     views, spans = _rows(panels, chosen), zip(panels[0].partition, chosen, strict=True)
     own = np.concatenate([odds.read(*span)[rows, 0] for span, rows in spans]) if odds else None
     steps = int(np.clip(_CORRELATING_EPOCHS * len(views[0]) // batch, *_STEPS))
+    steps = min(steps, max(_FEWEST_STEPS, _MOST_EPOCHS * len(views[0]) // batch))
     networks = enumerate(correlated_networks(views, sizes, batch, steps, seed, own))
     return {f"{at:02}{name}": a for at, each in networks for name, a in each.arrays.items()}
 
