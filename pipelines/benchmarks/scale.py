@@ -106,10 +106,12 @@ def counts(store: Path, work: Path) -> None:
             "n_workers": count,
             "threads_per_worker": 1,
             "memory_limit": "1GiB",
+            "dashboard_address": "127.0.0.1:0",
+            "worker_dashboard_address": "127.0.0.1:0",
         }
         with (
             dask.config.set(unwatched),
-            Client(processes=False, host="127.0.0.1", dashboard_address=None, **shape),
+            Client(processes=False, protocol="tcp://", host="127.0.0.1", **shape),
         ):
             model = NCCA(6, 15, check=False, work_dir=f"counted://{work}/counted")
             info = model.fit(x, y, out=work / "other", overwrite=True).info_
