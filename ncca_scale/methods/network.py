@@ -86,7 +86,7 @@ def correlated_networks(
         outputs = [each - each.mean(axis=0) for each in outputs]
         everyone, n_terms = sum(outputs), len(batch) * len(views)
         others = [(everyone - own) / np.float32(len(views) - 1) for own in outputs]
-        within = sum(own.T @ own for own in outputs).astype(float) / n_terms
+        within = np.asarray(sum(own.T @ own for own in outputs), float) / n_terms
         between = sum(own.T @ rest for own, rest in zip(outputs, others, strict=True)) / n_terms
         variance = float(within.diagonal().mean()) + _TINY
         inverse = np.linalg.inv(within + _OUTPUT_RIDGE * variance * np.eye(len(within)))
