@@ -76,7 +76,8 @@ class NCCA(NeighborEstimator):
         The share of the embedding that is a smooth map of the space, fitted to the neighbours'
         embedding. 1 gives the space's own leading variates, with no neighbours.
     blend_hidden : int
-        With 0 that map is linear. Otherwise it is a network with two layers of so many units.
+        With 0 that map is linear. Otherwise it is a network: two layers of so many units, and
+        one of half as many.
     skip_localised : bool
         Pass over components that live on a few rows, and take the next ones.
     normalize : None, "log", "clr", "tfidf" or pair

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -27,6 +28,8 @@ class Neighborhoods:
     all_kernels: Sequence[Kernel | None]
     search: str
     recall: float
+    aligned: ClassVar[bool] = True
+    """Whether row i of every view is the same sample."""
 
     def kernels(self, n_rows: int) -> tuple[Kernel, ...]:
         """Return those of the searched views."""

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -120,6 +120,7 @@ def among_members(method: NCCAMethod, fit: Fit, numbers: Mapping[str, Panel]) ->
 class _PartialNeighborhoods(Neighborhoods):
     numbers: Mapping[str, Panel]
     fewest: int
+    aligned: ClassVar[bool] = False
 
     def kernels(self, n_rows: int) -> tuple[Kernel, ...]:
         return super().kernels(self.fewest)

@@ -57,7 +57,7 @@ class NCCAMethod:
         if self.space.alone:
             return problem
         if self.blend:
-            widths = max(view.dims for view in problem.views), problem.n_components
+            widths = max(v.dims for v in problem.views), len(problem.views) * problem.n_components
             held = 2 * BATCH_BYTES + (
                 self.hidden and training_bytes(self.hidden, problem.n_rows, widths)
             )
@@ -131,7 +131,8 @@ class NCCAMethod:
     def _blend(self, placed: Placed, learned: Learned) -> None:
         fit = placed.fit
         pairs = [*zip(fit.rows, learned.embeddings.values(), strict=True)]
-        for view, smooth in zip(fit.views, smooth_maps(pairs, self.hidden, fit.seed), strict=True):
+        maps = smooth_maps(pairs, self.hidden, fit.seed, self.neighborhoods.aligned)
+        for view, smooth in zip(fit.views, maps, strict=True):
             if isinstance(smooth, Linear):
                 learned.arrays[f"{view}/weights"] = smooth.weights
             else:

@@ -42,13 +42,19 @@ def correlated_features(
 
 @stage("blend")
 def smooth_maps(
-    pairs: Sequence[tuple[Panel, Panel]], hidden: int, seed: int
+    pairs: Sequence[tuple[Panel, Panel]], hidden: int, seed: int, aligned: bool = True
 ) -> Sequence[Linear | Network]:
-    """Regress each embedding on its paired rows' coordinates: with ``hidden`` units, if any."""
+    """Regress each embedding on its paired rows' coordinates: with ``hidden`` units, if any.
+
+    Where the views' rows are ``aligned``, a network learns from the partners' embeddings too.
+    """
     if not hidden:
         return [Linear(_linear_part(*pair)) for pair in pairs]
     job = current_job(f"{pairs[0][1].folder}/networks-{name_for(hidden, *(p[1] for p in pairs))}")
-    return [*map(Network, job.map_once("learned", partial(_regress, hidden, seed), pairs))]
+    tasks = [
+        [*own, *(other[1] for other in pairs if aligned and other is not own)] for own in pairs
+    ]
+    return [*map(Network, job.map_once("learned", partial(_regress, hidden, seed), tasks))]
 
 
 def _linear_part(coordinates: Panel, embedding: Panel) -> np.ndarray:
@@ -56,10 +62,22 @@ def _linear_part(coordinates: Panel, embedding: Panel) -> np.ndarray:
     return np.linalg.lstsq(covariance[:dims, :dims], covariance[:dims, dims:], rcond=1e-8)[0]
 
 
-def _regress(hidden: int, seed: int, pair: tuple[Panel, Panel]) -> Arrays:
-    rows, targets = _rows(pair, _chosen(pair, seed))
+def _regress(hidden: int, seed: int, panels: Sequence[Panel]) -> Arrays:
+    rows, *embeddings = _rows(panels, _chosen(panels, seed))
     steps = int(np.clip(_REGRESSING_EPOCHS * len(rows) // BATCH_ROWS, *_STEPS))
-    return fit_network(rows, targets, (hidden, hidden), steps, seed).arrays
+    sizes = hidden, hidden, (hidden + 1) // 2
+    return fit_network(rows, _pooled(*embeddings), sizes, steps, seed).arrays
+
+
+def _pooled(own: np.ndarray, *partners: np.ndarray) -> np.ndarray:
+    """Return a mean of the embeddings that, given a row, has the expectation ``own``.
+
+    A partner is right where a row's neighbours mislead. It counts as far as it correlates.
+    """
+    squares = np.einsum("ij,ij->j", own, own).clip(1e-30)
+    slopes = [np.einsum("ij,ij->j", own, each) / squares for each in partners]
+    total = own + sum(slope * each for slope, each in zip(slopes, partners, strict=True))
+    return np.asarray(total / (1 + sum(slope**2 for slope in slopes)), np.float32)
 
 
 def _correlate(

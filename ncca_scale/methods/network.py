@@ -15,9 +15,10 @@ from ncca_scale.reduce.single import in_equal_steps
 from ncca_scale.storage.blocks import Arrays
 
 BATCH_ROWS = 256
-_RATE = 1.5e-2
+_RATE = 3e-2  # Over the number of hidden layers, from two on.
 _WARM_UP = 0.03
 _REGRESSING_DECAY, _CORRELATING_DECAY = 0.1, 0.3
+_DECAY_ROWS = 60_000  # With more, that decay is the same for an epoch, and less for a step.
 _OUTPUT_RIDGE = 1e-4  # As a share of the mean variance.
 _MOMENTA = 0.9, 0.99
 # Keeps the moments of a unit that has died out of the slow subnormal range.
@@ -80,7 +81,9 @@ def correlated_networks(
     epoch with the probability in ``odds``.
     """
     rng, variance = np.random.default_rng(seed), 1.0
-    learners = [_Learner(rows, sizes, rng, 0.3, _CORRELATING_DECAY) for rows in views]
+    epoch_rows = len(views[0]) if odds is None else float(odds.sum() / odds.max())
+    decay = _CORRELATING_DECAY * min(1, _DECAY_ROWS / epoch_rows)
+    learners = [_Learner(rows, sizes, rng, 0.3, decay) for rows in views]
     for batch, rate in _lessons(len(views[0]), batch_rows, steps, rng, odds):
         outputs = [learner(batch) for learner in learners]
         outputs = [each - each.mean(axis=0) for each in outputs]
@@ -135,7 +138,7 @@ class _Learner:
             if depth:
                 errors = errors @ self._layers[depth][0].T
                 errors *= self._inputs[depth] > 0
-        self._optimiser.step(self._slopes, rate)
+        self._optimiser.step(self._slopes, rate / max(2, len(self._layers) - 1))
 
     def network(self, size: np.ndarray | float, offset: np.ndarray | float) -> Network:
         """End the training. The result gives ``outputs * size + offset``, from the plain rows."""

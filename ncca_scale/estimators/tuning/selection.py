@@ -35,7 +35,7 @@ _DEPTHS = (40, 160, 320)
 _FINALIST, _HOPELESS = 0.97, 0.92  # Shares of the best score.
 # Many rows without groups often hide copies of one source, such as augmented images. A smoother
 # that leans on a row's nearest few would do well on held-out copies, and badly on new sources.
-_POSSIBLE_COPIES = 5
+_POSSIBLE_COPIES = 10
 _FEWEST_NEIGHBORS = 10
 _NETWORK_ROWS = 5000  # Fewer are too few to train one.
 
