@@ -1,6 +1,6 @@
 """A fit as plain values: what an estimator hands over, and what a method gets and gives back."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -54,6 +54,8 @@ class Fit:
     normalizers: Mapping[str, Normalizer] = field(default_factory=dict)
     odds: View | None = None
     """See `View.odds`."""
+    held_out: Keep | None = None
+    """A few pairs. A method that has a short cut also learns `Learned.without` them."""
 
     @property
     def job(self) -> Job:
@@ -83,14 +85,14 @@ class Learned:
     info : JSON values, merged into the model's own.
     embeddings : by view, the training rows' embedding in their original order. Where there is
         none, the model's map is applied to the reduced rows.
-    without : a short cut to what the method would have learned without a few of the pairs.
+    without : what the method would have learned without the fit's ``held_out`` pairs.
     """
 
     values: np.ndarray
     arrays: dict[str, np.ndarray | Tall]
     info: dict[str, Any] = field(default_factory=dict)
     embeddings: dict[str, Panel] = field(default_factory=dict)
-    without: "Callable[[Keep], Learned] | None" = None
+    without: "Learned | None" = None
 
 
 class Method(Protocol):

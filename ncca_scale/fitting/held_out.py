@@ -31,15 +31,26 @@ _DEVIATIONS = 3
 _CLEARLY = 0.03
 
 
+def marked(fit: Fit, split: Split) -> Fit:
+    """Tell a large fit which pairs `check_fit` will hold out, if they are few."""
+    folds = _folds(split)
+    is_few = fit.plan.is_large and folds and folds[0].share <= _MASKED_SHARE
+    return replace(fit, held_out=folds[0].held) if is_few else fit
+
+
+def _folds(split: Split) -> list[Fold]:
+    return split.folds([split.share_for(SCORED_ROWS)], SCORED_ROWS)
+
+
 @stage("self-check")
 def check_fit(fit: Fit, wanted: Description, learned: Learned, split: Split) -> dict[str, Any]:
     """Return the fit's ``held_out`` record, or nothing if too few pairs can be spared."""
-    folds = split.folds([split.share_for(SCORED_ROWS)], SCORED_ROWS)
-    if wanted.check is None or not folds:
+    if wanted.check is None or not (folds := _folds(split)):
         return {}
     [fold], paired = folds, replace(fit, unpaired={})
-    short_cut = learned.without if fit.plan.is_large and fold.share <= _MASKED_SHARE else None
-    check = partial(_check, paired, wanted.check, short_cut, wanted.settings, fold, split.kind)
+    check = partial(
+        _check, paired, wanted.check, learned.without, wanted.settings, fold, split.kind
+    )
     try:
         return dict(fit.job.once("held-out", lambda: fit.job.iterate(fit.plan.n_blocks, check)))
     except InputError as error:
@@ -110,27 +121,25 @@ def whole(rows: Panel) -> np.ndarray:
 
 
 def _check(
-    fit: Fit, method: Method, short_cut: Any, settings: Mapping[str, Any], fold: Fold, kind: str
+    fit: Fit,
+    method: Method,
+    without: Learned | None,
+    settings: Mapping[str, Any],
+    fold: Fold,
+    kind: str,
 ) -> dict[str, Any]:
     most = fit.n_rows if fit.n_rows <= _WHOLE_ROWS else max(_LEAST_ROWS, fit.n_rows // 8)
-    share = (_LEAST_ROWS if short_cut else most) / fit.n_rows
-
-    def linear_part() -> tuple[Fit, Mapping[str, Panel], list[np.ndarray]]:
+    share = (_LEAST_ROWS if without else most) / fit.n_rows
+    with fit.job.trial("check") as job:
         rest = split_off(fit, "check", partial(_thinned, fold.kept, share), fold.scored)
         held, rest = rest.unpaired, replace(rest, unpaired={})
         if rest.n_rows <= fit.n_components or min(v.partition.n_rows for v in held.values()) < 8:
             raise InputError("They are too few.")
         maps = zip(linear_variates(rest), held.values(), strict=True)
-        return rest, held, [map_(whole(rows)) for map_, rows in maps]
-
-    with fit.job.trial("check") as job:
-        if short_cut:
-            (rest, held, linear), again = job.together(linear_part, partial(short_cut, fold.held))
-        else:
-            rest, held, linear = linear_part()
-            again = method.learn(rest)
-        embeddings = job.map(partial(_embed, model_so_far(fit, again, settings)), held.items())
-    trained_on = round((1 - fold.share) * fit.n_rows) if short_cut else rest.n_rows
+        linear = [map_(whole(rows)) for map_, rows in maps]
+        again = model_so_far(fit, without or method.learn(rest), settings)
+        embeddings = job.map(partial(_embed, again), held.items())
+    trained_on = round((1 - fold.share) * fit.n_rows) if without else rest.n_rows
     return record(embeddings, linear, trained_on, kind)
 
 

@@ -113,7 +113,7 @@ def among_members(method: NCCAMethod, fit: Fit, numbers: Mapping[str, Panel]) ->
     near = _PartialNeighborhoods(near.all_kernels, near.search, near.recall, numbers, min(sizes))
     learned = replace(method.in_place(), neighborhoods=near).learn(fit)
     learned.info["n_rows"] = fit.n_rows
-    return replace(learned, arrays=learned.arrays | _arrays(numbers), without=None)
+    return replace(learned, arrays=learned.arrays | _arrays(numbers))
 
 
 @dataclass(frozen=True)
@@ -137,8 +137,7 @@ class _PartialNeighborhoods(Neighborhoods):
                 members = Members.of(numbers, fit.plan.partition, fit.plan.dtype)
             shared: dict[str, Any] = {
                 "dtype": fit.plan.dtype,
-                "lanes": fit.plan.lanes,
-                "room": fit.plan.room,
+                "limits": fit.plan.limits,
                 "members": members,
             }
             graphs.append(PartialGraph(**vars(graph) | shared))

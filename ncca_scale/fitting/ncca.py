@@ -93,7 +93,7 @@ class NCCAMethod:
         fit, graphs = placed.fit, self.neighborhoods.graphs(placed.fit)
         effort = ROUGH if self.rough else AT_SCALE if fit.plan.is_large else THOROUGH
         settings = self.settings(fit)
-        found = self.solve(graphs, settings, effort, fit.seed)
+        found, without = self._solved(fit, graphs, settings, effort)
 
         # Under a fixed bandwidth an outlier weights only itself. A pair that does so in both views
         # is nearly a graph component of its own, and takes a singular value near 1.
@@ -108,7 +108,7 @@ class NCCAMethod:
             )
             floored = tuple(replace(kernel, floored=True) for kernel in kernels)
             settings = replace(settings, kernels=floored)
-            found = self.solve(graphs, settings, effort, fit.seed)
+            found, without = self._solved(fit, graphs, settings, effort)
             supports = _supports(found)
 
         values = found.spectrum.values
@@ -124,9 +124,18 @@ class NCCAMethod:
             learned.info.update(floor_on_graphs(found.s, values, fit.seed))
         if self.keep_operator and found.s.formed:
             learned.arrays.update(found.s.formed.arrays)
-        if self.space.kind == "pca" and not self.blend:
-            return replace(learned, without=partial(self._without, fit, graphs, settings))
-        return learned
+        return replace(learned, without=without)
+
+    def _solved(
+        self, fit: Fit, graphs: Sequence[Graph], settings: Settings, effort: Effort
+    ) -> tuple[Any, Learned | None]:
+        """Each solve has stretches of a single task, which the other one fills."""
+        solve = partial(self.solve, graphs, settings, effort, fit.seed)
+        if fit.held_out is None or self.rough or self.space.kind != "pca" or self.blend:
+            return solve(), None
+        again = partial(self._without, fit, graphs, settings, fit.held_out)
+        found, without = fit.job.together(solve, partial(fit.job.aside, "self-check", again))
+        return found, without
 
     def _blend(self, placed: Placed, learned: Learned) -> None:
         fit = placed.fit

@@ -16,7 +16,7 @@ from ncca_scale.embedding.mapper import Mapper, extension_of
 from ncca_scale.embedding.sample import RUNS, draw_sample, sample_size
 from ncca_scale.errors import InputError
 from ncca_scale.fitting.description import Arguments, Description, Fit, Learned
-from ncca_scale.fitting.held_out import FEWEST_PAIRS, check_fit, model_so_far, warn_of
+from ncca_scale.fitting.held_out import FEWEST_PAIRS, check_fit, marked, model_so_far, warn_of
 from ncca_scale.fitting.inputs import Inputs, open_inputs
 from ncca_scale.fitting.orientation import alignment, signs
 from ncca_scale.fitting.reducing import Views, problem_of, reduced, settled
@@ -55,11 +55,13 @@ def run_fit(wanted: Description, given: Arguments, tune: Tuning | None = None) -
         plan = _resumable_plan(job, wanted, views)
         old = given.align_to and _under_old_model(job, wanted, given, views)
         fit = reduced(job, plan, wanted, views, inputs.unpaired)
-        learned = (
-            inputs.samples.learn(wanted.method, fit) if inputs.samples else wanted.method.learn(fit)
-        )
-        if split and wanted.check and "held_out" not in notes:
-            notes["held_out"] = check_fit(fit, wanted, learned, split)
+        checked = split if wanted.check and "held_out" not in notes else None
+        if inputs.samples:
+            learned = inputs.samples.learn(wanted.method, fit)
+        else:
+            learned = wanted.method.learn(marked(fit, checked) if checked else fit)
+        if checked:
+            notes["held_out"] = check_fit(fit, wanted, learned, checked)
         if held := notes.pop("held_out", None):
             warn_of(job, held, tuned=bool(tune))
             notes["held_out"] = held

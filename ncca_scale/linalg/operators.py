@@ -110,7 +110,7 @@ class InStrips:
     """An operator whose tasks take columns in place of blocks, and so exchange nothing.
 
     A task holds two arrays of all the rows and at most ``lanes`` columns, and reads every block.
-    With ``alone``, the caller is a task itself, and the operand is a single strip.
+    With ``alone``, the job is inside one task, and the operand is a single strip.
     """
 
     operator: Operator
@@ -127,7 +127,7 @@ class InStrips:
 
     def gram(self, job: Job, source: Source, sink: Sink, new_way: NewWay) -> Any:
         if self.alone:
-            return self.operator.gram(serial_job(job.workspace), source, sink, Whole)
+            return self.operator.gram(job, source, sink, Whole)
         folder, blocks = str(new_way()), self.columns.blocks
         share = partial(_cut_strips, source, folder, self.lanes, job.runner.resources.slots)
         strips = range(job.map(share, blocks)[0])

@@ -6,6 +6,7 @@ They travel by a *way*: the folder of an `Exchange`, or a `Whole` array in one t
 """
 
 import math
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ncca_scale.runtime.job import Job
+from ncca_scale.runtime.threads import wait_for_turn
 from ncca_scale.storage.blocks import Arrays, Block, write_block
 from ncca_scale.storage.exchange import Exchange, Parcel
 from ncca_scale.storage.memory import remembered
@@ -22,13 +24,15 @@ _LINE_BYTES = 64
 
 
 class Whole:
-    """All the owners' rows in one array. The blocks that use it run in turn, in one task."""
+    """All the owners' rows in one array. The blocks that use it are all in one task."""
 
     rows: np.ndarray
+    _making = threading.Lock()
 
     def like(self, values: np.ndarray, n_rows: int) -> np.ndarray:
-        if not hasattr(self, "rows"):
-            self.rows = aligned((n_rows, *values.shape[1:]), values.dtype)
+        with self._making:
+            if not hasattr(self, "rows"):
+                self.rows = aligned((n_rows, *values.shape[1:]), values.dtype)
         return self.rows
 
 
@@ -85,7 +89,9 @@ class Routes:
     def send(self, client: int, values: np.ndarray, way: Way) -> None:
         """As a client, send one row for each reference to its owner."""
         if isinstance(way, Whole):
-            _add_rows(way.like(values, self.owners.n_rows), self.references(client), values)
+            out, references = way.like(values, self.owners.n_rows), self.references(client)
+            wait_for_turn()
+            _add_rows(out, references, values)
             return
         parts = enumerate(self.parts(client))
         rows = ((owner, {"rows": _taken(values, part)}) for owner, part in parts)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from ncca_scale.linalg.sinkhorn import Scaled, sinkhorn, unscaled
 from ncca_scale.linalg.svd import Decomposition, randomized_svd
 from ncca_scale.methods.affinity import Affinity, Product
 from ncca_scale.runtime.job import current_job, stage
-from ncca_scale.runtime.plan import krylov_width, operator_block_entries, panel_width
+from ncca_scale.runtime.plan import Limits, krylov_width, operator_block_entries, panel_width
 from ncca_scale.storage.partition import Partition
 
 
@@ -34,14 +33,6 @@ THOROUGH = Effort(1e-4, 100, 1e-5, 300)
 AT_SCALE = Effort(5e-3, 40, 3e-4, 300)
 """Beyond this, an approximate search's own error is greater."""
 ROUGH = Effort(3e-2, 15, 5e-3, 40, separate=False)
-
-
-class Limits(NamedTuple):
-    """The plan's ``lanes`` and ``room``, and the most blocks that a step of a product has."""
-
-    lanes: int
-    room: int
-    n_blocks: int
 
 
 @dataclass(frozen=True)
@@ -119,10 +110,10 @@ def balanced(product: Product, effort: Effort | None) -> Coupling:
     folder = f"{a.folder}/coupling-{name_for(b, b.routes, effort)}"
     if effort is None:
         return Coupling(folder, product.a, product.b, unscaled(folder, a, b))
-    whole = _lanes(product.a, product.b) > 0
+    whole = (limits := _limits(product.a, product.b)).lanes > 0
     scale = partial(sinkhorn, folder, a, b, effort.balance_tolerance, effort.balance_steps, whole)
     if whole:
-        scaled = current_job().in_one_task(folder, _room(product.a, product.b), scale)
+        scaled = current_job().in_one_task(folder, limits, scale)
     else:
         scaled = current_job().iterate(max(len(a.rows), len(b.rows)), scale)
     return Coupling(folder, product.a, product.b, scaled)
@@ -143,8 +134,8 @@ def truncated_svd(s: Coupling, rank: int, effort: Effort, seed: int) -> Spectrum
     n_blocks = max(len(operator.columns), len((s.formed.matrix if s.formed else factors.left).rows))
     first, folder = int(constant is None), f"{s.folder}/svd-{name_for(rank, effort, seed)}"
     # An assembled S has so many entries that its products are worth sharing out.
-    limits = Limits(_lanes(s.a, s.b), 0 if s.formed else _room(s.a, s.b), n_blocks)
-    found = decomposed(folder, operator, constant, rank, effort, seed, limits)
+    limits = Limits(_limits(s.a, s.b).lanes) if s.formed else _limits(s.a, s.b)
+    found = decomposed(folder, operator, constant, rank, effort, seed, limits, n_blocks)
     vectors = found.vectors.columns(first)
     scales = factors.right_scale, s.scaled.column_scale, np.sqrt(factors.left.rows.n_rows)
     values = found.values[first:]
@@ -160,13 +151,15 @@ def decomposed(
     effort: Effort,
     seed: int,
     limits: Limits,
+    n_blocks: int,
 ) -> Decomposition:
     """Solve in one task's memory if a block of the basis fits there, or else in strips or blocks.
 
-    With no ``constant`` to leave out, it finds one more vector.
+    With no ``constant`` to leave out, it finds one more vector. A step of a product has at most
+    ``n_blocks`` tasks.
     """
-    width, (lanes, room, n_blocks) = krylov_width(rank), limits
-    alone = len(operator.columns) == 1 or (width <= lanes and room > 0)
+    width, lanes = krylov_width(rank), limits.lanes
+    alone = len(operator.columns) == 1 or (width <= lanes and limits.room > 0)
     if lanes:
         operator, n_blocks = InStrips(operator, lanes, alone), len(operator.columns)
     solve = partial(
@@ -182,16 +175,13 @@ def decomposed(
         known=constant,
         separate=effort.separate,
     )
-    job = current_job()
-    return job.in_one_task(folder, room, solve) if lanes and alone else job.iterate(n_blocks, solve)
+    if lanes and alone:
+        return current_job().in_one_task(folder, limits, solve)
+    return current_job().iterate(n_blocks, solve)
 
 
-def _room(a: Affinity, b: Affinity) -> int:
-    return min(a.graph.room, b.graph.room)
-
-
-def _lanes(a: Affinity, b: Affinity) -> int:
-    return min(a.graph.lanes, b.graph.lanes)
+def _limits(a: Affinity, b: Affinity) -> Limits:
+    return Limits.shared_by([a.graph.limits, b.graph.limits])
 
 
 def _as_functions(vectors: np.ndarray, used: np.ndarray, c: np.ndarray, root: float) -> np.ndarray:

@@ -13,12 +13,13 @@ import numpy as np
 from ncca_scale.linalg.coupled import Balanced, balance, stacked, unstacked
 from ncca_scale.linalg.panel import Tall, name_for, rowwise
 from ncca_scale.methods.affinity import affinity
-from ncca_scale.methods.coupling import Effort, Limits, Spectrum, decomposed
+from ncca_scale.methods.coupling import Effort, Spectrum, decomposed
 from ncca_scale.methods.extension import Extension, applied, weighted
 from ncca_scale.methods.members import Linked, linked, partners, total
 from ncca_scale.methods.ncca import Settings
 from ncca_scale.neighbors.graph import Graph
 from ncca_scale.runtime.job import current_job, stage
+from ncca_scale.runtime.plan import Limits
 
 
 @dataclass(frozen=True)
@@ -30,28 +31,29 @@ class Solution:
 
 def multiview(graphs: Sequence[Graph], settings: Settings, effort: Effort, seed: int) -> Solution:
     views = [linked(affinity(*each)) for each in zip(graphs, settings.kernels, strict=True)]
-    lanes = 2 * min(graph.lanes for graph in graphs) // len(graphs)  # The plan counts two views.
-    k = _balanced(views, effort, whole=lanes > 0)
-    room = 2 * min(graph.room for graph in graphs) // len(graphs)
-    spectrum = _leading(k, settings.n_components, effort, seed, lanes, room)
+    limits = Limits.shared_by([graph.limits for graph in graphs])
+    k = _balanced(views, effort, limits)
+    spectrum = _leading(k, settings.n_components, effort, seed, limits)
     return Solution(k, spectrum, _extensions(views, k, spectrum))
 
 
 @stage("balance")
-def _balanced(views: Sequence[Linked], effort: Effort, whole: bool) -> Balanced:
+def _balanced(views: Sequence[Linked], effort: Effort, limits: Limits) -> Balanced:
     """A row counts once for each other view that its sample has."""
     matrices = tuple(view.matrix for view in views)
     folder = f"{matrices[0].folder}/coupled-{name_for(*matrices, effort)}"
-    limits = effort.balance_tolerance, effort.balance_steps
-    scale = partial(balance, folder, matrices, stacked(partners(views)), *limits, whole)
-    return current_job().iterate(1 if whole else len(matrices[0].routes.owners), scale)
+    stops, whole = (effort.balance_tolerance, effort.balance_steps), limits.lanes > 0
+    scale = partial(balance, folder, matrices, stacked(partners(views)), *stops, whole)
+    if whole:  # Its receipts are files, so its blocks have to be.
+        return current_job().in_one_task(folder, replace(limits, room=0), scale)
+    return current_job().iterate(len(matrices[0].routes.owners), scale)
 
 
 @stage("svd")
-def _leading(k: Balanced, rank: int, effort: Effort, seed: int, lanes: int, room: int) -> Spectrum:
-    limits = Limits(lanes, room, len(k.operator.matrices[0].routes.owners))
+def _leading(k: Balanced, rank: int, effort: Effort, seed: int, limits: Limits) -> Spectrum:
+    n_blocks = len(k.operator.matrices[0].routes.owners)
     folder = f"{k.constant.folder}/solve-{name_for(rank, seed)}"
-    found = decomposed(folder, k.operator, k.constant, rank, effort, seed, limits)
+    found = decomposed(folder, k.operator, k.constant, rank, effort, seed, limits, n_blocks)
     values = found.values**2
     resolved = values > 100 * np.finfo(k.operator.dtype).eps + 1e-6
     return Spectrum(values, values * resolved, rowwise(np.divide, found.vectors, k.constant), found)

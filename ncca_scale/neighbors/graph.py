@@ -19,7 +19,7 @@ from ncca_scale.neighbors.scan import Scan
 from ncca_scale.neighbors.twins import settle_ties
 from ncca_scale.neighbors.visits import Visits
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.plan import Plan
+from ncca_scale.runtime.plan import Limits, Plan
 from ncca_scale.runtime.progress import logger
 from ncca_scale.storage.blocks import Arrays, Block, write_block
 from ncca_scale.storage.exchange import Exchange
@@ -64,10 +64,7 @@ class Graph:
     compiled: bool
     recall: float
     has_twin_sets: bool
-    lanes: int = 0
-    """See `Plan.lanes`."""
-    room: int = 0
-    """See `Plan.room`."""
+    limits: Limits
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -206,8 +203,7 @@ def _search(
         search.compiled,
         measured,
         has_twin_sets,
-        plan.lanes,
-        plan.room,
+        plan.limits,
     )
 
 

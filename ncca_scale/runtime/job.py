@@ -14,8 +14,10 @@ from typing import Any, TypeVar
 
 from ncca_scale import storage
 from ncca_scale.runtime.memory import with_peak
+from ncca_scale.runtime.plan import Limits
 from ncca_scale.runtime.progress import Event, current_listener, logger
 from ncca_scale.runtime.runner import InProcessRunner, Resources, Runner, open_runner
+from ncca_scale.runtime.threads import threaded_map
 from ncca_scale.storage.blocks import Arrays, Block, in_memory, write_block
 from ncca_scale.storage.exchange import Exchange
 from ncca_scale.storage.workspace import open_workspace
@@ -67,6 +69,12 @@ class Job:
         inner.warnings = []
         with _running(inner):
             yield inner
+
+    def aside(self, stage: str, function: Callable[[], R]) -> R:
+        """Run a `trial` beside the job's own stages, and neither in their record nor their way."""
+        with self.trial(stage) as inner:
+            inner._progress, inner._listener = _Progress(stage), lambda _: None
+            return function()
 
     def warn(self, message: str) -> None:
         """Record a doubt. The estimator stores it with the model and raises it as a warning."""
@@ -135,20 +143,22 @@ class Job:
             storage.write_json(marker, function())
         return storage.read_json(marker)
 
-    def as_tasks(self, functions: Sequence[Callable[[], R]]) -> list[R]:
+    def as_tasks(self, functions: Sequence[Callable[[], R]], threads: int = 1) -> list[R]:
         """Run each many-task function as one task, where blocks are too few to share out."""
-        return self.map(partial(_serially, self.workspace, self.runner.resources.memory), functions)
+        memory = self.runner.resources.memory
+        return self.map(partial(_serially, self.workspace, memory, threads), functions)
 
     def iterate(self, n_blocks: int, function: Callable[[], R]) -> R:
         """Run an iteration. On one block, scheduling its steps would cost more than they do."""
         return function() if n_blocks > 1 else self.as_tasks([function])[0]
 
-    def in_one_task(self, folder: str, room: int, function: Callable[[], R]) -> R:
-        """Run an iteration as one task, with ``room`` bytes for its inputs and ``folder``'s blocks.
+    def in_one_task(self, folder: str, limits: Limits, function: Callable[[], R]) -> R:
+        """Run an iteration as one task, which keeps its inputs and ``folder``'s blocks in memory.
 
-        It leaves no checkpoint until it ends, so it should be short.
+        With any room for that, it leaves no checkpoint until it ends, so it should be short.
         """
-        return self.as_tasks([partial(_in_memory, folder, room, function)])[0]
+        task = partial(_in_memory, folder, limits.room, function) if limits.room else function
+        return self.as_tasks([task], limits.threads)[0]
 
     def deliver(self, exchange: Exchange, n_receivers: int) -> None:
         """Between sending and receiving: where the senders are many, this saves most requests."""
@@ -216,22 +226,24 @@ def _running(job: Job) -> Iterator[Job]:
 
 
 class _SerialJob(Job):
+    threads = 1
+
     def map(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-        return [function(item) for item in items]
+        return threaded_map(function, items, self.threads)
 
     def overlap(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         return self.map(function, items)
 
 
-def serial_job(workspace: str, memory: int = 0) -> Job:
-    """Return a job whose tasks run in turn, in the calling thread."""
+def serial_job(workspace: str, memory: int = 0, threads: int = 1) -> Job:
+    """Return a job whose tasks run in turn, inside the calling task."""
     job = _SerialJob(InProcessRunner(None, Resources(1, 1, memory)), workspace)
-    job._progress.stage = "task"
+    job._progress.stage, job.threads = "task", threads
     return job
 
 
-def _serially(workspace: str, memory: int, function: Callable[[], R]) -> R:
-    with _running(serial_job(workspace, memory)):
+def _serially(workspace: str, memory: int, threads: int, function: Callable[[], R]) -> R:
+    with _running(serial_job(workspace, memory, threads)):
         return function()
 
 

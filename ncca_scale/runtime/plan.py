@@ -1,7 +1,8 @@
 """The memory plan: one pure function from a problem and a cluster to block sizes."""
 
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, field, replace
 
 import numpy as np
 
@@ -33,6 +34,7 @@ _RERUNNING = ("self-check", "tune")  # These run the other stages' tasks again.
 _WHOLE_ENTRIES, _WHOLE_SLOTS = 2**24, 4
 _WIDEST_BLOCK = 32
 _KEPT_PANELS = 10
+_MOST_THREADS = 4
 _LEAST_SAMPLE_BYTES = 32 * MIB
 _TYPICAL_VISITS = 4
 _TYPICAL_REACH = 2
@@ -93,6 +95,24 @@ class StageCost:
 
 
 @dataclass(frozen=True)
+class Limits:
+    """What one task of the solver may use."""
+
+    lanes: int = 0
+    """How many columns of all the rows it holds. 0: it works by blocks."""
+    room: int = 0
+    """What it may keep of its matrices and basis, if it runs a whole solve. 0: none does."""
+    threads: int = 1
+    """While it runs a whole iteration, the job leaves the other slots of its machine idle."""
+
+    @classmethod
+    def shared_by(cls, views: "Sequence[Limits]") -> "Limits":
+        """The plan counts two views."""
+        lanes, room, threads = (min(each) for each in zip(*map(astuple, views), strict=True))
+        return cls(2 * lanes // len(views), 2 * room // len(views), threads)
+
+
+@dataclass(frozen=True)
 class Plan:
     problem: Problem
     resources: Resources
@@ -120,7 +140,6 @@ class Plan:
 
     @property
     def lanes(self) -> int:
-        """How many columns of all the rows one task of the solver holds. 0: it works by blocks."""
         if self.n_blocks == 1:
             return _WIDEST_BLOCK
         many = self._entries > _WHOLE_ENTRIES and self.resources.slots > _WHOLE_SLOTS
@@ -128,14 +147,19 @@ class Plan:
         return 0 if many or self.blockwise else next(fitting, 0)
 
     @property
-    def room(self) -> int:
-        """What a task that runs a whole solve may keep of its matrices and basis. 0: none does."""
-        if not self.lanes or (self.n_blocks > 1 and self._entries > _WHOLE_ENTRIES):
-            return 0
+    def limits(self) -> Limits:
+        if not self.lanes:
+            return Limits()
         needed = max(_solver_costs(self, view)["svd"].memory for view in self.problem.views)
+        spare, each = max(0, self.task_bytes - needed), _thread_bytes(self, self.lanes)
+        idle = self.resources.slots // self.resources.machines
+        if self.n_blocks > 1 and self._entries > _WHOLE_ENTRIES:  # Only balancing is one task.
+            spare, each = self.task_bytes - _strip_bytes(self, 2), _thread_bytes(self, 2)
+            return Limits(self.lanes, 0, min(idle, _MOST_THREADS, 1 + spare // each))
+        threads = min(idle, _MOST_THREADS, self.n_blocks, 1 + spare // (2 * each))
         basis = _KEPT_PANELS * self.problem.n_rows * self.line_bytes
         matrices = (8 + self.dtype.itemsize) * self._entries * len(self.problem.views)
-        return max(0, min(self.task_bytes - needed, basis + matrices))
+        return Limits(self.lanes, min(spare - (threads - 1) * each, basis + matrices), threads)
 
     @property
     def _entries(self) -> int:
@@ -235,11 +259,17 @@ def krylov_width(n_components: int) -> int:
 
 
 def _strip_bytes(plan: Plan, lanes: int) -> int:
-    """Two strips of all the rows, and a block of a matrix with its columns of two more."""
+    """Two strips of all the rows, and the work on one block."""
+    strips = 2 * plan.problem.n_rows * lanes * plan.dtype.itemsize
+    return strips + _thread_bytes(plan, lanes) + BATCH_BYTES
+
+
+def _thread_bytes(plan: Plan, lanes: int) -> int:
+    """A block of a matrix, with its columns of two strips."""
     n, rows = plan.problem.n_rows, plan.block_rows
     k, line = max(view.n_neighbors for view in plan.problem.views), lanes * plan.dtype.itemsize
     entries = max(rows * k, operator_block_entries(rows) * plan.problem.assembled)
-    return line * (2 * n + min(n, entries) + 3 * rows) + 16 * entries + BATCH_BYTES
+    return line * (min(n, entries) + 3 * rows) + 16 * entries
 
 
 def _stage_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
@@ -249,8 +279,10 @@ def _stage_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
     costs = {"reduce": _reduce_cost(plan, view, blocks)}
     if view.n_neighbors:
         costs |= _search_costs(plan, view) | _solver_costs(plan, view)
-        for name in ("balance", "svd"):
-            costs[name] = replace(costs[name], memory=costs[name].memory + plan.room)
+        lanes, room, threads = astuple(plan.limits)
+        for name, held in {"balance": 2, **({"svd": lanes} if room else {})}.items():
+            more = room + (threads - 1) * _thread_bytes(plan, held)
+            costs[name] = replace(costs[name], memory=costs[name].memory + more)
     else:
         width = sum(each.dims for each in plan.problem.views)
         covariances = 6 * 8 * width**2 + 3 * rows * 4 * width + 4 * BATCH_BYTES

@@ -7,13 +7,15 @@ from dataclasses import dataclass
 class Resources:
     """``workers`` processes, each with ``threads`` task slots that share ``memory`` bytes.
 
-    On one of them, ``reserved`` of those bytes go to directing the job.
+    On one of them, ``reserved`` of those bytes go to directing the job. They are spread over so
+    many ``machines``.
     """
 
     workers: int
     threads: int
     memory: int
     reserved: int = 0
+    machines: int = 1
 
     @property
     def slots(self) -> int:

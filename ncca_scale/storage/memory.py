@@ -1,5 +1,6 @@
 """What one task keeps in memory while it runs a whole iteration, as far as it has room."""
 
+import threading
 from collections.abc import Callable, Hashable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -18,19 +19,30 @@ class Memory:
     room: int
     blocks: dict[str, Mapping[str, np.ndarray]] = field(default_factory=dict)
     inputs: dict[Hashable, Any] = field(default_factory=dict)
+    _lock: Any = field(default_factory=threading.RLock)
 
     def keep(self, url: str, arrays: Mapping[str, np.ndarray], always: bool = False) -> bool:
-        self.forget(url)
-        if not always and not (url.startswith(f"{self.folder}/") and _size(arrays) <= self.room):
-            return False
-        self.blocks[url] = arrays
-        self.room -= _size(arrays)
-        return True
+        with self._lock:
+            self.forget(url)
+            if not always and not (
+                url.startswith(f"{self.folder}/") and _size(arrays) <= self.room
+            ):
+                return False
+            self.blocks[url] = arrays
+            self.room -= _size(arrays)
+            return True
+
+    def keep_input(self, key: Hashable, value: Any, size: int) -> None:
+        with self._lock:
+            if size <= self.room:
+                self.inputs[key] = value
+                self.room -= size
 
     def forget(self, url: str) -> None:
         """Drop a block, or all those of a folder."""
-        for each in [each for each in self.blocks if f"{each}/".startswith(f"{url}/")]:
-            self.room += _size(self.blocks.pop(each))
+        with self._lock:
+            for each in [each for each in self.blocks if f"{each}/".startswith(f"{url}/")]:
+                self.room += _size(self.blocks.pop(each))
 
 
 current_memory: ContextVar[Memory | None] = ContextVar("memory", default=None)
@@ -42,9 +54,7 @@ def remembered(key: Hashable, read: Callable[[], T], size: Callable[[T], int]) -
         return read()
     if key in memory.inputs:
         return memory.inputs[key]  # type: ignore[no-any-return]
-    if size(value := read()) <= memory.room:
-        memory.inputs[key] = value
-        memory.room -= size(value)
+    memory.keep_input(key, value := read(), size(value))
     return value
 
 

@@ -61,7 +61,8 @@ class ClusterRunner:
         tightest = min(workers, key=lambda w: (w["memory_limit"] or 2**62) / w["nthreads"])
         memory = tightest["memory_limit"] or machine_memory() // len(workers)
         reserved = _DIRECTOR_BYTES + held_inputs.get() if current_worker() else 0
-        self.resources = Resources(len(workers), tightest["nthreads"], int(memory), reserved)
+        hosts = len({worker["host"] for worker in workers})
+        self.resources = Resources(len(workers), tightest["nthreads"], int(memory), reserved, hosts)
 
     def run(
         self,
