@@ -132,6 +132,8 @@ def stored_smoother(model: Model, view: str) -> Smoother:
         Cells(arrays.read(f"{view}/offsets"), search["cap"]),
         search["probes"],
         search["compiled"],
+        search.get("slack"),
+        info["kernels"][view]["n_neighbors"],
     )
     smoothing = Smoothing.of(info["settings"], list(info["views"]).index(view))
     return smoothing.smoother(index, Kernel(**info["kernels"][view]), info["n_components"])

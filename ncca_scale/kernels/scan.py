@@ -244,6 +244,8 @@ def _queries_by_cell(
     for query in range(len(probes)):
         for rank in range(probes.shape[1]):
             cell = np.int64(probes[query, rank])
+            if cell >= len(starts):  # The query probes no more.
+                break
             offsets[cell + 2] += starts[cell] < stops[cell]
     for at in range(2, len(offsets)):
         offsets[at] += offsets[at - 1]
@@ -251,6 +253,8 @@ def _queries_by_cell(
     for query in range(len(probes)):
         for rank in range(probes.shape[1]):
             cell = np.int64(probes[query, rank])
+            if cell >= len(starts):
+                break
             if starts[cell] < stops[cell]:
                 members[offsets[cell + 1]] = query
                 offsets[cell + 1] += 1

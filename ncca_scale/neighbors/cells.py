@@ -5,11 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ncca_scale.neighbors.base import Page
+from ncca_scale.neighbors.base import Neighbors, Page
 from ncca_scale.neighbors.scan import Scan
 from ncca_scale.storage.partition import Partition
 
+NO_CELL = 2**16 - 1
+"""In a row's probes, after the last."""
 _RANKED_AT_ONCE = 4096
+_RANK_POWER = 0.6
 _CAP = 8  # Times the mean size. Only a set of (nearly) identical rows gets there.
 
 
@@ -49,7 +52,8 @@ class Cells:
                 self.stops, edges[1:]
             )
             bits = np.uint64(1) << np.arange(len(edges) - 1, dtype=np.uint64)
-            of_cell = (inside * bits).sum(axis=1, dtype=np.uint64)
+            of_cell = np.zeros(NO_CELL + 1, np.uint64)
+            of_cell[: len(inside)] = (inside * bits).sum(axis=1, dtype=np.uint64)
             reached = np.zeros(len(probes), np.uint64)
             for start in range(0, len(probes), 4096):
                 batch = slice(start, start + 4096)
@@ -77,14 +81,43 @@ class Cells:
         return np.asarray(self.offsets[homes] + ranks * strides[homes] % sizes[homes])
 
 
-def nearest_cells(rows: np.ndarray, centroids: np.ndarray, n_probes: int) -> np.ndarray:
+@dataclass(frozen=True)
+class Reach:
+    """How many cells a row probes: ``usual``; or with a ``slack``, a third to 1.5 times as many.
+
+    A row that is deep inside its cell needs few. One that lies between many needs them all.
+    """
+
+    usual: int
+    slack: float | None = None
+    least: int = 1
+
+    @property
+    def most(self) -> int:
+        return max(self.least, self.usual if self.slack is None else 3 * self.usual // 2)
+
+    def remoteness(self, distances: np.ndarray) -> np.ndarray:
+        """Return the slack at which each is probed, given squared distances to ranked cells."""
+        distances = distances.astype(np.float64)
+        farther = distances / np.maximum(distances[:, :1], 1e-30) - 1
+        farther *= np.arange(distances.shape[1]) ** _RANK_POWER
+        farther[:, : max(self.least, -(-self.usual // 3))] = 0
+        return np.asarray(farther)
+
+    def probes(self, ranked: Neighbors) -> np.ndarray:
+        if self.slack is None:
+            return ranked.keys
+        return np.where(self.remoteness(ranked.distances) <= self.slack, ranked.keys, NO_CELL)
+
+
+def nearest_cells(rows: np.ndarray, centroids: np.ndarray, reach: int | Reach) -> np.ndarray:
     """Return each row's probes: its nearest cells, nearest first."""
-    probes = np.zeros((len(rows), min(n_probes, len(centroids))), np.uint16)
+    reach = Reach(reach) if isinstance(reach, int) else reach
+    probes = np.zeros((len(rows), min(reach.most, len(centroids))), np.uint16)
     if len(centroids) > 1:
         numbers = np.arange(len(centroids))
         for start in range(0, len(rows), _RANKED_AT_ONCE):
             batch = slice(start, start + _RANKED_AT_ONCE)
-            probes[batch] = (
-                Scan().nearest_of_all(rows[batch], centroids, numbers, probes.shape[1]).keys
-            )
+            ranked = Scan().nearest_of_all(rows[batch], centroids, numbers, probes.shape[1])
+            probes[batch] = reach.probes(ranked)
     return probes

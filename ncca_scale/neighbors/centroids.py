@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ncca_scale.neighbors.cells import Cells, nearest_cells
+from ncca_scale.neighbors.cells import Cells, Reach, nearest_cells
 from ncca_scale.neighbors.scan import Scan
 from ncca_scale.storage.partition import group_by
 
@@ -14,22 +14,23 @@ _GROUP_SIZE, _GROUPS_RANKED = 128, 10
 _RANKED_AT_ONCE = 2**14
 
 
-def probable_cells(rows: np.ndarray, centroids: np.ndarray, n_probes: int) -> np.ndarray:
+def probable_cells(rows: np.ndarray, centroids: np.ndarray, reach: int | Reach) -> np.ndarray:
     """Like `nearest_cells`, but of many cells only those in a row's nearest groups are ranked."""
     if len(centroids) <= _ALL_RANKED:
-        return nearest_cells(rows, centroids, n_probes)
+        return nearest_cells(rows, centroids, reach)
+    reach = Reach(reach) if isinstance(reach, int) else reach
     middles = centroids[_GROUP_SIZE // 2 :: _GROUP_SIZE]
     for _ in range(_SPLIT_STEPS):
         middles = _means(centroids, nearest_cells(centroids, middles, 1), smallest=1)
     homes = nearest_cells(centroids, middles, 1)[:, 0]
     order = np.argsort(homes, kind="stable")
     groups = Cells(np.searchsorted(homes[order], np.arange(len(middles) + 1)), len(centroids))
-    page, count = groups.page(0, centroids[order], order), groups.probes_to_find(n_probes)
-    probes = np.empty((len(rows), n_probes), np.uint16)
+    page, count = groups.page(0, centroids[order], order), groups.probes_to_find(reach.most)
+    probes = np.empty((len(rows), reach.most), np.uint16)
     for start in range(0, len(rows), _RANKED_AT_ONCE):
         batch = slice(start, start + _RANKED_AT_ONCE)
         near = nearest_cells(rows[batch], middles, max(count, _GROUPS_RANKED))
-        probes[batch] = Scan().nearest(rows[batch], near, page, n_probes).keys
+        probes[batch] = reach.probes(Scan().nearest(rows[batch], near, page, reach.most))
     return probes
 
 

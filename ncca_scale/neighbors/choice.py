@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ncca_scale.neighbors.nndescent import widest_list
-from ncca_scale.neighbors.pilot import MAX_PROBES, Pilot, cell_sample_rows
+from ncca_scale.neighbors.pilot import MAX_PROBES, MAX_RANKED, Pilot, cell_sample_rows
 from ncca_scale.runtime.plan import SMALL_ROWS, Plan, SearchNeeds
 
 # One comparison of pynndescent's, with its scattered reads and heaps, in rows scanned by GEMM;
@@ -19,7 +19,8 @@ _NEW_ROW_GAIN = 5
 class Choice:
     """A scan probes ``probes`` cells; for pynndescent a row joins the pages of ``joins`` cells.
 
-    New rows probe more: no centroid was drawn toward them, and they have no siblings to find.
+    New rows probe more: no centroid was drawn toward them, and they have no siblings to find. The
+    slacks are those of a `Reach`.
     """
 
     method: str
@@ -27,6 +28,8 @@ class Choice:
     probes: int = 1
     joins: int = 1
     new_row_probes: int = 1
+    slack: float | None = None
+    new_row_slack: float | None = None
     attempt: int = 0
 
     def harder(self) -> "Choice":
@@ -34,7 +37,9 @@ class Choice:
         if self.method == "nndescent":
             return replace(self, joins=joins, attempt=self.attempt + 1)
         for_new = max(probes, self.new_row_probes)
-        return replace(self, probes=probes, new_row_probes=for_new, attempt=self.attempt + 1)
+        return Choice(
+            self.method, self.reason, probes, self.joins, for_new, attempt=self.attempt + 1
+        )
 
 
 def search_needs(search: str, n_rows: int, dims: int, k: int) -> SearchNeeds:
@@ -42,7 +47,7 @@ def search_needs(search: str, n_rows: int, dims: int, k: int) -> SearchNeeds:
     libraries = {"nndescent": "nndescent", "scan": "compiled"}.get(search, "small")
     index = 2 * (4 * dims + 24 * widest_list(k)) if search == "nndescent" else 0
     sample = cell_sample_rows(n_rows)
-    return SearchNeeds(libraries, sample, MAX_PROBES, index, visits_all=search == "exact")
+    return SearchNeeds(libraries, sample, MAX_RANKED, index, visits_all=search == "exact")
 
 
 def choose_without_pilot(search: str, n_rows: int, recall: float) -> Choice | None:
@@ -57,12 +62,14 @@ def choose_without_pilot(search: str, n_rows: int, recall: float) -> Choice | No
 
 def choose(search: str, pilot: Pilot, plan: Plan, recall: float) -> Choice:
     n_rows, k = plan.problem.n_rows, pilot.homes.shape[1]
-    widest = pilot.probes.shape[1]
+    widest, higher = min(MAX_PROBES, pilot.probes.shape[1]), 1 - (1 - recall) / _NEW_ROW_GAIN
     probes = pilot.probes_for(recall) or widest
     middles = np.cumsum(pilot.sizes) - pilot.sizes / 2
     pages = plan.partition.block_of(middles.clip(0, n_rows - 1))
     joins = pilot.probes_for(recall, pages) or widest
-    effort = probes, joins, pilot.probes_for(1 - (1 - recall) / _NEW_ROW_GAIN) or widest
+    for_new = pilot.probes_for(higher) or widest
+    slacks = pilot.slack_for(recall, probes), pilot.slack_for(higher, for_new)
+    effort = probes, joins, for_new, *slacks
     if search != "auto":
         return Choice(search, "it was asked for", *effort)
 

@@ -10,7 +10,7 @@ import numpy as np
 from ncca_scale.linalg.panel import Panel
 from ncca_scale.neighbors import warm
 from ncca_scale.neighbors.base import Neighbors, Queries, Search, ids_of, make_keys
-from ncca_scale.neighbors.cells import nearest_cells
+from ncca_scale.neighbors.cells import Reach, nearest_cells
 from ncca_scale.neighbors.choice import Choice, choose, choose_without_pilot
 from ncca_scale.neighbors.nndescent import NNDescent
 from ncca_scale.neighbors.pages import Pages, scatter
@@ -73,6 +73,7 @@ class Graph:
             "reason": self.choice.reason,
             "cells": len(self.pages.cells.starts),
             "probes": self.choice.new_row_probes,
+            "slack": self.choice.new_row_slack,
             "cap": self.pages.cells.cap,
             "compiled": self.compiled,
         }
@@ -174,12 +175,12 @@ def _search(
     if pilot is None:
         write_block(centroids_url, {"centroids": np.zeros((1, *request.rows.layout[1]), "f4")})
     search: Search = Scan(compiled=plan.compiled or pilot is not None)
-    n_probes = choice.probes
+    reach = Reach(choice.probes, choice.slack)
     if choice.method == "nndescent":
-        slack = 0.9 * (1 - recall) / 3**choice.attempt
-        search, n_probes = NNDescent(1 - slack, max(10, k + 1), seed), choice.joins
+        missed = 0.9 * (1 - recall) / 3**choice.attempt
+        search, reach = NNDescent(1 - missed, max(10, k + 1), seed), Reach(choice.joins)
     stride = _STRIDES[request.position % len(_STRIDES)]
-    pages, inbox = scatter(job, name, request.rows, centroids_url, n_probes, stride)
+    pages, inbox = scatter(job, name, request.rows, centroids_url, reach, stride)
     visits = _new_visits(job, name, pages, len(blocks), search, k)
     job.map_once(f"{name}/asked", partial(_ask_for_page, visits, inbox), blocks)
     inbox.remove()
@@ -211,8 +212,9 @@ def with_others(job: Job, name: str, graph: Graph, others: Panel) -> Graph:
     """Add the neighbours, among the training rows, of rows that are not training rows."""
     blocks = others.partition.blocks
     visits = _new_visits(job, name, graph.pages, len(blocks), Scan(graph.compiled), graph.k)
-    n_probes = max(graph.choice.new_row_probes, graph.pages.cells.probes_to_find(graph.k))
-    job.map_once(f"{name}/asked", partial(_ask_for_block, visits, others, n_probes), blocks)
+    choice, least = graph.choice, graph.pages.cells.probes_to_find(graph.k)
+    reach = Reach(choice.new_row_probes, choice.new_row_slack, least)
+    job.map_once(f"{name}/asked", partial(_ask_for_block, visits, others, reach), blocks)
     _answer(job, name, visits)
     out = job.folder(f"{name}/neighbors")
     job.map_once(f"{name}/merged", partial(_finish_block, visits, others.partition, out), blocks)
@@ -240,9 +242,9 @@ def _ask_for_page(visits: Visits, inbox: Exchange, index: int) -> None:
     visits.send_queries(index, visits.pages.gather(inbox, index), at_home=True)
 
 
-def _ask_for_block(visits: Visits, others: Panel, n_probes: int, index: int) -> None:
+def _ask_for_block(visits: Visits, others: Panel, reach: Reach, index: int) -> None:
     rows = others.block(index)
-    probes = nearest_cells(rows, visits.pages.centroids, n_probes)
+    probes = nearest_cells(rows, visits.pages.centroids, reach)
     visits.send_queries(index, Queries(rows, probes, np.arange(len(rows))), at_home=False)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ncca_scale.neighbors.base import Neighbors
-from ncca_scale.neighbors.cells import Cells, nearest_cells
+from ncca_scale.neighbors.cells import NO_CELL, Cells, Reach, nearest_cells
 from ncca_scale.neighbors.scan import Scan, nearest_first
 from ncca_scale.storage.partition import Partition, group_by
 
@@ -17,7 +17,10 @@ _BUSY_CELL = 100
 
 @dataclass(frozen=True)
 class Index:
-    """``read(name, page)`` gives one page of an array whose rows are in cell order."""
+    """``read(name, page)`` gives one page of an array whose rows are in cell order.
+
+    ``slack`` is that of a `Reach`, and holds for at most ``trained_k`` neighbours.
+    """
 
     read: Callable[[str, int], np.ndarray]
     pages: Partition
@@ -25,16 +28,18 @@ class Index:
     cells: Cells
     probes: int
     compiled: bool
+    slack: float | None = None
+    trained_k: int = 0
 
     def nearest(self, queries: np.ndarray, k: int) -> Neighbors:
-        probes = nearest_cells(
-            queries, self.centroids, max(self.probes, self.cells.probes_to_find(k))
-        )
+        slack = self.slack if k <= self.trained_k else None
+        reach = Reach(self.probes, slack, self.cells.probes_to_find(k))
+        probes = nearest_cells(queries, self.centroids, reach)
         # In cell order a batch shares its cells, which makes the products large.
         order = np.argsort(probes[:, 0], kind="stable")
         queries, probes = queries[order], probes[order]
         found, scan = Neighbors.empty(len(queries), k), Scan(self.compiled)
-        busy = probes.size > _BUSY_CELL * len(self.centroids)
+        busy = np.count_nonzero(probes != NO_CELL) > _BUSY_CELL * len(self.centroids)
         for part in nearest_first(probes) if busy else [probes]:
             for index, members in self.cells.visits(part, self.pages):
                 stored = self.read("rows", index), self.read("keys", index)

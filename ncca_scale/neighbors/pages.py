@@ -7,7 +7,7 @@ import numpy as np
 
 from ncca_scale.linalg.panel import Panel
 from ncca_scale.neighbors.base import Page, Queries, make_keys, positions_of
-from ncca_scale.neighbors.cells import Cells
+from ncca_scale.neighbors.cells import Cells, Reach
 from ncca_scale.neighbors.centroids import probable_cells
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Arrays, Block, write_block
@@ -53,12 +53,12 @@ class Pages:
 
 
 def scatter(
-    job: Job, name: str, rows: Panel, centroids_url: str, n_probes: int, stride: float
+    job: Job, name: str, rows: Panel, centroids_url: str, reach: Reach, stride: float
 ) -> tuple[Pages, Exchange]:
     """Send each row, with its probes, to its page. Return the pages-to-be and their inbox."""
     partition = rows.partition
     probes = Panel(job.folder(f"{name}/probes"), partition)
-    assign = partial(_assign, rows, centroids_url, n_probes, probes)
+    assign = partial(_assign, rows, centroids_url, reach, probes)
     assigned = job.map_once(f"{name}/assigned", assign, partition.blocks)
     counts = np.array([part["counts"] for part in assigned])
     cells = Cells.of_sizes(counts.sum(axis=0))
@@ -71,9 +71,9 @@ def scatter(
     return Pages(job.folder(f"{name}/pages"), partition, cells, centroids_url), inbox
 
 
-def _assign(rows: Panel, centroids_url: str, n_probes: int, out: Panel, index: int) -> Arrays:
+def _assign(rows: Panel, centroids_url: str, reach: Reach, out: Panel, index: int) -> Arrays:
     centroids = Block(centroids_url)["centroids"]
-    probes = probable_cells(rows.block(index), centroids, n_probes)
+    probes = probable_cells(rows.block(index), centroids, reach)
     out.write(index, probes)
     return {"counts": np.bincount(probes[:, 0], minlength=len(centroids)).astype(np.int32)}
 

@@ -1,19 +1,30 @@
 """A small trial of the data: cells, and the true neighbours of a sample of rows."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from ncca_scale.linalg.panel import Panel, sampled
-from ncca_scale.neighbors.base import EMPTY, Neighbors, ids_of, make_keys, positions_of
+from ncca_scale.neighbors.base import (
+    EMPTY,
+    Neighbors,
+    ids_of,
+    make_keys,
+    positions_of,
+    squared_distances,
+)
+from ncca_scale.neighbors.cells import Reach
 from ncca_scale.neighbors.centroids import probable_cells, train_centroids
 from ncca_scale.neighbors.scan import Scan
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Block, write_block
 
 MAX_PROBES = 64
+MAX_RANKED = Reach(MAX_PROBES, slack=0).most
+_FEWEST_WITH_SLACK = 4
 _CELL_ROWS = 400
 _SAMPLED_PER_CELL, _FEWEST_PER_CELL = 48, 16
 _QUERIES = 1000
@@ -25,8 +36,8 @@ class Pilot:
     """``folder/cells`` holds the centroids. The rest describes the sampled queries.
 
     ``ids`` ascend; ``bounds`` is each query's distance to its last true neighbour; ``probes`` are
-    its nearest cells; ``homes`` are the cells of its true neighbours; ``sizes`` estimates the rows
-    in each cell.
+    its nearest cells, at the squared ``distances``; ``homes`` are the cells of its true neighbours;
+    ``sizes`` estimates the rows in each cell.
     """
 
     folder: str
@@ -35,6 +46,7 @@ class Pilot:
     probes: np.ndarray
     homes: np.ndarray
     sizes: np.ndarray
+    distances: np.ndarray
 
     def probes_for(self, recall: float, groups: np.ndarray | None = None) -> int | None:
         """Return the fewest probes that reach ``recall`` with two standard errors to spare.
@@ -43,12 +55,29 @@ class Pilot:
         """
         groups = np.arange(len(self.sizes)) if groups is None else groups
         homes, met = groups[self.homes], np.zeros(self.homes.shape, bool)
-        for count, cells in enumerate(groups[self.probes].T, 1):
+        for count, cells in enumerate(groups[self.probes[:, :MAX_PROBES]].T, 1):
             met |= homes == cells[:, None]
-            shares = met.mean(axis=1)
-            if shares.mean() - 2 * shares.std() / np.sqrt(len(shares)) >= recall:
+            if _sure_recall(met) >= recall:
                 return count
         return None
+
+    def slack_for(self, recall: float, usual: int) -> float | None:
+        """Return the least slack of a `Reach` with that recall, if it saves any probes."""
+        reach = Reach(usual, slack=0)
+        remoteness = reach.remoteness(self.distances[:, : reach.most])
+        is_home = self.homes[:, :, None] == self.probes[:, None, : reach.most]
+        needed = np.where(is_home.any(axis=2), np.einsum("ikp,ip->ik", is_home, remoteness), np.inf)
+        slacks = np.unique(needed[np.isfinite(needed)])
+        at = bisect_left(slacks, recall, key=lambda slack: _sure_recall(needed <= slack))
+        if usual < _FEWEST_WITH_SLACK or at == len(slacks):
+            return None
+        slack = float(slacks[at]) * (1 + 1e-4)  # The scan rounds its distances otherwise.
+        return slack if (remoteness <= slack).sum(axis=1).mean() < usual else None
+
+
+def _sure_recall(met: np.ndarray) -> float:
+    shares = met.mean(axis=1)
+    return float(shares.mean() - 2 * shares.std() / np.sqrt(len(shares)))
 
 
 def cell_count(n_rows: int, n_neighbors: int, sample_rows: float = math.inf) -> int:
@@ -79,7 +108,7 @@ def run_pilot(
         level = f"{name}/cells-{n_cells}"
         folder = job.folder(level)
         train = partial(_train, sample, len(blocks), n_rows, n_cells, seed)
-        [arrays] = job.map_once(f"{level}/trained", train, [folder])
+        [arrays] = job.map_once(f"{level}/ranked", train, [folder])
         job.once(f"{level}/searched", partial(_find_truth, job, rows, folder, k))
         pilot = Pilot(folder, **arrays, **Block(f"{folder}/truth").read_all())
         if pilot.probes_for(recall) is not None or n_cells == 1:
@@ -105,8 +134,12 @@ def _train(
     some = others[: 8 * len(centroids)]
     counts = np.bincount(probable_cells(some, centroids, 1)[:, 0], minlength=len(centroids))
     write_block(f"{folder}/cells", {"centroids": centroids, "queries": rows[chosen]})
-    probes = probable_cells(rows[chosen], centroids, MAX_PROBES)
-    return {"ids": ids[chosen], "probes": probes, "sizes": counts * (n_rows / len(some))}
+    probes = probable_cells(rows[chosen], centroids, MAX_RANKED)
+    distances = np.transpose(
+        [squared_distances(rows[chosen], centroids[each]) for each in probes.T]
+    )
+    sizes = counts * (n_rows / len(some))
+    return {"ids": ids[chosen], "probes": probes, "sizes": sizes, "distances": distances}
 
 
 def _find_truth(job: Job, rows: Panel, folder: str, k: int) -> None:

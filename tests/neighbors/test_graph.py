@@ -74,7 +74,9 @@ def test_dense_regions_get_their_share_of_cells(job):
 
 @pytest.mark.parametrize(("recall", "met"), [(0.7, True), (0.999, False)])
 def test_a_search_that_falls_short_works_harder_and_then_warns(job, monkeypatch, recall, met):
-    monkeypatch.setattr(graphs, "choose", lambda *args: replace(choose(*args), probes=1))
+    monkeypatch.setattr(
+        graphs, "choose", lambda *args: replace(choose(*args), probes=1, slack=None)
+    )
     graph, _ = search(job, data("plain"), "scan", recall)
     assert graph.choice.attempt > 0
     assert (graph.recall >= recall) == met
@@ -95,7 +97,8 @@ def test_rows_that_pynndescent_leaves_short_are_redone_exactly():
 )
 def test_auto_counts_operations(n_rows, probed, method):
     probes, homes = np.tile(np.arange(64), (100, 1)), np.full((100, K), probed - 1)
-    pilot = Pilot("", np.arange(100), np.ones(100), probes, homes, np.full(64, n_rows / 64))
+    sizes = np.full(64, n_rows / 64)
+    pilot = Pilot("", np.arange(100), np.ones(100), probes, homes, sizes, probes + 1.0)
     plan = Plan(Problem(n_rows, (ViewShape(8, 8, K),), 2), Resources(1, 1, 2**40), n_rows)
     choice = choose("auto", pilot, plan, 0.95)
     assert choice.method == method
