@@ -2,6 +2,6 @@
 
 import numpy as np
 
-from ncca_scale.kernels import scan, sparse  # noqa: F401
+from ncca_scale.kernels import dense, scan, sparse  # noqa: F401
 
 sparse.join(*np.zeros((3, 1), np.int32))

@@ -10,7 +10,7 @@ from numba.core import cgutils
 from ncca_scale.kernels.compiled import helper, kernel
 from ncca_scale.kernels.simd import broadcast, intrinsic, prefetch, vector_pointer
 
-_AHEAD = 24  # Rows whose loads are under way.
+_AHEAD, _ENTRIES_AHEAD = 24, 48  # Rows whose loads are under way.
 
 
 def _row_product(lanes: int, transposed: bool) -> Any:
@@ -81,8 +81,13 @@ def multiply(
     transposed: bool,
 ) -> None:
     """Add ``M @ by_column`` to ``by_row``, or ``M.T @ by_row`` to ``by_column``."""
+    width = by_row.shape[1]
     for row in range(len(indptr) - 1):
-        span, at = (np.int64(indptr[row]), np.int64(indptr[row + 1])), row * by_row.shape[1]
+        span, at = (np.int64(indptr[row]), np.int64(indptr[row + 1])), row * width
+        if width >= 8:
+            last = min(int(span[1]) + _ENTRIES_AHEAD, len(indices))
+            for entry in range(span[0] + _ENTRIES_AHEAD, last):
+                prefetch(by_column, np.int64(indices[np.uint64(entry)]) * width)
         if transposed:
             _scatter((indices, data), span, by_row, at, by_column)
         else:

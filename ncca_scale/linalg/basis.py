@@ -24,9 +24,12 @@ class Combination:
             weights = weights.astype(values.dtype)
             if total is None:
                 total = values @ weights
-                continue
-            for start in range(0, len(values), _STEP_ROWS):  # In steps that stay in the cache.
-                total[start : start + _STEP_ROWS] += values[start : start + _STEP_ROWS] @ weights
+            elif values.dtype == np.float32:
+                from ncca_scale.kernels.dense import add_product
+
+                add_product(total, values, weights)
+            else:
+                total += values @ weights
         assert total is not None
         self.out.write(index, total)
         return total

@@ -16,6 +16,8 @@ from ncca_scale.runtime.job import current_job, stage
 from ncca_scale.runtime.plan import Limits, krylov_width, operator_block_entries, panel_width
 from ncca_scale.storage.partition import Partition
 
+_NARROW_BLOCK = 16
+
 
 @dataclass(frozen=True)
 class Effort:
@@ -158,7 +160,9 @@ def decomposed(
     With no ``constant`` to leave out, it finds one more vector. A step of a product has at most
     ``n_blocks`` tasks.
     """
-    width, lanes = krylov_width(rank), limits.lanes
+    job, width, lanes = current_job(), krylov_width(rank), limits.lanes
+    if limits.room and lanes >= _NARROW_BLOCK and limits.threads >= job.runner.resources.slots:
+        width = min(width, lanes)  # No slot would get a second strip, and narrow blocks need fewer.
     alone = len(operator.columns) == 1 or (width <= lanes and limits.room > 0)
     if lanes:
         operator, n_blocks = InStrips(operator, lanes, alone), len(operator.columns)
@@ -176,8 +180,8 @@ def decomposed(
         separate=effort.separate,
     )
     if lanes and alone:
-        return current_job().in_one_task(folder, limits, solve)
-    return current_job().iterate(n_blocks, solve)
+        return job.in_one_task(folder, limits, solve)
+    return job.iterate(n_blocks, solve)
 
 
 def _limits(a: Affinity, b: Affinity) -> Limits:

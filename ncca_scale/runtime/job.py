@@ -153,10 +153,7 @@ class Job:
         return function() if n_blocks > 1 else self.as_tasks([function])[0]
 
     def in_one_task(self, folder: str, limits: Limits, function: Callable[[], R]) -> R:
-        """Run an iteration as one task, which keeps its inputs and ``folder``'s blocks in memory.
-
-        With any room for that, it leaves no checkpoint until it ends, so it should be short.
-        """
+        """Run an iteration as one task, with its inputs and ``folder``'s blocks in memory."""
         task = partial(_in_memory, folder, limits.room, function) if limits.room else function
         return self.as_tasks([task], limits.threads)[0]
 

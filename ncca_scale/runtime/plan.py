@@ -265,11 +265,11 @@ def _strip_bytes(plan: Plan, lanes: int) -> int:
 
 
 def _thread_bytes(plan: Plan, lanes: int) -> int:
-    """A block of a matrix, with its columns of two strips."""
+    """A block of a matrix, with its columns of two strips, and three blocks of a basis."""
     n, rows = plan.problem.n_rows, plan.block_rows
     k, line = max(view.n_neighbors for view in plan.problem.views), lanes * plan.dtype.itemsize
     entries = max(rows * k, operator_block_entries(rows) * plan.problem.assembled)
-    return line * (min(n, entries) + 3 * rows) + 16 * entries
+    return line * min(n, entries) + 3 * rows * plan.line_bytes + 16 * entries
 
 
 def _stage_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
@@ -321,7 +321,8 @@ def _solver_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
     reach = min(n, rows * k)
     exchanged = 2 * blocks * min(reach, _TYPICAL_REACH * rows)
     factor = rows * 8 * k + 8 * reach
-    product = factor + line * (2 * reach + 6 * rows) + 64 * (8 * plan.panel_width) ** 2
+    projected = 64 * (8 * plan.panel_width) ** 2
+    product = factor + line * (2 * reach + 6 * rows) + projected
     sweeps, steps = _TYPICAL_BALANCE_STEPS, _TYPICAL_SVD_STEPS
     costs = {
         "balance": StageCost(
@@ -353,7 +354,7 @@ def _solver_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
         strips = math.ceil(krylov_width(plan.problem.n_components) / min(plan.lanes, 8))
         costs["balance"] = StageCost(_strip_bytes(plan, 2), 1, sweeps * 8 * n * k, 16 * n)
         costs["svd"] = StageCost(
-            max(costs["svd"].memory, _strip_bytes(plan, plan.lanes)),
+            _strip_bytes(plan, plan.lanes) + projected,
             (3 * blocks + strips) * steps // 2,
             steps * (12 * n * k * strips + line * 8 * n),
             line * 6 * n,

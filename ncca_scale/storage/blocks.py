@@ -33,13 +33,20 @@ def in_memory(folder: str, room: int) -> Iterator[None]:
 
     Those that are left at the end become files, in the order of their writing.
     """
-    token = current_memory.set(memory := Memory(folder, room))
+    token = current_memory.set(Memory(folder, room))
     try:
         yield
+        spill()
     finally:
         current_memory.reset(token)
-    for url, arrays in memory.blocks.items():
-        write_block(url, arrays)
+
+
+def spill() -> None:
+    """Make files of the blocks that are in memory, in the order of their writing."""
+    if memory := current_memory.get():
+        for url, arrays in [*memory.blocks.items()]:
+            write_block(url, iter(arrays.items()))
+            memory.forget(url)
 
 
 class Link(NamedTuple):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from ncca_scale.linalg.chebyshev import Chebyshev
 from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.operators import Assembled, InStrips
 from ncca_scale.linalg.svd import randomized_svd
@@ -76,3 +77,23 @@ def test_blocks_narrower_than_the_rank(job, values):
     found, vectors = solve(job, with_values(values), 20, lanes=8, span=24)
     np.testing.assert_allclose(found.values, np.pad(values, (0, 20))[:20], atol=1e-5)
     np.testing.assert_allclose(vectors.T @ vectors, np.eye(20), atol=1e-6)
+
+
+EDGE = np.r_[0.99, 0.95, 0.9, np.linspace(0.45, 0.3, 157)]
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("cut", [None, 0.5], ids=["estimated", "too high"])
+def test_a_wide_solve_on_a_cubic_is_right_and_takes_fewer_steps(job, monkeypatch, cut, compiled):
+    dense = with_values(EDGE)
+    with monkeypatch.context() as patch:
+        patch.setattr(Chebyshev, "below", lambda *_: None)
+        plain, _ = solve(job.at(job.folder("plain")), dense, 20, compiled, span=24)
+    if cut:
+        monkeypatch.setattr(Chebyshev, "below", lambda *_: Chebyshev(0, cut))
+    found, vectors = solve(job, dense, 20, compiled, span=24)
+    np.testing.assert_allclose(found.values, EDGE[:20], atol=1e-5)
+    np.testing.assert_allclose(vectors.T @ vectors, np.eye(20), atol=1e-4)
+    errors = dense.T @ (dense @ vectors) / found.values - vectors * found.values
+    assert np.linalg.norm(errors, axis=0).max() < 3e-5
+    assert cut or len(found.history) < 0.7 * len(plain.history)
