@@ -46,23 +46,32 @@ def _send_pieces(
 
 
 def _join_pieces(matrices: Sequence[BlockCSR], inboxes: list[str], owner: int) -> _Forest:
-    anchors = np.full(matrices[0].routes.owners.size(owner), -1)
-    forest: _Forest = (anchors[:0], anchors[:0], anchors[:0])
+    """A column's anchor is the first piece that touches it. Pieces are numbered as they come."""
+    anchors = np.full(matrices[0].routes.owners.size(owner), -1, np.int32)
+    ids, heads, tails, count = [np.empty(0, np.int64)], [anchors[:0]], [anchors[:0]], 0
     for matrix, inbox in zip(matrices, inboxes, strict=True):
         for columns, pieces in matrix.routes.arrivals(owner, inbox):
-            new = anchors[columns] < 0
-            anchors[columns[new]] = pieces[new]
-            forest = _merge(forest, (pieces, anchors[columns], new))
-    return forest
+            distinct, slots = np.unique(pieces, return_inverse=True)
+            numbers, new = (count + slots).astype(np.int32), anchors[columns] < 0
+            anchors[columns[new]], count = numbers[new], count + len(distinct)
+            ids.append(distinct)
+            heads.append(numbers[~new])
+            tails.append(anchors[columns[~new]])
+    compiled = matrices[0].dtype == np.float32
+    labels = _label(np.concatenate(heads), np.concatenate(tails), count, compiled)
+    return _forest(np.concatenate(ids), labels, np.bincount(anchors[anchors >= 0], None, count))
 
 
 def _merge(first: _Forest, second: _Forest) -> _Forest:
     pieces, partners, counts = (np.concatenate(pair) for pair in zip(first, second, strict=True))
     ids = np.unique(np.concatenate([pieces, partners]))
     pieces, partners = np.searchsorted(ids, pieces), np.searchsorted(ids, partners)
-    labels = _label(pieces, partners, len(ids))
-    roots = ids[np.unique(labels, return_index=True)[1]][labels]
-    return ids, roots, np.bincount(pieces, counts, len(ids))
+    return _forest(ids, _label(pieces, partners, len(ids)), np.bincount(pieces, counts, len(ids)))
+
+
+def _forest(ids: np.ndarray, labels: np.ndarray, counts: np.ndarray) -> _Forest:
+    _, firsts, sets = np.unique(labels, return_index=True, return_inverse=True)
+    return ids, ids[firsts][sets], counts
 
 
 def _label(

@@ -7,7 +7,7 @@ import numpy as np
 from ncca_scale.neighbors import exact
 from ncca_scale.neighbors.base import Neighbors, Page, Queries
 
-_BATCH_QUERIES = 2**15
+_BATCH_QUERIES = 2**16
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import IO, Any
 from urllib.parse import unquote
@@ -26,6 +27,7 @@ from ncca_scale.storage.redaction import USER_INFO, redact
 PathLike = str | os.PathLike[str]
 
 _S3 = ("s3://", "s3a://")
+_LARGE_BYTES = 2**22
 _PART_BYTES = 8 * 2**20
 
 
@@ -121,9 +123,19 @@ def remove(url: str) -> None:
         if not is_local(url):
             remove_files(url, files(url))
         elif os.path.isdir(url) and not os.path.islink(url):
+            _unlink_large(url)
             shutil.rmtree(url, ignore_errors=True)
         else:
             os.unlink(url)
+
+
+def _unlink_large(folder: str) -> None:
+    """Freeing a file's pages takes a core's time, and meanwhile the job waits."""
+    with suppress(OSError, RuntimeError):  # While Python exits, no thread can start.
+        paths = (f"{top}/{name}" for top, _, names in os.walk(folder) for name in names)
+        if len(large := [path for path in paths if os.lstat(path).st_size > _LARGE_BYTES]) > 1:
+            with ThreadPoolExecutor(4) as pool:
+                pool.map(os.unlink, large)
 
 
 def remove_files(url: str, names: Collection[str]) -> None:

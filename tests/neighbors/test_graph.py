@@ -10,6 +10,7 @@ from ncca_scale.linalg.panel import Panel
 from ncca_scale.neighbors import graph as graphs
 from ncca_scale.neighbors import nndescent
 from ncca_scale.neighbors.base import ids_of, make_keys
+from ncca_scale.neighbors.cells import NO_CELL, Reach, nearest_cells
 from ncca_scale.neighbors.centroids import probable_cells
 from ncca_scale.neighbors.choice import choose, search_needs
 from ncca_scale.neighbors.pilot import Pilot, cell_count
@@ -116,3 +117,14 @@ def test_two_levels_of_cells_find_nearly_the_nearest():
 
 def test_cells_keep_their_size_as_rows_grow():
     assert [round(n / cell_count(n, K)) for n in (10**6, 10**7)] == [400, 400]
+
+
+def test_slack_saves_probes_at_the_recall_asked_for(job):
+    rows = data("plain")
+    graph, found = search(job, rows, "scan")
+    probes = nearest_cells(
+        rows, graph.pages.centroids, Reach(graph.choice.probes, graph.choice.slack)
+    )
+    counts = (probes != NO_CELL).sum(axis=1)
+    assert counts.min() < counts.mean() < graph.choice.probes < counts.max()
+    assert true_recall(rows, found) >= 0.945
