@@ -113,3 +113,18 @@ def test_wrong_views_are_refused():
     for words, call in refusals.items():
         with pytest.raises(InputError, match=words):
             call()
+
+
+def test_many_components_in_blocks_are_not_taken_from_the_negative_end():
+    whole, in_blocks = (
+        dense.in_blocks(MultiNCCA(60, 5, check=False), rows).fit(VIEWS) for rows in (None, 250)
+    )
+    np.testing.assert_allclose(in_blocks.singular_values_, whole.singular_values_, atol=1e-5)
+
+
+def test_a_network_learns_from_no_partner_where_rows_are_not_aligned():
+    views = three(600)
+    for at, view in enumerate(views):
+        view[at::3] = np.nan
+    plain, blended = (MultiNCCA(2, blend=b, blend_hidden=32).fit(views) for b in (0, 0.9))
+    assert blended.score(NEW) > plain.score(NEW) - 0.03

@@ -5,10 +5,13 @@ import pytest
 from numpy.polynomial.hermite_e import hermeval
 from scipy import sparse
 from scipy.stats import spearmanr
+from sklearn.base import clone
 
 from ncca_scale import NCCA, PLCCA, NCCAWarning
 from ncca_scale.datasets import make_gaussian, make_spiral
 from ncca_scale.methods import coupling
+from ncca_scale.runtime import runner
+from ncca_scale.runtime.resources import Resources
 from tests.dense import DenseNCCA, assert_same_columns, curved_pairs, in_blocks
 
 X, Y = curved_pairs(500)
@@ -138,3 +141,16 @@ def test_a_disconnected_graph_is_reported_with_its_sizes():
         model = in_blocks(NCCA(2), 180).fit(X + shift, Y + shift)
     assert model.singular_values_[0] == pytest.approx(1, abs=1e-6)
     assert abs(np.corrcoef(model.embedding_x_[:, 0], shift[:, 0])[0, 1]) > 0.999
+
+
+def test_threads_inside_a_solve_change_nothing_and_its_cubic_is_right(monkeypatch):
+    monkeypatch.setattr("ncca_scale.runtime.plan.SMALL_ROWS", 100)
+    monkeypatch.setattr("ncca_scale.runtime.plan.MIN_BLOCK_ROWS", 120)
+    monkeypatch.setattr(runner, "in_process_resources", lambda: Resources(1, 2, 2**32))
+    model = NCCA(30, 8, check=False)
+    assert model._plan_for(X, Y).limits.threads == 2
+    first, second = (clone(model).fit(X, Y) for _ in range(2))
+    np.testing.assert_array_equal(first.embedding_x_, second.embedding_x_)
+    np.testing.assert_allclose(
+        first.singular_values_, DenseNCCA(X, Y, 30, (8, 8)).values, atol=2e-3
+    )

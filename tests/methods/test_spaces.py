@@ -8,6 +8,7 @@ from sklearn.feature_extraction.text import TfidfTransformer
 
 from ncca_scale import CCA, NCCA, NCCAWarning, load
 from ncca_scale.errors import InputError
+from ncca_scale.fitting import networks
 from tests.dense import DenseNCCA, assert_same_columns, curved_pairs, in_blocks
 
 
@@ -164,3 +165,13 @@ def test_networks_do_not_learn_what_only_a_large_group_has():
     model = NCCA(1, space="cca", space_hidden=16, space_dims=1, blend=1, check=False)
     assert model.fit(x, y).score(x[5000:], y[5000:]) < 0.3
     assert model.fit(x, y, groups=groups).score(x[5000:], y[5000:]) > 0.5
+
+
+def test_a_partner_leaves_a_networks_target_unbiased():
+    rng = np.random.default_rng(0)
+    own, noise = rng.standard_normal((2, 100_000, 2))
+    partner = own * [0.9, 0.2] + noise * np.sqrt([0.19, 0.96])
+    left = networks._pooled(own, partner) - own
+    np.testing.assert_allclose((left * own).mean(axis=0), 0, atol=1e-6)
+    wanted = [r * np.sqrt(1 - r**2) / (1 + r**2) for r in (0.9, 0.2)]
+    np.testing.assert_allclose(left.std(axis=0), wanted, atol=0.005)

@@ -54,3 +54,14 @@ def test_a_crash_leaves_no_checkpoint_that_refers_to_lost_blocks(tmp_path):
             step(value)
         assert not [path for path in tmp_path.rglob("*") if path.is_file()]
     assert Block(f"{checkpoint.load()['folder']}/0")["values"][0] == 4
+
+
+def test_a_long_iteration_in_memory_resumes_from_its_last_files(tmp_path, monkeypatch):
+    checkpoint = Checkpoint(str(tmp_path))
+    with suppress(KeyError), in_memory(str(tmp_path), room=10**6):
+        for value, at_risk in enumerate([1e9, -1, 1e9, 1e9]):
+            monkeypatch.setattr("ncca_scale.storage.checkpoint._SECONDS_AT_RISK", at_risk)
+            write_block(f"{(folder := checkpoint.folder())}/0", {"values": np.array(value)})
+            checkpoint.save({"folder": np.array(folder)}, [folder])
+        raise KeyError
+    assert Block(f"{checkpoint.load()['folder']}/0")["values"] == 1

@@ -2,6 +2,7 @@
 
 # ruff: noqa: RUF009 (`option` returns a field)
 
+import gc
 import json
 import logging
 import math
@@ -120,7 +121,10 @@ def open_cluster(
         yield None
         return
 
-    with ExitStack() as stack:
+    with ExitStack() as stack, ExitStack() as importing:
+        if gc.isenabled():  # Imports make many objects and no garbage.
+            gc.disable()
+            importing.callback(gc.enable)
         if options.starts_workers:
             shape = options.local_shape()
             method = stack.enter_context(worker_template(shape[2]))
@@ -141,6 +145,7 @@ def open_cluster(
             client = stack.enter_context(local_cluster(*shape, options.dashboard, method))
             wanted = shape[0]
             meanwhile()
+        importing.close()
         count = len(await_workers(client, wanted))
         logger.info("cluster: %d %s ready", count, "worker" if count == 1 else "workers")
         yield client
