@@ -22,16 +22,19 @@ _SAMPLE = 1000
 
 def compare(store: Path, work: Path) -> None:
     """The FAISS script, then ours at its recall: plain, checked, assembled, with 112 components."""
-    peer, stages = _peer(store, work, "faiss")
-    turns = (("auto", ()), ("other", ("--check",))) * 3
-    runs = [_fit(store, work / name, *_LIKE_FAISS, *flags) for name, flags in turns]
-    plain, checked = (np.median([run.seconds for run, _ in runs[at::2]]) for at in (0, 1))
-    solving = np.median(
-        [sum(info["stages"][s]["seconds"] for s in ("balance", "svd")) for _, info in runs[::2]]
-    )
-    print(f"  medians: {plain / peer.seconds:.2f}× the peer's time")
-    print(f"  balancing and SVD {solving / (stages['balance'] + stages['svd']):.2f}× the peer's")
-    print(f"  with the self-check {checked / plain:.2f}× the plain fit")
+    rounds = []
+    for _ in range(3):  # In turn, so that a slow spell of the machine meets all alike.
+        peer, stages = _peer(store, work, "faiss")
+        run, info = _fit(store, work / "auto", *_LIKE_FAISS)
+        checked, _ = _fit(store, work / "other", *_LIKE_FAISS, "--check")
+        solving = sum(info["stages"][stage]["seconds"] for stage in ("balance", "svd"))
+        solved = stages["balance"] + stages["svd"]
+        rounds.append((peer.seconds, run.seconds, checked.seconds, solved, solving))
+    script, plain, with_check, solved, solving = np.median(rounds, axis=0)
+    print(f"  medians: {plain / script:.2f}× the peer's time")
+    print(f"  balancing and SVD {solving / solved:.2f}× the peer's")
+    print(f"  with the self-check {with_check / plain:.2f}× the plain fit")
+    _judge_peer(store, work / "peer")
     _judge(store, work / "auto")
     for flags in (["--operator", "assembled"], ["--components", "112"]):
         other, _ = _fit(store, work / "other", *_LIKE_FAISS, *flags)
@@ -41,6 +44,7 @@ def compare(store: Path, work: Path) -> None:
 def descent(store: Path, work: Path) -> None:
     """The pynndescent script, then ours with the same search."""
     peer, _ = _peer(store, work, "pynndescent")
+    _judge_peer(store, work / "peer")
     run, _ = _fit(store, work / "nndescent", "--search", "nndescent")
     print(f"  {run.seconds / peer.seconds:.2f}× the peer's time")
     _judge(store, work / "nndescent")
@@ -108,7 +112,6 @@ def _peer(store: Path, work: Path, search: str) -> tuple[measure.Run, dict]:
     stages = json.loads((work / "peer" / "stages.json").read_text())
     print(f"peer with {search}: {run}")
     measure.print_stages(stages)
-    _judge_peer(store, work / "peer")
     return run, stages
 
 
