@@ -1,6 +1,7 @@
 """Many rows, and many workers."""
 
 import threading
+import time
 from collections import Counter
 from pathlib import Path
 from typing import IO, Any, ClassVar
@@ -16,6 +17,8 @@ from ncca_scale import NCCA, load
 from pipelines.benchmarks import measure
 
 _CHUNK_ROWS = 100_000
+# What the projection assumes of an object store and a scheduler.
+_REQUEST_SECONDS, _WORKER_BYTES_A_SECOND, _TASK_SECONDS = 0.02, 2e8, 0.001
 
 
 def narrow_pairs(folder: Path, n_rows: int) -> tuple[Path, Path]:
@@ -95,11 +98,13 @@ class Counted(LocalFileSystem):
 def counts(store: Path, work: Path) -> None:
     """Tasks, and the work folder's requests and bytes, for 1.2 million narrow pairs.
 
-    The 2, 8 and 32 workers of 1 GiB are threads of this process, so the times mean nothing.
+    The 2, 8 and 32 workers of 1 GiB are threads of this process, so the times mean nothing. The
+    projection shares out the first run's processor time, and each run's requests and bytes.
     """
     fsspec.register_implementation("counted", Counted, clobber=True)
     x, y = narrow_pairs(work / "million", 1_200_000)
     unwatched = {f"distributed.worker.memory.{key}": False for key in ("target", "spill", "pause")}
+    started, computing = time.process_time(), 0.0
     for count in (2, 8, 32):
         Counted.counts.clear()
         shape: dict[str, Any] = {
@@ -119,8 +124,12 @@ def counts(store: Path, work: Path) -> None:
             -(-info["n_rows"] // info["block_rows"]),
             sum(s["tasks"] for s in info["stages"].values()),
         )
+        computing = computing or time.process_time() - started
+        requests, moved = Counted.counts["requests"], Counted.counts["bytes"]
+        waiting = requests * _REQUEST_SECONDS + moved / _WORKER_BYTES_A_SECOND
+        projected = (computing + waiting) / count + tasks * _TASK_SECONDS
         print(
             f"{count} workers: {blocks} blocks, {info['balance_steps']} + {len(info['residuals'])} "
-            f"steps, {tasks:,} tasks, {Counted.counts['requests']:,} requests, "
-            f"{Counted.counts['bytes'] / 1e9:.1f} GB"
+            f"steps, {tasks:,} tasks, {requests:,} requests, {moved / 1e9:.1f} GB; "
+            f"with {computing:.0f} s of computing, projected {projected:.0f} s"
         )
