@@ -10,7 +10,7 @@ _sgemm = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 13)(
 )
 
 
-def add_product(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+def accumulate(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
     """``out`` is float32 and C-ordered."""
     left, right = (np.ascontiguousarray(each, np.float32) for each in (left, right))
     assert (out.dtype, out.flags.c_contiguous) == (np.float32, True)

@@ -25,9 +25,9 @@ class Combination:
             if total is None:
                 total = values @ weights
             elif values.dtype == np.float32:
-                from ncca_scale.kernels.dense import add_product
+                from ncca_scale.kernels.dense import accumulate
 
-                add_product(total, values, weights)
+                accumulate(total, values, weights)
             else:
                 total += values @ weights
         assert total is not None

@@ -163,6 +163,7 @@ def decomposed(
     job, width, lanes = current_job(), krylov_width(rank), limits.lanes
     if limits.room and lanes >= _NARROW_BLOCK and limits.threads >= job.runner.resources.slots:
         width = min(width, lanes)  # No slot would get a second strip, and narrow blocks need fewer.
+    folder = f"{folder}-{width}"
     alone = len(operator.columns) == 1 or (width <= lanes and limits.room > 0)
     if lanes:
         operator, n_blocks = InStrips(operator, lanes, alone), len(operator.columns)
