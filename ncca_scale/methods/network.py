@@ -11,6 +11,7 @@ from itertools import chain, count, islice, pairwise
 
 import numpy as np
 
+from ncca_scale.methods.features import Projection
 from ncca_scale.reduce.single import in_equal_steps
 from ncca_scale.storage.blocks import Arrays
 
@@ -36,11 +37,23 @@ class Network:
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         return in_equal_steps(self._forward, rows)
 
-    def after(self, mean: np.ndarray, matrix: np.ndarray) -> "Network":
-        """Return the network of ``(rows - mean) @ matrix``."""
-        weights = matrix @ self.arrays["weights0"]
-        first = {"weights0": weights, "bias0": self.arrays["bias0"] - mean @ weights}
-        return Network({**self.arrays, **{k: a.astype(np.float32) for k, a in first.items()}})
+    def after(self, space: Projection) -> "Network":
+        """Return the network of ``space(rows)``, where that is linear or a network itself."""
+        (weights, bias), *later = self._layers
+        weights = space.arrays["directions"] @ weights
+        layers = [(weights, bias - space.arrays["mean"] @ weights), *later]
+        if earlier := Network({k: a for k, a in space.arrays.items() if k[-1].isdigit()})._layers:
+            last, constant = earlier.pop()
+            layers[:1] = [*earlier, (last @ weights, constant @ weights + layers[0][1])]
+        return Network.of(layers)
+
+    @classmethod
+    def of(cls, layers: Layers) -> "Network":
+        arrays: dict[str, np.ndarray] = {}
+        for depth, (weights, bias) in enumerate(layers):
+            arrays[f"weights{depth}"] = weights.astype(np.float32)
+            arrays[f"bias{depth}"] = bias.astype(np.float32)
+        return cls(arrays)
 
     @cached_property
     def _layers(self) -> Layers:
@@ -147,10 +160,7 @@ class _Learner:
         bias -= self._centre @ first
         last *= size
         constant[:] = constant * size + offset
-        arrays: dict[str, np.ndarray] = {}
-        for depth, (weights, bias) in enumerate(self._layers):
-            arrays |= {f"weights{depth}": weights.copy(), f"bias{depth}": bias.copy()}
-        return Network(arrays)
+        return Network.of(self._layers)
 
 
 def _laid_out(sizes: Sequence[int]) -> tuple[np.ndarray, Layers]:

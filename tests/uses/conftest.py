@@ -7,6 +7,7 @@ KINDS = {
     "ncca": lambda: NCCA(2, bandwidth="adaptive"),
     "blended in a kernel space": lambda: NCCA(2, space="kernel", space_rank=100, blend=0.5),
     "blended with a network": lambda: NCCA(2, blend=0.5, blend_hidden=32, check=False),
+    "among network variates": lambda: NCCA(2, space="cca", space_hidden=16, check=False),
     "network map": lambda: NCCA(2, space="cca", space_hidden=16, blend=1, check=False),
     "kernel map": lambda: NCCA(2, space="kernel", space_rank=100, space_rounds=1, blend=1),
     "linear map": lambda: NCCA(2, space="cca", blend=1),

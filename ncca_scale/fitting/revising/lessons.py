@@ -9,7 +9,7 @@ from ncca_scale.embedding.sample import has_sample, sampled_rows
 from ncca_scale.fitting.revising.lineage import has_neighbors
 from ncca_scale.linalg.panel import sampled
 from ncca_scale.methods.agreement import agreement
-from ncca_scale.methods.features import Features, Projection
+from ncca_scale.methods.features import Projection
 from ncca_scale.methods.lookalikes import lookalikes
 from ncca_scale.methods.network import BATCH_ROWS, Network, fit_network
 from ncca_scale.model import Model
@@ -31,9 +31,8 @@ _FEWEST_STEPS = 1500
 class Course:
     """Tasks write its `parts` to ``folder``.
 
-    The lessons are the rows that the model searches, where it has enough and they are linear in
-    the reduced rows. Otherwise they are its sample of training rows. The rest are lookalikes of
-    its reference rows.
+    The lessons are the rows that the model searches, unless a kernel leads to those. Then they are
+    its sample of training rows. The rest are lookalikes of its reference rows.
     """
 
     model: Model
@@ -48,8 +47,8 @@ class Course:
         row_bytes = 4 * (model.info["views"][view]["dims"] + model.info["n_components"])
         room = min(_LESSON_BYTES, job.runner.resources.memory // 10) // row_bytes
         count = min(_MOST_LESSONS, room, _LESSONS_FOR_A_ROW * model.info["n_rows"])
-        curved = {f"{view}/space/{part}" for part in ("landmarks", "bias0")}
-        usable = has_neighbors(model, view) and curved.isdisjoint(model.arrays.contents)
+        by_kernel = f"{view}/space/landmarks" in model.arrays.contents
+        usable = has_neighbors(model, view) and not by_kernel
         real = min(count, model.arrays.pages(f"{view}/rows").n_rows) if usable else 0
         folder = job.folder(f"lessons/{[*model.info['views']].index(view)}")
         return cls(model, view, folder, seed, real, count - real)
@@ -69,10 +68,10 @@ class Course:
             known = self.model.arrays.read(f"{self.view}/reference")
             count = min(_TASK_ROWS, self.n_invented - number)
             rng = np.random.default_rng([self.seed, number])
-            real = [space(part) if space else part for part in self._sampled(number, count)]
-            rows = lookalikes(space(known) if space else known, count, rng)
-            if real:
-                rows[: sum(map(len, real))] = np.concatenate(real)
+            parts = self._sampled(number, count)
+            if missing := count - sum(map(len, parts)):
+                parts.append(lookalikes(space(known) if space else known, missing, rng))
+            rows = np.concatenate(parts)
         none = np.empty((0, self.model.info["n_components"]))
         targets = (teacher(rows) if len(rows) else none).astype(np.float32)
         write_block(f"{self.folder}/{kind}-{number}", {"rows": rows, "targets": targets})
@@ -89,7 +88,7 @@ class Course:
             both = [network(rows[:exam])[:, varies], targets[:exam, varies]]
             match = float(agreement(both).correlations.mean())
         if space := self._split()[0]:
-            network = network.after(space.arrays["mean"], space.arrays["directions"])
+            network = network.after(space)
         return network, match
 
     def _sampled(self, start: int, count: int) -> list[np.ndarray]:
@@ -100,11 +99,11 @@ class Course:
         return [*map(reducer, pieces(rows, 1024))] if rows.shape[0] else []
 
     def _split(self) -> tuple[Projection | None, RowFunction]:
-        """Return the linear map that comes first, if one does, and the function that follows."""
+        """Return the map that comes first, if a network can hold it, and what follows."""
         whole = extension_of(self.model, self.view)
         if not (isinstance(whole, InSpace) and isinstance(whole.space, Projection)):
             return None, whole
-        if Features(whole.space.arrays).widths:
+        if "landmarks" in whole.space.arrays:
             return None, whole
         return whole.space, replace(whole, space=np.asarray)
 
