@@ -1,6 +1,6 @@
 """A cubic of ``SᵀS``, with the same leading vectors, and values that lie farther apart.
 
-Krylov's method then needs as many products, but a third of the steps. Where the basis is wide,
+Krylov's method then needs a few more products, but far fewer steps. Where the basis is wide,
 a step costs several times its product.
 """
 

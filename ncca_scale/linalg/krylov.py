@@ -161,9 +161,10 @@ def _draw(
     rng = np.random.default_rng([seed, index])
     size = out.partition.size(index)
     values = rng.random((size, width), dtype) - dtype.type(0.5)
-    # Where nearby rows are alike, noise that is constant over runs is a head start of a step.
-    runs = rng.standard_normal((size // _RUN_ROWS + 1, width), dtype)
-    values += by_runs * np.repeat(runs, _RUN_ROWS, axis=0)[:size]
+    if by_runs:
+        # Where nearby rows are alike, noise that is constant over runs is a head start of a step.
+        runs = rng.standard_normal((size // _RUN_ROWS + 1, width), dtype)
+        values += np.repeat(runs, _RUN_ROWS, axis=0)[:size]
     return _store(out, known, index, values)
 
 

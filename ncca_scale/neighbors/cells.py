@@ -52,12 +52,14 @@ class Cells:
                 self.stops, edges[1:]
             )
             bits = np.uint64(1) << np.arange(len(edges) - 1, dtype=np.uint64)
-            of_cell = np.zeros(NO_CELL + 1, np.uint64)
-            of_cell[: len(inside)] = (inside * bits).sum(axis=1, dtype=np.uint64)
+            # NO_CELL is clipped to the last entry, which is on no page.
+            of_cell = np.append((inside * bits).sum(axis=1, dtype=np.uint64), np.uint64(0))
             reached = np.zeros(len(probes), np.uint64)
             for start in range(0, len(probes), 4096):
                 batch = slice(start, start + 4096)
-                reached[batch] = np.bitwise_or.reduce(of_cell[probes[batch]], axis=1)
+                reached[batch] = np.bitwise_or.reduce(
+                    of_cell.take(probes[batch], mode="clip"), axis=1
+                )
             for page, bit in enumerate(bits, first):
                 if len(queries := np.flatnonzero(reached & bit)):
                     yield page, queries

@@ -34,12 +34,11 @@ class Choice:
 
     def harder(self) -> "Choice":
         probes, joins = (min(MAX_PROBES, 2 * count) for count in (self.probes, self.joins))
+        again = replace(self, attempt=self.attempt + 1)
         if self.method == "nndescent":
-            return replace(self, joins=joins, attempt=self.attempt + 1)
+            return replace(again, joins=joins)
         for_new = max(probes, self.new_row_probes)
-        return Choice(
-            self.method, self.reason, probes, self.joins, for_new, attempt=self.attempt + 1
-        )
+        return replace(again, probes=probes, new_row_probes=for_new, slack=None, new_row_slack=None)
 
 
 def search_needs(search: str, n_rows: int, dims: int, k: int) -> SearchNeeds:

@@ -63,13 +63,15 @@ class Pilot:
 
     def slack_for(self, recall: float, usual: int) -> float | None:
         """Return the least slack of a `Reach` with that recall, if it saves any probes."""
+        if usual < _FEWEST_WITH_SLACK:
+            return None
         reach = Reach(usual, slack=0)
         remoteness = reach.remoteness(self.distances[:, : reach.most])
         is_home = self.homes[:, :, None] == self.probes[:, None, : reach.most]
         needed = np.where(is_home.any(axis=2), np.einsum("ikp,ip->ik", is_home, remoteness), np.inf)
         slacks = np.unique(needed[np.isfinite(needed)])
         at = bisect_left(slacks, recall, key=lambda slack: _sure_recall(needed <= slack))
-        if usual < _FEWEST_WITH_SLACK or at == len(slacks):
+        if at == len(slacks):
             return None
         slack = float(slacks[at]) * (1 + 1e-4)  # The scan rounds its distances otherwise.
         return slack if (remoteness <= slack).sum(axis=1).mean() < usual else None
