@@ -151,7 +151,7 @@ def code_product(
 def _paired_products(builder: Any, unsigned: Any, signed: Any) -> Any:
     """Multiply the two bytes of each lane, and add the two products."""
     shorts, (feature, instruction) = unsigned.type, _INSTRUCTIONS[_SUMS]
-    if feature in simd.FEATURES:
+    if {"+avx", feature} <= {*simd.FEATURES}:
         raw = (builder.bitcast(x, ir.VectorType(_BYTE, 2 * _SUMS)) for x in (unsigned, signed))
         return _call(builder, instruction, shorts, *raw)
     eight = shorts([8] * _SUMS)

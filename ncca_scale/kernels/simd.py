@@ -5,18 +5,20 @@ They take flat C-ordered arrays, of float32 unless they say otherwise, and do no
 
 from typing import Any
 
-from llvmlite import binding, ir
-from numba import config, extending, types
+from llvmlite import ir
+from numba import extending, types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 
 intrinsic: Any = extending.intrinsic  # Callers do not pass the first argument, the typer.
 
 LANES = 8
 MASK_LANES = 64
-_CHOSEN = config.CPU_FEATURES  # type: ignore[attr-defined]
-FEATURES = binding.get_host_cpu_features().flatten() if _CHOSEN is None else _CHOSEN
+_CODEGEN: Any = cpu_target.target_context.codegen()
+FEATURES = _CODEGEN.magic_tuple()[2].split(",")
+"""What numba compiles for. Its settings may leave out some of what the processor has."""
 # The sums of a tile fill twelve vector registers.
-TILE_HEIGHT, TILE_WIDTH = 6, 32 if "+avx512f" in FEATURES else 16
+TILE_HEIGHT, TILE_WIDTH = 6, 32 if {"+avx", "+avx2", "+avx512f"} <= {*FEATURES} else 16
 
 
 def vector_pointer(context: Any, builder: Any, kind: Any, array: Any, at: Any, lanes: int) -> Any:
