@@ -1,6 +1,5 @@
 """Computing a view's embedding in tasks, and publishing it."""
 
-import os
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
@@ -58,7 +57,7 @@ def write_embedding(
         marked["columns"] = list(columns)
     block_rows = max(1, min(block_rows, stop - start))
     embedding = Embedding(view, function, width, start, stop - start, block_rows, marked, columns)
-    storage.make_folder(os.path.dirname(url))
+    storage.prepare_output(url)
     format_of(url).write(url, embedding, job, confirm)
 
 
@@ -85,7 +84,7 @@ def write_table(
     url = storage.locate(out)
     confirm = partial(check_table, url, overwrite, inputs)
     confirm()
-    storage.make_folder(os.path.dirname(url))
+    storage.prepare_output(url)
     if url.lower().endswith(".parquet"):
         tabular.stream_parquet(url, names, batches, attributes | {"written_by": MARK}, confirm)
     else:

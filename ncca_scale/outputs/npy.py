@@ -13,6 +13,8 @@ import numpy as np
 from ncca_scale import storage
 from ncca_scale.outputs.blocks import MARK, Computed, Embedding
 from ncca_scale.runtime.job import Job
+from ncca_scale.storage.locks import committing
+from ncca_scale.storage.publish import hidden_beside
 
 _TRAILER = f"\n{MARK}\n".encode()
 
@@ -28,7 +30,10 @@ def is_ours(url: str) -> bool:
 def write(url: str, embedding: Embedding, job: Job, confirm: Callable[[], None]) -> None:
     shape = embedding.n_rows, embedding.width
     with closing(Computed(embedding, job)) as computed, ExitStack() as files:
+        if embedding.has_ids or storage.exists(ids_url(url)):  # Two writers' files must not mix.
+            files.enter_context(committing(hidden_beside(url, "lock"), url))
         confirm()
+        storage.prepare_output(ids_url(url))
         file = files.enter_context(storage.create(url))
         _write_array(file, "<f4", shape, (values for values, _ in computed), embedding.attributes)
         file.flush()

@@ -15,6 +15,7 @@ from ncca_scale.storage.paths import (  # noqa: F401
     locate,
     make_folder,
     occupied,
+    prepare_output,
     read_bytes,
     read_json,
     remove,

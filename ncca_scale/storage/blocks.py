@@ -152,7 +152,7 @@ class Block:
         entry = self._table[name]
         if name in self._arrays or (len(entry) == 4 and self._size(name) <= largest):
             return self[name]
-        return Link._make([*entry, self.url.rsplit("/", 1)[1]][:5])
+        return Link._make([*entry, os.path.basename(self.url)][:5])
 
     def _size(self, name: str) -> int:
         return int(math.prod(self._table[name][1]) * np.dtype(self._table[name][0]).itemsize)
@@ -177,7 +177,7 @@ class Block:
             return np.empty(0, np.uint8)
         if linked is None and (raw := self._in_hand(offset, size)) is not None:
             return raw.copy()
-        url = f"{self.url.rsplit('/', 1)[0]}/{linked}" if linked else self.url
+        url = f"{os.path.dirname(self.url)}/{linked}" if linked else self.url
         if size < _MAPPED_BYTES or not storage.is_local(url):
             return np.frombuffer(_read(url, offset, size), np.uint8).copy()
         skip = offset % mmap.ALLOCATIONGRANULARITY

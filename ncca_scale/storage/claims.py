@@ -21,7 +21,9 @@ def claim(url: str, held: ExitStack, resumable: bool = False) -> bool:
     return True
 
 
-def abandoned(parent: str, prefix: str, *, resumable_too: bool = False) -> Iterator[str]:
+def abandoned(
+    parent: str, prefix: str | tuple[str, ...], *, resumable_too: bool = False
+) -> Iterator[str]:
     """Yield, locked, the claimed folders in ``parent`` whose jobs have died."""
     try:
         names = [name for name in storage.children(parent) if name.startswith(prefix)]

@@ -13,8 +13,19 @@ from filelock import FileLock, Timeout
 
 from ncca_scale import storage
 from ncca_scale.errors import StorageError
+from ncca_scale.storage.paths import try_flock
 
 _BEATS = 10  # Renewals within one lease.
+_POLL_SECONDS = 0.02
+
+Confirm = Callable[[], None]
+"""Raises if a lock has been lost."""
+
+
+def lease_seconds() -> float:
+    import dask.config
+
+    return float(dask.config.get("ncca-scale.lease-seconds", 30))
 
 
 def can_lock(folder: str) -> bool:
@@ -45,22 +56,69 @@ def locked(folder: str) -> Iterator[bool]:
 
 
 @contextmanager
-def holding(folder: str, lease_seconds: float) -> Iterator[Callable[[], None] | None]:
-    """Yield a function that raises if the hold was lost; or None if another run is alive."""
+def holding(folder: str) -> Iterator[Confirm | None]:
+    """Hold a folder against other runs; or yield None if one of them is alive."""
     if can_lock(storage.make_folder(folder)):
         with locked(folder) as mine:
             yield (lambda: None) if mine else None
+    else:
+        with _leased(f"{folder}/lease") as confirm:
+            yield confirm
+
+
+@contextmanager
+def committing(lock_url: str, output: str) -> Iterator[Confirm]:
+    """Wait for a lock that writers of ``output`` hold briefly, and that leaves no file behind."""
+    attempt = _lock_file if can_lock(os.path.dirname(lock_url)) else _leased
+    deadline = time.monotonic() + 2 * lease_seconds()
+    while time.monotonic() < deadline:
+        with attempt(lock_url) as confirm:
+            if confirm:
+                yield confirm
+                return
+        time.sleep(_POLL_SECONDS)
+    raise StorageError(
+        f"Another job is still writing {storage.redact(output)}. Run again when it has ended."
+    )
+
+
+@contextmanager
+def _lock_file(path: str) -> Iterator[Confirm | None]:
+    if os.name != "posix":  # Where filelock removes its own file.
+        lock = FileLock(path, timeout=0)
+        with suppress(Timeout):
+            lock.acquire()
+        try:
+            yield (lambda: None) if lock.is_locked else None
+        finally:
+            lock.release()
         return
-    lease = Lease(storage.make_folder(f"{folder}/lease"), lease_seconds)
+    with storage.explained(path):
+        file = open(path, "ab")  # noqa: SIM115
+    with file:
+        mine = False
+        with suppress(FileNotFoundError):  # Its last holder may have removed what was opened.
+            mine = try_flock(file) and os.path.samestat(os.fstat(file.fileno()), os.stat(path))
+        try:
+            yield (lambda: None) if mine else None
+        finally:
+            if mine:
+                storage.remove(path)
+
+
+@contextmanager
+def _leased(folder: str) -> Iterator[Confirm | None]:
+    lease = Lease(storage.make_folder(folder), lease_seconds())
     with storage.explained(folder):
         acquired = lease.acquire()
-    if not acquired:
-        yield None
-        return
     try:
-        yield lease.confirm
+        yield lease.confirm if acquired else None
     finally:
-        lease.release()
+        if acquired:
+            lease.release()
+            if storage.is_local(folder):
+                with suppress(OSError):
+                    os.rmdir(folder)
 
 
 class Lease:
@@ -89,11 +147,13 @@ class Lease:
         self._number = 1 + (seen[0] if seen else 0)
         try:
             self._fs.pipe_file(f"{self._path}/{self._number}", self._beat(), mode="create")
-        except OSError:
-            # Stores differ in how they refuse; what counts is whether a rival got there first.
-            if self._latest() == seen:
-                raise
-            return False
+        except OSError as error:
+            # Stores differ in how they refuse, and refuse the retry of a write whose reply was
+            # lost. What counts is whose token is there.
+            if not self._is_held():
+                if self._latest() == seen and not isinstance(error, FileExistsError):
+                    raise
+                return False
         if not self._is_held():
             storage.remove(f"{self._folder}/{self._number}")
             return False
@@ -106,8 +166,8 @@ class Lease:
     def confirm(self) -> None:
         if not self._is_held():
             raise StorageError(
-                f"This run was silent for {self._seconds:g} s, so another took the outbox over "
-                "and will finish the work. If that recurs, raise the dask setting "
+                f"This run was silent for {self._seconds:g} s, so another took the outbox over, "
+                "or the output, and will finish the work. If that recurs, raise the dask setting "
                 "ncca-scale.lease-seconds."
             )
 

@@ -58,7 +58,9 @@ def is_s3(url: str) -> bool:
 
 def resolved(url: str) -> str:
     """Return a form in which a path starts with another if, and only if, it is inside that one."""
-    return (os.path.realpath(url) if is_local(url) else url).rstrip("/") + "/"
+    if is_local(url):
+        url = os.path.normcase(os.path.realpath(url)).replace(os.sep, "/")
+    return url.rstrip("/") + "/"
 
 
 def filesystem(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
@@ -221,12 +223,13 @@ def create(
             folder, name = os.path.split(url)
             partial = f"{folder}/.{name}.{uuid.uuid4().hex[:8]}.partial"
             try:
-                with open(partial, "wb") as file:
-                    yield file
-                if durable:
-                    sync(partial)
-                confirm()  # Here only: some other filesystems list a file while it is written.
-                os.replace(partial, url)
+                with _in_use(partial):
+                    with open(partial, "wb") as file:
+                        yield file
+                    if durable:
+                        sync(partial)
+                    confirm()  # Here only: some other filesystems list a file while it is written.
+                    os.replace(partial, url)
                 if durable:
                     sync(url)
             except BaseException:
@@ -235,6 +238,47 @@ def create(
         else:
             with _upload(url) as file:
                 yield file
+
+
+def prepare_output(url: str) -> None:
+    """Make a file's folder, and remove what killed runs of `create` left of that file."""
+    folder, name = os.path.split(url)
+    make_folder(folder)
+    partial = re.compile(rf"\.{re.escape(name)}\.[0-9a-f]{{8}}\.partial")
+    with suppress(OSError):  # A folder may be writable and not readable.
+        for left in filter(partial.fullmatch, children(folder)) if is_local(url) else ():
+            with suppress(OSError):
+                _remove_unused(f"{folder}/{left}")
+
+
+def _remove_unused(path: str) -> None:
+    if os.name != "posix":  # Windows refuses to remove a file that is open.
+        os.unlink(path)
+        return
+    with open(path, "r+b") as file:
+        if try_flock(file):
+            os.unlink(path)
+
+
+@contextmanager
+def _in_use(path: str) -> Iterator[None]:
+    if os.name != "posix":
+        yield
+        return
+    with open(path, "ab") as file:
+        try_flock(file)
+        yield
+
+
+def try_flock(file: IO[bytes]) -> bool:
+    """Take a POSIX lock that lasts until the file is closed, if it is free and the disk has any."""
+    import fcntl
+
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
 
 
 @contextmanager

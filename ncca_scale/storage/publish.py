@@ -8,9 +8,12 @@ from contextlib import ExitStack, contextmanager
 from ncca_scale import storage
 from ncca_scale.errors import OutputExistsError, StorageError
 from ncca_scale.storage.claims import abandoned, claim
+from ncca_scale.storage.locks import committing
 
 UNFINISHED = ".ncca-scale-unfinished"
 """On an object store, how the folder inside an output begins that holds its next version."""
+LOCK = f"{UNFINISHED}.lock"
+"""Inside an output, what its writers take turns on."""
 
 
 def check_replaceable(url: str, overwrite: bool, is_ours: Callable[[str], bool]) -> bool:
@@ -43,21 +46,21 @@ def check_replaceable(url: str, overwrite: bool, is_ours: Callable[[str], bool])
 @contextmanager
 def publishing(url: str, overwrite: bool, is_ours: Callable[[str], bool]) -> Iterator[str]:
     """Yield a hidden folder to fill, which becomes ``url`` on success."""
-    parent, name = os.path.split(url)
     local, token = storage.is_local(url), uuid.uuid4().hex[:8]
-    for left in abandoned(parent, f".{name}.") if local else ():
-        if left.rsplit(".", 2)[0] == f"{parent}/.{name}":
-            _clear(left, url)
+    clear_abandoned(url)
     check_replaceable(url, overwrite, is_ours)
-    hidden = f"{parent}/.{name}.{token}.partial" if local else f"{url}/{UNFINISHED}.{token}"
+    hidden = hidden_beside(url, f"{token}.partial") if local else f"{url}/{UNFINISHED}.{token}"
     with ExitStack() as held:
         try:
             claim(hidden, held)
             yield storage.make_folder(f"{hidden}/new")
+            lock = hidden_beside(url, "lock") if local else f"{url}/{LOCK}"
+            confirm = held.enter_context(committing(lock, url))
             # Again, because something else may have appeared there during the work.
             replaces = check_replaceable(url, overwrite, is_ours)
             if not storage.exists(f"{hidden}/workspace.json"):
-                raise StorageError(f"Another job wrote {storage.redact(url)} meanwhile.")
+                raise overtaken(url)
+            confirm()
             if local:
                 with storage.explained(url):
                     if replaces:
@@ -72,6 +75,26 @@ def publishing(url: str, overwrite: bool, is_ours: Callable[[str], bool]) -> Ite
         storage.discard(hidden)
 
 
+def clear_abandoned(url: str) -> None:
+    """Remove the hidden folders that killed runs of `publishing` left beside a local output."""
+    parent, name = os.path.split(url)
+    for left in abandoned(parent, f".{name}.") if storage.is_local(url) else ():
+        if os.path.basename(left).rsplit(".", 2)[0] == f".{name}":
+            _clear(left, url)
+
+
+def hidden_beside(url: str, suffix: str) -> str:
+    parent, name = os.path.split(url)
+    return f"{parent}/.{name}.{suffix}"
+
+
+def overtaken(url: str) -> StorageError:
+    return StorageError(
+        f"Another job wrote {storage.redact(url)} meanwhile, and its result was kept. Run again to "
+        "replace it, or choose another path."
+    )
+
+
 def move(source: str, url: str) -> None:
     """Put a file or a folder at ``url``, so that a reader never opens a part or a mixture.
 
@@ -83,7 +106,8 @@ def move(source: str, url: str) -> None:
             os.rename(source, url)
             return
         new = storage.files(source).keys()
-        old = {name for name in storage.files(url) if not (url + name).startswith(f"{source}/")}
+        spared = f"{source}/", f"{url}/{LOCK}/"
+        old = {name for name in storage.files(url) if not (url + name).startswith(spared)}
         metadata = sorted((name for name in new if name.endswith(".json")), key=len, reverse=True)
         if old & (new - set(metadata)):
             storage.remove_files(url, [name for name in old if name.endswith(".json")])

@@ -11,6 +11,8 @@ from ncca_scale.errors import InputError, PlanError
 from ncca_scale.storage.claims import abandoned, claim
 
 _PREFIX = "ncca-work-"
+MODEL_PREFIX = "ncca-model-"
+"""Of a folder beside the workspaces that holds a model which has not been saved."""
 
 
 @contextmanager
@@ -23,7 +25,7 @@ def open_workspace(work_dir: storage.PathLike | None, key: str | None) -> Iterat
     parent = storage.locate(work_dir if work_dir is not None else tempfile.gettempdir())
     made_parent = storage.is_local(parent) and not storage.exists(parent)
     if storage.is_local(parent):
-        for left in abandoned(parent, _PREFIX):
+        for left in abandoned(parent, (_PREFIX, MODEL_PREFIX)):
             storage.remove(left)
     url = f"{parent}/{_PREFIX}{key}"
     with ExitStack() as held:
@@ -49,7 +51,7 @@ def open_workspace(work_dir: storage.PathLike | None, key: str | None) -> Iterat
 
 def remove_abandoned(work_dir: str) -> None:
     """Remove the workspaces under ``work_dir`` that no running job holds, and it too if empty."""
-    for url in abandoned(work_dir, _PREFIX, resumable_too=True):
+    for url in abandoned(work_dir, (_PREFIX, MODEL_PREFIX), resumable_too=True):
         storage.discard(url)
     if storage.is_local(work_dir):
         with suppress(OSError):

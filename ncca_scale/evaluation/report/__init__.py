@@ -60,7 +60,7 @@ def write_report(
         names,
         explaining(fitted, *((X, Y) if sample.held_out else ()), confounds=confounds),
     )
-    storage.make_folder(os.path.dirname(url))
+    storage.prepare_output(url)
     with storage.create(url) as file:
         file.write(page.encode(errors="replace"))
         check_replaceable(url, overwrite, _is_report)

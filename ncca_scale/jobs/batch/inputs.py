@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import re
 from collections import defaultdict
 from collections.abc import Iterator
@@ -210,7 +211,7 @@ def find_inputs(inbox: Location, member: str | None, pattern: str, reader: Reade
     files = list_files(inbox.url)
     member = inbox.member or member
     if files and _is_one_input(inbox.url, files):
-        return [Input(inbox.url.rsplit("/", 1)[-1], inbox.url, member, files, reader)]
+        return [Input(os.path.basename(inbox.url), inbox.url, member, files, reader)]
     return [
         Input(name, f"{inbox.url}/{name}", member, own, reader)
         for name, own in _split(files, "")

@@ -76,7 +76,12 @@ class Ledger:
         bucket, key, _ = fs.split_path(path)
         condition = {"IfMatch": self._etag} if self._etag else {"IfNoneMatch": "*"}
         with storage.explained(self.url):
-            answer = fs.call_s3("put_object", Bucket=bucket, Key=key, Body=content, **condition)
+            try:
+                answer = fs.call_s3("put_object", Bucket=bucket, Key=key, Body=content, **condition)
+            except OSError:  # The retry of a write whose reply was lost is refused.
+                answer = fs.info(path) if storage.exists(self.url) else None
+                if answer is None or storage.read_bytes(self.url) != content:
+                    raise
         self._etag = answer["ETag"]
 
     def _read(self) -> None:

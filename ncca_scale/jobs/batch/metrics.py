@@ -1,6 +1,5 @@
 """A run's figures in Prometheus's text format, for node_exporter's textfile collector."""
 
-import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -36,7 +35,7 @@ def recording(options: InboxOptions, summary: Summary) -> Iterator[None]:
     url, started = storage.locate(str(options.metrics)), time.monotonic()
     if storage.resolved(url).startswith(storage.resolved(Location.parse(options.inbox).url)):
         raise InputError("The metrics file would be taken for a batch. Put it outside the inbox.")
-    storage.make_folder(os.path.dirname(url))
+    storage.prepare_output(url)
     _earlier(url)  # Refuse before the work, if that file is something else.
 
     def write(code: int) -> None:
