@@ -11,13 +11,14 @@ from ncca_scale.errors import InputError
 from ncca_scale.linalg.panel import Panel, store
 from ncca_scale.methods.cca import whitener
 from ncca_scale.methods.kernel_cca import leading_of_blocks
+from ncca_scale.reduce.axes import principal_axes
 from ncca_scale.reduce.moments import Moments, moments_of, summed
 from ncca_scale.reduce.pca import Reduced
 from ncca_scale.runtime.job import Job
 from ncca_scale.views import View
 
 _STEP_ROWS = 2048
-_ROUNDING = 1e-9  # Of the reduced rows' total variance, which is 1.
+_ROUNDING = 1e-9  # As a share of a variance: the reduced rows are float32.
 _RIDGE = 1e-3
 
 Views = Mapping[str, Reduced]
@@ -27,9 +28,10 @@ def components_without(job: Job, views: Views, design: View) -> dict[str, Reduce
     """Return the principal components of what the confounds leave of each view."""
     left, matrices = _Regression.of(job, views, design), []
     for own in left.parts:
-        values, vectors = np.linalg.eigh(left.covariance[own, own])
-        kept = np.flatnonzero(values > _ROUNDING)[::-1]
-        matrices.append(vectors[:, kept] / np.sqrt(values[kept].sum()))
+        covariance, before = left.covariance[own, own], left.before.diagonal()[own]
+        kept = covariance.diagonal() > _ROUNDING * before
+        values, vectors = principal_axes(covariance * np.outer(kept, kept), _ROUNDING)
+        matrices.append(vectors / np.sqrt(values.sum()))
     return left.mapped(matrices)
 
 

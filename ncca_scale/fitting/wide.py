@@ -16,7 +16,7 @@ from ncca_scale.linalg.csr import add_product
 from ncca_scale.linalg.totals import added, total
 from ncca_scale.methods.wide_cca import Matrices, wide_cca
 from ncca_scale.reduce.moments import moments_of, summed
-from ncca_scale.reduce.pca import Reduced, Reduction, check_spread
+from ncca_scale.reduce.pca import Reduced, Reduction, check_spread, warn_of_units
 from ncca_scale.reduce.reducer import Reducer, project, unit_scales
 from ncca_scale.reduce.rows import batches, step_rows, unit_length
 from ncca_scale.runtime.job import Job
@@ -152,6 +152,8 @@ def _stage(
         found = summed(job, f"{at}/moments", partial(_measure, view, how.cosine), [*plan.partition])
         variance = found.variance * (found.variance > (1e-15 * found.mean) ** 2)
         check_spread(view, found)
+        if not how.standardize:
+            warn_of_units(job, view, found)
         spread = variance if how.standardize else np.full_like(variance, variance.sum())
         scales = np.divide(1, np.sqrt(spread), out=np.zeros_like(spread), where=variance > 0)
         columns.append(_Columns(found.mean, variance, scales, view.density is not None))

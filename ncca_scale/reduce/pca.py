@@ -9,6 +9,7 @@ import numpy as np
 from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.linalg.panel import Panel
+from ncca_scale.reduce.axes import principal_axes, without_rounding
 from ncca_scale.reduce.moments import Moments, moments_of, summed
 from ncca_scale.reduce.randomized import Covariance, leading_directions, pca_width, suits_float32
 from ncca_scale.reduce.reducer import Reducer, project, unit_scales
@@ -22,11 +23,13 @@ from ncca_scale.views.base import Rows, View
 
 COVARIANCE_COLUMNS = 2048
 """Wider views get a randomized PCA, with no D×D matrix."""
+_FLOAT32_NOISE, _FLOAT64_NOISE = 1e-6, 1e-12
+_NEGLIGIBLE = 1e-12  # Of the largest column's variance.
 
 
 @dataclass(frozen=True)
 class Reduction:
-    """Keep at most ``dims`` directions. ``exact`` rules out float32 products."""
+    """Keep at most ``dims`` directions. ``exact`` is for a method that whitens them."""
 
     dims: int
     standardize: bool = False
@@ -90,8 +93,9 @@ def _from_sample(
         moments = summed(job, f"{name}/moments", measure, sample.shares)
         if not (np.isfinite(moments.scatter).all() and _varies(moments).any()):
             return 0
-        spectrum = np.linalg.eigh(moments.covariance)
-        reducer = _reducer(moments, np.ones(view.n_columns), *spectrum, reduction, single=True)
+        warn_of_units(job, view, moments)
+        axes = principal_axes(moments.covariance, _FLOAT32_NOISE)
+        reducer = _reducer(moments, np.ones(view.n_columns), *axes, reduction)
         reducer.save(url)
         if _in_range(reducer) and project_checking(job, name, stream, url, rows, reduction.dims):
             return int(reducer.projection.shape[1])
@@ -122,13 +126,31 @@ def fit_pca(
     scales = np.ones_like(variance)
     if reduction.standardize:
         scales = np.divide(1, np.sqrt(variance), out=np.zeros_like(scales), where=_varies(moments))
+    elif wide or not reduction.exact or reduction.dims < min(view.n_columns, view.n_rows):
+        warn_of_units(job, view, moments)
     if wide:
         single = single and view.density is not None and suits_float32(moments)
+    noise = _FLOAT32_NOISE if single else _FLOAT64_NOISE
+    if wide:
         covariance = Covariance(job, name, stream, partition, moments.mean, scales, single)
-        values, vectors = leading_directions(covariance, reduction.dims, view.density, seed)
+        found = leading_directions(covariance, reduction.dims, view.density, seed)
+        axes = without_rounding(*found, variance * scales**2, noise)
     else:
-        values, vectors = np.linalg.eigh(moments.covariance * np.outer(scales, scales))
-    return _reducer(moments, scales, values, vectors, reduction, single)
+        kept = scales * _varies(moments)
+        axes = principal_axes(moments.covariance * np.outer(kept, kept), noise)
+    return _reducer(moments, scales, *axes, reduction)
+
+
+def warn_of_units(job: Job, view: View, moments: Moments) -> None:
+    """Distances and ridges weigh each column by its spread."""
+    variances = moments.variance
+    small = np.flatnonzero(_varies(moments) & (variances < _NEGLIGIBLE * variances.max()))
+    if len(small):
+        job.warn(
+            f"In {view.name}, {len(small):,} of the columns, such as {view.label(small[0])}, vary "
+            f"less than a millionth as much as column {view.label(int(variances.argmax()))}, and "
+            "count for nothing beside it. If they are in other units, set standardize."
+        )
 
 
 def _reducer(
@@ -137,15 +159,8 @@ def _reducer(
     values: np.ndarray,
     vectors: np.ndarray,
     reduction: Reduction,
-    single: bool,
 ) -> Reducer:
-    """The eigenvalues ascend."""
-    values, vectors = values[::-1][: reduction.dims], vectors[:, ::-1][:, : reduction.dims]
-    # Rounding in a direction is relative to the variances of the columns that it mixes.
-    mixed = (moments.variance * scales**2) @ vectors**2
-    noise = (1e-6 if single else 1e-12) * mixed
-    real = values > np.maximum(noise, 1e-15 * len(scales) * values[0])
-    values, vectors = values[real], vectors[:, real]
+    values, vectors = values[: reduction.dims], vectors[:, : reduction.dims]
     vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))])
     projection = scales[:, None] * vectors / np.sqrt(values.sum())
     reducer = Reducer(moments.mean, np.ascontiguousarray(projection), reduction.cosine)
