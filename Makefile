@@ -1,14 +1,29 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+NEWEST_PYTHON ?= python3.14
+PYTEST = pytest -n auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test lint docs test-hosts clean
+.PHONY: demo test lint docs test-hosts test-versions test-lowest test-newest clean
 
 demo: $(VENV)/.base
 	$(BIN)/ncca-scale demo --overwrite
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
+	$(BIN)/$(PYTEST)
+
+test-versions: test-lowest test-newest
+
+# The lowest version of each dependency that pyproject.toml allows.
+test-lowest: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(PYTHON) $(VENV)/lowest
+	$(BIN)/uv pip install --quiet --python $(VENV)/lowest --resolution lowest-direct --editable '.[test]'
+	$(VENV)/lowest/bin/$(PYTEST)
+
+test-newest: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(NEWEST_PYTHON) $(VENV)/newest
+	$(BIN)/uv pip install --quiet --python $(VENV)/newest --editable '.[test]'
+	$(VENV)/newest/bin/$(PYTEST)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -28,6 +43,9 @@ clean:
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(BIN)/uv: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
