@@ -21,6 +21,8 @@ _MEASURED_ROWS = 4096
 _NEIGHBORS = 5
 _SHORTEST = 1e-3  # In reduced units. Discrete data has an own distance of 0.
 _LEAST_LOST = 1e-3  # Of the total variance.
+_HUDDLED = 0.2  # Of the distance between neighbours.
+_FEWEST_HUDDLED, _BY_CHANCE, _MOST_NARROWNESS = 4, 1e-3, 1000
 
 
 def reference_rows(job: Job, rows: Panel, seed: int) -> np.ndarray:
@@ -30,10 +32,10 @@ def reference_rows(job: Job, rows: Panel, seed: int) -> np.ndarray:
 
 
 def drift(job: Job, model: Model, name: str, view: View, start: int, stop: int) -> float:
-    """Return the larger of two ratios of the new rows to the training rows.
+    """Return the largest of three ratios between the new rows and the training rows.
 
-    One is of the distance to the nearest reference rows; the other of the length that the
-    projection drops.
+    They are of the distance to the nearest reference rows, of the length that the projection
+    drops, and of how closely the rows huddle.
     """
     reducer, reference = reducer_of(model, name), model.arrays.read(f"{name}/reference")
     share = min(1, _MEASURED_ROWS / (stop - start))
@@ -45,6 +47,12 @@ def drift(job: Job, model: Model, name: str, view: View, start: int, stop: int) 
     if (own := model.info["views"][name].get("own_distance")) is None:
         own = _distances(reference, reference, _count(reference) + 1)[:, 1:].mean()
     among_kept = max(mean_distance(new, reference), _SHORTEST) / max(own, _SHORTEST)
+    if (narrowness := _narrowness(new, reference, own)) > 1:
+        job.warn(
+            f"Most rows of {view.name} are the same, or far closer together than the training rows "
+            "are to their neighbours. Check that its source has not failed."
+        )
+    among_kept = max(among_kept, narrowness)
     # Axes fit their own rows better than new ones, the more so the fewer the rows.
     free = 1 - new.shape[1] / model.info["n_rows"]
     if reducer.lost is None or free < 0.5:
@@ -52,6 +60,16 @@ def drift(job: Job, model: Model, name: str, view: View, start: int, stop: int) 
     return float(
         max(among_kept, np.sqrt(lost.mean() / max(reducer.lost[0] / free**2, _LEAST_LOST)))
     )
+
+
+def _narrowness(new: np.ndarray, reference: np.ndarray, own: float) -> float:
+    """Rows of one kind are no fault, so the yardstick is the distance between neighbours."""
+    commonest = (np.unique(reference, axis=0, return_counts=True)[1].max() - 1) / len(reference)
+    repeats = len(new) // 2  # What makes the median distance 0. Discrete data may have so many.
+    if len(new) < _FEWEST_HUDDLED or min(1, 4 * commonest) ** repeats > _BY_CHANCE:
+        return 0.0
+    spread = np.median(np.linalg.norm(new - np.median(new, axis=0), axis=1))
+    return float(1 / max(spread / (_HUDDLED * max(own, _SHORTEST)), 1 / _MOST_NARROWNESS))
 
 
 def mean_distance(rows: np.ndarray, reference: np.ndarray) -> float:

@@ -10,13 +10,16 @@ import numpy as np
 
 from ncca_scale import storage
 from ncca_scale.embedding.mapper import Mapper
+from ncca_scale.embedding.needs import Needs, check_needs
 from ncca_scale.errors import InputError
 from ncca_scale.model import MemoryArrays, Model, keep
 from ncca_scale.model.arrays import embedding_part
 from ncca_scale.outputs import write_embedding
 from ncca_scale.reduce.moments import Moments, moments_of
 from ncca_scale.runtime.job import Job, open_job
+from ncca_scale.runtime.resources import Resources
 from ncca_scale.runtime.runner import active_client, open_runner
+from ncca_scale.runtime.use_plan import embedding_block_bytes
 from ncca_scale.storage.partition import Partition
 from ncca_scale.views import (
     Confounds,
@@ -37,6 +40,7 @@ from ncca_scale.views import (
 _SENT_WITH_TASKS = 2**22  # Bytes. A larger model goes to workers through a folder.
 _RAW_BYTES = 2**26
 _MOST_ROWS = 2**16
+_TWO_SLOTS = Resources(2, 1, 2**32)
 
 
 @dataclass(frozen=True)
@@ -101,6 +105,8 @@ class Driver:
         job: Job | None,
     ) -> list[View]:
         """Put the design of the model's confounds, if it has any, beside paired views."""
+        if job and (overhead := max(view.read_overhead for view in views)) > _RAW_BYTES:
+            check_needs(job, self.model, Needs(), 2 * overhead)
         if not (terms := self.model.info.get("confounds")):
             if given is not None:
                 raise InputError(
@@ -145,10 +151,10 @@ class Driver:
             return lazy.map(task, task.width, np.float32, task.stage)
         rows = self.open(source, options, None, confounds)
         task = replace(making(False), gaps=rows.allows_gaps)
-        if len(spans(rows, 2, task.width)) == 1:
+        if len(spans(rows, _TWO_SLOTS, task.width)) == 1:
             return task.span(rows, (0, rows.n_rows))
         with open_runner(in_process=True) as runner:
-            blocks = list(spans(rows, runner.resources.slots, task.width))
+            blocks = list(spans(rows, runner.resources, task.width))
             parts = runner.run(task.stage, partial(task.span, rows), blocks, lambda: None)
             return np.concatenate(parts)
 
@@ -164,8 +170,9 @@ class Driver:
         """Map rows from `open`. The options are those of `write_embedding`."""
         task = replace((making or self.embedding)(job.runner.remote), gaps=rows.allows_gaps)
         start, stop = options.get("rows") or (0, rows.n_rows)
-        slots = job.runner.resources.slots
-        size = block_rows(rows.n_columns, stop - start, slots, rows.density, task.width)
+        size = block_rows(
+            rows.n_columns, stop - start, job.runner.resources, rows.density, task.width
+        )
         origin = {"model": self.model.info["id"], "view": self.view}
         options["attributes"] = origin | (options.get("attributes") or {})
         with job.stage(task.stage):
@@ -207,25 +214,28 @@ def view_name(names: Sequence[str], view: Any) -> str:
 def block_rows(
     n_columns: int,
     n_rows: int = _MOST_ROWS,
-    slots: int = 1,
+    resources: Resources | None = None,
     density: float | None = None,
     width: int = 0,
 ) -> int:
     """Return the rows for one task: many, so that they share cells, but some for every slot."""
+    size, slots = (
+        (embedding_block_bytes(resources), resources.slots) if resources else (_RAW_BYTES, 1)
+    )
     read = 4 * n_columns * (1 if density is None else 2 * density) + 4
-    fitting = int(_RAW_BYTES / max(read, 8 * width))
-    return max(1, min(fitting, _MOST_ROWS, max(1024, -(-n_rows // slots))))
+    fitting = int(size / max(read, 8 * width, _RAW_BYTES / _MOST_ROWS))
+    return max(1, min(fitting, max(1024, -(-n_rows // slots))))
 
 
-def spans(view: View, slots: int, width: int = 0) -> Partition:
+def spans(view: View, resources: Resources | None, width: int = 0) -> Partition:
     return Partition.of_size(
-        view.n_rows, block_rows(view.n_columns, view.n_rows, slots, view.density, width)
+        view.n_rows, block_rows(view.n_columns, view.n_rows, resources, view.density, width)
     )
 
 
 def embedded_moments(job: Job, mappers: Sequence[Mapper], views: Sequence[View]) -> Moments:
     """Return the moments of the views' embeddings, side by side."""
-    blocks = spans(views[0], job.runner.resources.slots)
+    blocks = spans(views[0], job.runner.resources)
     return job.fold(partial(_moments, mappers, views), blocks, add)
 
 

@@ -10,12 +10,15 @@ from scipy import sparse
 
 from ncca_scale.embedding.driver import spans
 from ncca_scale.embedding.mapper import Mapper
+from ncca_scale.embedding.needs import Needs, sample_bytes
 from ncca_scale.embedding.sample import sampled_rows
 from ncca_scale.methods.agreement import agreement
 from ncca_scale.model import Model
 from ncca_scale.reduce.moments import Moments, moments_of
 from ncca_scale.reduce.rows import batches, dense, pieces, step_rows
 from ncca_scale.runtime.job import Job
+from ncca_scale.runtime.memory import check_driver
+from ncca_scale.runtime.plan import BATCH_BYTES
 from ncca_scale.storage.blocks import Block, write_block
 from ncca_scale.views import Rows, View, spread_rows, take_rows
 from ncca_scale.views.staging import pack, unpack
@@ -58,14 +61,22 @@ class _Cross:
         return np.divide(self.products, lengths, out=np.zeros_like(lengths), where=lengths > 0)
 
 
+def explaining_needs(model: Model) -> Needs:
+    widest = max(view["n_columns"] for view in model.info["views"].values())
+    shuffled = min(_SHUFFLED_BYTES, 8 * _SHUFFLED_ROWS * widest)
+    sums = 8 * 6 * widest * model.info["n_components"]
+    return Needs("explain", 2 * shuffled + sums, driver=4 * sums)
+
+
 def loadings_of_rows(job: Job, mapper: Mapper, view: View) -> np.ndarray:
-    blocks = spans(view, job.runner.resources.slots)
+    blocks = spans(view, job.runner.resources)
     return job.fold(partial(_of_span, mapper, view), blocks, add).correlations
 
 
 def training_loadings(model: Model, view: str) -> np.ndarray:
     if f"{view}/loadings" in model.arrays.contents:
         return model.arrays.read(f"{view}/loadings")
+    check_driver("explain", sample_bytes(model) + 4 * BATCH_BYTES)
     rows = sampled_rows(model, view, "loadings", ", or give rows of that view to measure them on")
     rows, mapper = rows[:: -(-rows.shape[0] // _LOADING_ROWS)], Mapper.of(model, view)
     density = rows.nnz / np.prod(rows.shape) if sparse.issparse(rows) else None

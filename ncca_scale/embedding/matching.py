@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ncca_scale.embedding.driver import Driver, spans
+from ncca_scale.embedding.needs import Needs
 from ncca_scale.embedding.together import evidence_of
 from ncca_scale.methods.pairs import Evidence
 from ncca_scale.neighbors.base import EMPTY, Neighbors, Page, ids_of, make_keys
@@ -18,6 +19,8 @@ from ncca_scale.views import View
 _COMPILED_PAIRS = 10**8
 _FOUND_AT_ONCE = 2**18
 
+MATCHING = Needs("match", task=256 * _FOUND_AT_ONCE, driver=256 * _FOUND_AT_ONCE)
+
 Side = tuple[Driver, View]
 Reader = Callable[[int, int], np.ndarray]
 
@@ -28,16 +31,12 @@ def matches(job: Job, asking: Side, offered: Side, k: int) -> Iterator[dict[str,
     Rows without ids go by their numbers. A query with a gap has scores of NaN.
     """
     (driver, queries), (other, candidates) = asking, offered
-    evidence, remote, slots = (
-        evidence_of(driver.model),
-        job.runner.remote,
-        job.runner.resources.slots,
-    )
-    pages, folder = spans(candidates, slots, len(evidence.correlations)), job.folder("match")
+    evidence, remote, resources = evidence_of(driver.model), job.runner.remote, job.runner.resources
+    pages, folder = spans(candidates, resources, len(evidence.correlations)), job.folder("match")
     with job.stage("transform"):
         embed = partial(_embed, other.mapped(candidates, remote), candidates, evidence, folder)
         job.map(embed, enumerate(pages))
-    size = min(spans(queries, slots).size(0), max(1, _FOUND_AT_ONCE // k))
+    size = min(spans(queries, resources).size(0), max(1, _FOUND_AT_ONCE // k))
     blocks = Partition.of_size(queries.n_rows, size)
     scan = Scan(compiled=queries.n_rows * candidates.n_rows > _COMPILED_PAIRS)
     with job.stage("match"):

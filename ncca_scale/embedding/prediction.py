@@ -7,12 +7,14 @@ import numpy as np
 
 from ncca_scale.embedding.driver import Driver, RowMap
 from ncca_scale.embedding.mapper import reducer_of
-from ncca_scale.embedding.sample import RUNS, sampled_rows
+from ncca_scale.embedding.needs import Needs, sample_bytes
+from ncca_scale.embedding.sample import RUNS, has_sample, sampled_rows
 from ncca_scale.errors import ModelError
 from ncca_scale.methods.regression.axes import principal_spaces
-from ncca_scale.methods.regression.predictor import Predictor, learn_predictor
+from ncca_scale.methods.regression.predictor import Predictor, learn_predictor, predictor_bytes
 from ncca_scale.model import MemoryArrays, Model
 from ncca_scale.reduce.reducer import Reducer
+from ncca_scale.runtime.memory import check_driver
 from ncca_scale.runtime.progress import logger
 from ncca_scale.views import Rows, Schema, followed_by
 
@@ -29,6 +31,15 @@ def prediction(source: Driver, target: Driver, with_spread: bool, remote: bool) 
     names += [f"{name}_std" for name in names] * with_spread
     function = _Prediction(reducer_of(model, source.view), learned, schema, with_spread)
     return RowMap("predict", function, len(names), names)
+
+
+def predicting_needs(model: Model) -> Needs:
+    """The driver learns the regression, and each task holds it and a step of its kernel."""
+    n_rows = int(model.arrays.read("sample/bounds")[-1]) if has_sample(model) else 0
+    widest = max(view["n_columns"] for view in model.info["views"].values())
+    learned, working = predictor_bytes(n_rows, widest)
+    driver = sample_bytes(model) + learned + working
+    return Needs("predict", 2 * learned + working // 2, driver, embeds=False)
 
 
 def column_labels(driver: Driver) -> list[str]:
@@ -59,6 +70,7 @@ def _inputs(reducer: Reducer, rows: Rows) -> Rows:
 
 
 def _learned(model: Model, view: str, target: str) -> Model:
+    check_driver("predict", predicting_needs(model).driver)
     reducer, other = reducer_of(model, view), reducer_of(model, target)
     rows = _inputs(reducer, sampled_rows(model, view, "predicting"))
     if RUNS not in model.arrays.contents:

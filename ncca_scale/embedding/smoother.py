@@ -14,9 +14,11 @@ from ncca_scale.model import Arrays, Model
 from ncca_scale.neighbors.base import Neighbors, positions_of
 from ncca_scale.neighbors.cells import Cells
 from ncca_scale.neighbors.index import Index
+from ncca_scale.reduce.rows import pieces
 
 _LOCAL_LINEAR_NEIGHBORS = 30
 _GATHERED_BYTES = 2**25
+_FOUND_AT_ONCE = 2**21
 _SOLVED_AT_ONCE = 128
 KEYS = "labels"
 """What a model calls its rows' keys."""
@@ -62,7 +64,8 @@ class Smoother:
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         k = min(self.kernel.n_neighbors, self.index.pages.n_rows)
-        return self.smooth(rows, self.index.nearest(rows, k))
+        parts = pieces(rows, max(1, _FOUND_AT_ONCE // k)) if len(rows) else [rows]
+        return np.concatenate([self.smooth(part, self.index.nearest(part, k)) for part in parts])
 
     def smooth(self, rows: np.ndarray, found: Neighbors) -> np.ndarray:
         gathered = 4 * (self.width + 1 + (0 if self.ridge is None else rows.shape[1]))

@@ -19,6 +19,7 @@ from ncca_scale.fitting.description import Arguments, Description, Fit, Learned
 from ncca_scale.fitting.held_out import FEWEST_PAIRS, check_fit, marked, model_so_far, warn_of
 from ncca_scale.fitting.inputs import Inputs, open_inputs
 from ncca_scale.fitting.orientation import alignment, signs
+from ncca_scale.fitting.outliers import warn_of_outliers
 from ncca_scale.fitting.reducing import Views, problem_of, reduced, settled
 from ncca_scale.fitting.splits import Split, make_split
 from ncca_scale.linalg.panel import Panel, Tall, rowwise
@@ -27,10 +28,10 @@ from ncca_scale.model import (
     Model,
     check_destination,
     keep,
-    read_model,
     write_model,
 )
 from ncca_scale.runtime.job import Job, open_job
+from ncca_scale.runtime.memory import check_driver
 from ncca_scale.runtime.plan import Plan, make_plan
 from ncca_scale.runtime.resources import Resources
 from ncca_scale.views import View, encoded, fingerprint, pairing_of, with_confounds
@@ -55,11 +56,16 @@ def run_fit(wanted: Description, given: Arguments, tune: Tuning | None = None) -
         plan = _resumable_plan(job, wanted, views)
         old = given.align_to and _under_old_model(job, wanted, given, views)
         fit = reduced(job, plan, wanted, views, inputs.unpaired)
+        _warn_of_inputs(wanted, fit, views)
         checked = split if wanted.check and "held_out" not in notes else None
-        if inputs.samples:
-            learned = inputs.samples.learn(wanted.method, fit)
-        else:
-            learned = wanted.method.learn(marked(fit, checked) if checked else fit)
+        try:
+            if inputs.samples:
+                learned = inputs.samples.learn(wanted.method, fit)
+            else:
+                learned = wanted.method.learn(marked(fit, checked) if checked else fit)
+        except InputError as error:  # An outlier may be why a view has too few dimensions.
+            error.args = (" ".join([str(error), *(w for w in job.warnings if "outlier" in w)]),)
+            raise
         if checked:
             notes["held_out"] = check_fit(fit, wanted, learned, checked)
         if held := notes.pop("held_out", None):
@@ -75,8 +81,7 @@ def run_fit(wanted: Description, given: Arguments, tune: Tuning | None = None) -
                 rotation = signs(job, embeddings[0])
             contents = _contents(fit, learned, embeddings, rotation) | _of_inputs(fit, inputs)
         if given.out is not None:
-            write_model(job, given.out, info, contents, given.overwrite)
-            return read_model(given.out)
+            return write_model(job, given.out, info, contents, given.overwrite)
         with job.stage("save"):
             return Model(info, keep(job, contents, wanted.work_dir))
 
@@ -116,6 +121,8 @@ def workspace_key(wanted: Description, given: Arguments) -> str | None:
 def _resumable_plan(job: Job, wanted: Description, views: Views) -> Plan:
     """Keep an interrupted job's block size if it still fits, and never mix blocks of two sizes."""
     plan = make_plan(problem_of(wanted, views), job.runner.resources, wanted.block_rows)
+    # The driver solves for each view's axes.
+    check_driver("reduce", sum(view.reduce_bytes for view in plan.problem.views))
     earlier = replace(plan, block_rows=job.once("plan", lambda: plan.block_rows))
     plan = earlier if earlier.fits else plan
     job.workspace = job.folder(f"rows-{plan.block_rows}")
@@ -145,6 +152,17 @@ def _under_old_model(
         rows, [*given.sources.values()], confounds, wanted.read_options, job
     )
     return rows, [driver.mapper(remote=job.runner.remote) for driver in drivers]
+
+
+def _warn_of_inputs(wanted: Description, fit: Fit, views: Views) -> None:
+    for at, (name, view) in enumerate(views.items()):
+        is_rescaled = wanted.reductions[at].cosine or fit.normalizers[name].kind is not None
+        warn_of_outliers(fit.job, view, fit.views[name].rows, is_rescaled)
+        if min(view.n_columns, fit.views[name].dims) == 1 < wanted.n_components:
+            fit.job.warn(
+                f"View {name} has only one independent column, so all {wanted.n_components} of its "
+                "components are curves of that one. Ask for one component."
+            )
 
 
 def _info(wanted: Description, fit: Fit, inputs: Inputs, learned: Learned) -> dict[str, Any]:

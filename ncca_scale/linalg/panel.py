@@ -110,6 +110,8 @@ def read_range(tall: Tall, start: int, stop: int) -> np.ndarray:
         for index, (first, last) in enumerate(tall.partition)
         if first < stop and start < last
     ]
+    if not parts:
+        return np.empty((0, *tall.layout[1]), tall.layout[0])
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 

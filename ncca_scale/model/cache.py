@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ncca_scale.runtime.memory import current_worker, process_limit
+from ncca_scale.runtime.use_plan import PAGE_CACHE_SHARE
 
-_SHARE = 0.3
 # A worker's memory is planned for its next job, which may not be a transform.
 _WORKER_IDLE_SECONDS = 10.0
 
@@ -33,7 +33,7 @@ class PageCache:
             return found
         found = read()
         with self._lock:
-            room = _SHARE * process_limit() - found.nbytes
+            room = PAGE_CACHE_SHARE * process_limit() - found.nbytes
             for other in list(self._groups):
                 if other != group and self._size() > room:
                     self._groups.pop(other, None)

@@ -101,10 +101,11 @@ def write_arrays(job: Job, url: str, contents: Contents) -> Specs:
     for name, array in contents.items():
         tall = as_tall(array)
         dtype, rest = tall.layout
-        pages = Partition.of_size(tall.partition.n_rows, tall.partition.size(0))
+        page_rows = max(1, tall.partition.size(0))
+        pages = Partition.of_size(tall.partition.n_rows, page_rows)
         shape = pages.n_rows, *rest
-        specs[name] = {"shape": list(shape), "dtype": dtype.str, "page_rows": pages.size(0)}
-        create_array(url, name, shape, pages.size(0), dtype=dtype, compressors=Crc32cCodec())
+        specs[name] = {"shape": list(shape), "dtype": dtype.str, "page_rows": page_rows}
+        create_array(url, name, shape, page_rows, dtype=dtype, compressors=Crc32cCodec())
         own = [(f"{url}/{name}", tall, pages, page) for page in pages.blocks]
         if isinstance(array, np.ndarray):
             for task in own:

@@ -1,6 +1,7 @@
 """One job: its runner, its workspace, and the record of its stages."""
 
 import copy
+import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -139,7 +140,7 @@ class Job:
         if storage.exists(marker):
             logger.info("%s: resumed from the workspace", name.replace("/", " "))
         else:
-            storage.make_folder(marker.rsplit("/", 1)[0])
+            storage.make_folder(os.path.dirname(marker))
             storage.write_json(marker, function())
         return storage.read_json(marker)
 

@@ -10,6 +10,8 @@ from typing import Any
 
 import psutil
 
+from ncca_scale.errors import PlanError
+
 _SAMPLE_SECONDS = 0.04
 _CGROUP_FILES = ("./{}/memory.max", "./{}/memory.high", "memory/{}/memory.limit_in_bytes")
 
@@ -47,6 +49,17 @@ def process_limit() -> int:
     """Return this process's limit: the dask worker's own, if it is one."""
     worker = current_worker()
     return int((worker and worker.memory_manager.memory_limit) or machine_memory())
+
+
+def check_driver(stage: str, size: int) -> None:
+    """Refuse unless this process, which directs the job, can hold ``size`` more bytes."""
+    needed, limit = psutil.Process().memory_info().rss + size, process_limit()
+    if needed > limit:
+        raise PlanError(
+            f"This job does not fit in the {limit / 2**20:.0f} MiB that its driver may use: its "
+            f"{stage} stage needs more. A limit of {64 * (needed // 2**26 + 2)}MiB would do, for "
+            "the container, the batch job or the worker in which it is started."
+        )
 
 
 def with_peak(function: Callable[[Any], Any], item: Any) -> tuple[Any, int]:

@@ -21,9 +21,9 @@ BATCH_BYTES = 16 * MIB
 OPERATOR_ENTRY_BYTES = 40
 
 # Dask pauses a worker at 80% of its limit.
-_USABLE_SHARE = 0.8
+USABLE_SHARE = 0.8
 # Resident size of an idle worker that has loaded: the base libraries; numba; pynndescent too.
-_IDLE_BYTES = {"small": 190 * MIB, "compiled": 330 * MIB, "nndescent": 520 * MIB}
+IDLE_BYTES = {"small": 190 * MIB, "compiled": 330 * MIB, "nndescent": 520 * MIB}
 MIN_BLOCK_ROWS = 8192
 _STAGES = (
     *("reduce", "space", "cells", "neighbors", "affinity", "balance", "assemble", "svd", "project"),
@@ -60,7 +60,7 @@ class SearchNeeds:
     """What a view's search holds. `neighbors.choice` fills it in; the plan only adds it up."""
 
     libraries: str = "small"
-    """The heaviest that it loads, however few the rows: a key of ``_IDLE_BYTES``."""
+    """The heaviest that it loads, however few the rows: a key of ``IDLE_BYTES``."""
     sample_rows: int = 0
     probes: int = 1
     index_bytes: int = 0
@@ -171,13 +171,13 @@ class Plan:
 
     @property
     def idle_bytes(self) -> int:
-        own = _IDLE_BYTES["compiled" if self.compiled else "small"]
-        return max(own, _IDLE_BYTES[self.problem.search.libraries]) + self.resources.reserved
+        own = IDLE_BYTES["compiled" if self.compiled else "small"]
+        return max(own, IDLE_BYTES[self.problem.search.libraries]) + self.resources.reserved
 
     @property
     def task_bytes(self) -> int:
         """What one task may hold."""
-        usable = int(_USABLE_SHARE * self.resources.memory) - self.idle_bytes
+        usable = int(USABLE_SHARE * self.resources.memory) - self.idle_bytes
         return usable // self.resources.threads
 
     @property
@@ -214,7 +214,7 @@ class Plan:
 
     @property
     def fits(self) -> bool:
-        return self.peak_memory <= _USABLE_SHARE * self.resources.memory
+        return self.peak_memory <= USABLE_SHARE * self.resources.memory
 
     def sample_rows(self, dims: int) -> int:
         """The most rows that centroids may be trained on: a task holds a few copies of them."""
@@ -230,12 +230,8 @@ def make_plan(problem: Problem, resources: Resources, block_rows: int | None = N
     smallest = Plan(problem, resources, min(n_rows, block_rows or MIN_BLOCK_ROWS), bool(block_rows))
     if not smallest.fits:
         stage = max(smallest.stages.items(), key=lambda item: item[1].memory)[0]
-        needed = 64 * math.ceil(smallest.peak_memory / _USABLE_SHARE / (64 * MIB))
-        raise PlanError(
-            f"This job does not fit in {resources.memory / MIB:.0f} MiB for each worker: its "
-            f"{stage} stage needs more. A memory limit of {needed}MiB would do; so might fewer "
-            "threads, components, neighbours or dimensions, or smaller input chunks."
-        )
+        needed = 64 * math.ceil(smallest.peak_memory / USABLE_SHARE / (64 * MIB))
+        raise refusal(stage, resources, needed, "threads, components, neighbours or dimensions")
     if block_rows is not None:
         return smallest
     # Two blocks a slot even out the load, and leave work for workers that join later.
@@ -245,6 +241,14 @@ def make_plan(problem: Problem, resources: Resources, block_rows: int | None = N
             return plan
         n_blocks += slots * max(1, n_blocks // (32 * slots))
     return smallest
+
+
+def refusal(stage: str, resources: Resources, needed: int, fewer: str) -> PlanError:
+    return PlanError(
+        f"This job does not fit in {resources.memory / MIB:.0f} MiB for each worker: its {stage} "
+        f"stage needs more. A memory limit of {needed}MiB would do; so might fewer {fewer}, or "
+        "smaller input chunks."
+    )
 
 
 def panel_width(n_components: int) -> int:

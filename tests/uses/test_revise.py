@@ -106,3 +106,16 @@ def test_mispaired_rows_are_not_added():
     with pytest.raises(InputError, match="Check that the rows are paired"):
         model.update(x, y[::-1])
     assert model.info_["n_rows"] == 600
+
+
+def test_pairs_are_known_by_their_content(tmp_path):
+    (x, y), model = curved_pairs(50, seed=2), NCCA(2).fit(X, Y)
+    np.save(tmp_path / "x.npy", x[::-1].astype("f4"))
+    model.update(x, y)
+    with pytest.warns(NCCAWarning, match="added these very pairs"):
+        model.update(tmp_path / "x.npy", y[::-1])
+    with pytest.warns(NCCAWarning, match="has all these pairs already"):
+        model.update(X[:100], Y[:100])
+    assert model.info_["n_rows"] == 650
+    with pytest.warns(NCCAWarning, match="20 of the 50 pairs are in the model already"):
+        model.update(np.vstack([x[:20], TEST[0][:30]]), np.vstack([y[:20], TEST[1][:30]]))

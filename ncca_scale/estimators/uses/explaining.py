@@ -3,7 +3,12 @@
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ncca_scale.embedding.explanation import importances, loadings_of_rows, training_loadings
+from ncca_scale.embedding.explanation import (
+    explaining_needs,
+    importances,
+    loadings_of_rows,
+    training_loadings,
+)
 from ncca_scale.errors import InputError
 from ncca_scale.estimators.uses.holder import ModelHolder
 from ncca_scale.outputs import column_names
@@ -39,7 +44,10 @@ class Explaining(ModelHolder):
             measure = partial(training_loadings, driver.model, driver.view)
             values = driver.model.once(f"loadings/{driver.view}", measure)
         else:
-            with self._job_for([rows]) as job, job.stage("loadings"):
+            with (
+                self._job_for([rows], explaining_needs(driver.model)) as job,
+                job.stage("loadings"),
+            ):
                 opened = driver.open(rows, self._read_options, job, confounds, complete=True)
                 values = loadings_of_rows(job, driver.mapper(remote=job.runner.remote), opened)
         names, components = driver.schema.result_columns, column_names(values.shape[1])
@@ -67,7 +75,8 @@ class Explaining(ModelHolder):
         sources, driver = self._given(X, Y), self._driver(view)
         if driver.view not in sources:
             raise InputError(f"Give the rows of view {driver.view}, whose columns are shuffled.")
-        with self._job_for(sources.values()) as job, job.stage("importance"):
+        needs = explaining_needs(driver.model)
+        with self._job_for(sources.values(), needs) as job, job.stage("importance"):
             drivers, views = self._paired(sources, job, confounds)
             mappers = [each.mapper(remote=job.runner.remote) for each in drivers]
             values = importances(job, mappers, views, [*sources].index(driver.view))

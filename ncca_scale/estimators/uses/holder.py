@@ -13,9 +13,10 @@ from sklearn.exceptions import NotFittedError
 
 from ncca_scale import storage
 from ncca_scale.embedding.driver import Driver, open_pairs, view_name
+from ncca_scale.embedding.needs import Needs, check_needs
 from ncca_scale.errors import InputError, NCCAWarning
 from ncca_scale.estimators import settings
-from ncca_scale.model import MemoryArrays, Model, read_model, write_model
+from ncca_scale.model import MemoryArrays, Model, write_model
 from ncca_scale.runtime.job import Job, open_job
 from ncca_scale.runtime.progress import Bars, listening
 from ncca_scale.views import ReadOptions, View, is_chunked
@@ -36,10 +37,14 @@ class ModelHolder(BaseEstimator):
     def save(self, path: storage.PathLike, overwrite: bool = False) -> None:
         """Write the model to a folder or fsspec URL, whole or not at all."""
         model = self._fitted()
+        is_updated = model.source is not None and model.source[1] != self._model.info["id"]
+        source = model.source if is_updated else None
         with open_job(in_process=True) as job:
-            write_model(job, path, model.info, model.arrays.contents, overwrite)
+            stored = write_model(job, path, model.info, model.arrays.contents, overwrite, source)
         if getattr(model.arrays, "url", "").startswith(f"{storage.locate(path)}/data-"):
-            self._adopt(read_model(path))
+            self._adopt(stored)
+        elif model.source is None or model.is_from(path):
+            self._model = replace(self._model, source=stored.source)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the whole model, since its folder may be gone when it is opened."""
@@ -75,7 +80,8 @@ class ModelHolder(BaseEstimator):
         self._check_settings()
 
         def with_changes() -> Model:
-            return Model(model.info | {"settings": changed, "id": uuid.uuid4().hex}, model.arrays)
+            info = model.info | {"settings": changed, "id": uuid.uuid4().hex}
+            return Model(info, model.arrays, model.source)
 
         return model.once("live", with_changes, version=repr(live))
 
@@ -115,12 +121,13 @@ class ModelHolder(BaseEstimator):
         return options if missing is None else replace(options, missing=missing)
 
     @contextmanager
-    def _job(self, in_process: bool = False) -> Iterator[Job]:
-        self._fitted()
+    def _job(self, in_process: bool = False, needs: Needs | None = None) -> Iterator[Job]:
+        model = self._fitted()
         with (
             listening(Bars() if self.verbose else None),
             open_job(self.work_dir, None, in_process) as job,
         ):
+            check_needs(job, model, needs or Needs())
             yield job
         for message in job.warnings:
             warnings.warn(message, NCCAWarning, stacklevel=4)
@@ -130,9 +137,11 @@ class ModelHolder(BaseEstimator):
         name = view_name([*model.info["views"]], view)
         return Driver(model, name, type(self).__name__, self.work_dir)
 
-    def _job_for(self, sources: Iterable[Any]) -> AbstractContextManager[Job]:
+    def _job_for(
+        self, sources: Iterable[Any], needs: Needs | None = None
+    ) -> AbstractContextManager[Job]:
         """Rows in memory stay in this process."""
-        return self._job(in_process=not any(map(is_chunked, sources)))
+        return self._job(not any(map(is_chunked, sources)), needs)
 
     def _paired(
         self, sources: Mapping[str, Any], job: Job, confounds: Any = None

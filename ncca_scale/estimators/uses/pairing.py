@@ -8,7 +8,7 @@ import numpy as np
 
 from ncca_scale import storage
 from ncca_scale.embedding.driver import RowMap, spans
-from ncca_scale.embedding.matching import matches
+from ncca_scale.embedding.matching import MATCHING, matches
 from ncca_scale.embedding.together import Combine, combined, evidence_of
 from ncca_scale.estimators import settings
 from ncca_scale.estimators.uses.transforming import Transforming, paths_among
@@ -118,7 +118,7 @@ class Pairing(Transforming):
         inputs, options = paths_among([X, candidates]), self._read_options
         if out is not None:
             check_table(out, overwrite, inputs)
-        with self._job_for([X, candidates]) as job:
+        with self._job_for([X, candidates], MATCHING) as job:
             queries = driver.open(X, options, job, confounds)
             offered = other.open(candidates, options, job, candidate_confounds)
             found = matches(job, (driver, queries), (other, offered), min(k, offered.n_rows))
@@ -147,7 +147,7 @@ class Pairing(Transforming):
             rows = combined(drivers, sources, confounds, combine, job, self._read_options)
             task = RowMap("transform", np.asarray, rows.n_columns, columns)
             if out is None:
-                blocks = spans(rows, job.runner.resources.slots)
+                blocks = spans(rows, job.runner.resources)
                 return np.concatenate(job.map(partial(task.span, rows), blocks))
             how = {"overwrite": overwrite, "inputs": inputs, "attributes": {"view": [*sources]}}
             drivers[0].to_file(rows, out, job, lambda remote: task, **how)

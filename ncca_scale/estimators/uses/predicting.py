@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 from ncca_scale import storage
-from ncca_scale.embedding.prediction import prediction
+from ncca_scale.embedding.prediction import predicting_needs, prediction
 from ncca_scale.estimators import settings
 from ncca_scale.estimators.uses.transforming import Transforming
 
@@ -50,7 +50,8 @@ class Predicting(Transforming):
         driver, spread = self._driver(view), settings.flag("return_std", return_std)
         making = partial(prediction, driver, other := self._other(view, target), spread)
         if out is not None:
-            return self._to_file(X, view, out, overwrite, making, confounds)
+            needs = predicting_needs(driver.model)
+            return self._to_file(X, view, out, overwrite, making, confounds, needs)
         values = driver.to_array(X, self._read_options, making, confounds)
         width = values.shape[1] // (1 + spread)
         flat = width == 1 and driver.model.info["views"][other.view].get("flat")

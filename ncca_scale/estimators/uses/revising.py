@@ -4,20 +4,24 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
-import xxhash
 
 from ncca_scale import storage
 from ncca_scale.embedding.driver import open_pairs
 from ncca_scale.errors import InputError
 from ncca_scale.estimators import settings
 from ncca_scale.estimators.uses.transforming import Transforming
-from ncca_scale.fitting.revising.compact import compacted, doubts
+from ncca_scale.fitting.revising.compact import compacted, compacting_needs, doubts
 from ncca_scale.fitting.revising.sampling import resampled
-from ncca_scale.fitting.revising.update import Addition, updated
-from ncca_scale.model import Model, check_destination, keep, read_model, write_model
+from ncca_scale.fitting.revising.update import Addition, updated, updating_needs
+from ncca_scale.model import (
+    Model,
+    check_destination,
+    check_unchanged,
+    keep,
+    write_model,
+)
 from ncca_scale.model.arrays import size_of
 from ncca_scale.runtime.job import Job
-from ncca_scale.views import fingerprint
 
 _UNITS_FOR_A_COMPONENT = 8
 _USUAL_UNITS = 256, 512
@@ -58,8 +62,8 @@ class Revising(Transforming):
         units = _layers(hidden, model.info["n_components"])
         if out is not None:
             check_destination(out, overwrite)
-        full = None if X is None and Y is None else self.correlations(X, Y, confounds=confounds)
-        with self._job() as job:
+        with self._job(needs=compacting_needs(model, units)) as job:
+            full = None if X is None and Y is None else self.correlations(X, Y, confounds=confounds)
             seed = model.info["settings"]["random_state"]
             small = self._holding(compacted(job, model, self._for_tasks(job), units, seed))
             record = small.info_["compacted"]
@@ -111,22 +115,20 @@ class Revising(Transforming):
         resolve = settings.optional(settings.flag)("resolve", resolve)
         if out is not None:
             check_destination(out, overwrite)
-        digest, method = self._digest(sources), getattr(self, "best_estimator_", self)._method()  # type: ignore[union-attr]
-        with self._job() as job:
+            check_unchanged(out, model.source)
+        method = getattr(self, "best_estimator_", self)._method()  # type: ignore[union-attr]
+        with self._job(needs=updating_needs(model)) as job:
             info, contents = model.info, dict(model.arrays.contents)
-            if digest and any(digest == each["digest"] for each in info.get("updates", ())):
-                job.warn("An earlier update added these very pairs, so they were not added again.")
-            else:
-                drivers = [self._driver(view) for view in sources]
-                views = open_pairs(drivers, sources, job, self._read_options, confounds)
-                new = Addition(dict(zip(sources, views, strict=True)), method, resolve, digest)
-                info, changed = updated(job, self._for_tasks(job), new)
-                contents = _replaced(contents, changed) | resampled(job, model, new.views)
+            drivers = [self._driver(view) for view in sources]
+            views = open_pairs(drivers, sources, job, self._read_options, confounds)
+            new = Addition(dict(zip(sources, views, strict=True)), method, resolve)
+            if changes := updated(job, self._for_tasks(job), new):
+                info = changes[0]
+                contents = _replaced(contents, changes[1]) | resampled(job, model, new.views)
             if out is not None:
-                write_model(job, out, info, contents, overwrite)
-                return self._adopt(read_model(out))
+                return self._adopt(write_model(job, out, info, contents, overwrite, model.source))
             with job.stage("save"):
-                return self._adopt(Model(info, keep(job, contents, self.work_dir)))
+                return self._adopt(Model(info, keep(job, contents, self.work_dir), model.source))
 
     def _full(self, wish: str) -> Model:
         if "compacted" in (model := self._fitted()).info:
@@ -146,10 +148,6 @@ class Revising(Transforming):
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__)
         return twin._adopt(model)
-
-    def _digest(self, sources: Mapping[str, Any]) -> str | None:
-        prints = [fingerprint(source, self._read_options) for source in sources.values()]
-        return None if None in prints else xxhash.xxh3_64_hexdigest(repr(prints).encode())
 
 
 def _layers(hidden: Any, n_components: int) -> tuple[int, ...]:

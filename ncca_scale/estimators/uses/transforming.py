@@ -9,6 +9,7 @@ import numpy as np
 from ncca_scale import storage
 from ncca_scale.embedding.drift import drift
 from ncca_scale.embedding.driver import Making, embedded_moments
+from ncca_scale.embedding.needs import Needs
 from ncca_scale.errors import ModelError
 from ncca_scale.estimators.uses.holder import ModelHolder
 from ncca_scale.methods.cca import paired_correlations
@@ -95,19 +96,13 @@ class Transforming(ModelHolder):
         overwrite: bool,
         making: Making | None,
         confounds: Any,
+        needs: Needs | None = None,
     ) -> None:
         driver, inputs = self._driver(view), paths_among([source, confounds])
         check_output(out, overwrite, inputs)
-        with self._job() as job:
+        with self._job(needs=needs) as job:
             rows = driver.open(source, self._read_options, job, confounds)
             driver.to_file(rows, out, job, making, overwrite=overwrite, inputs=inputs)
-
-    def _write(
-        self, opened: View, source: Any, view: str, out: storage.PathLike, job: Job, **options: Any
-    ) -> None:
-        """Embed a batch that was ``opened`` from ``source``."""
-        rows = self._batch(opened, source, view, job, span=options.get("rows"))
-        self._driver(view).to_file(rows, out, job, **options)
 
     def _drift(
         self, opened: View, source: Any, view: str, job: Job, span: tuple[int, int]

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from ncca_scale.embedding.drift import mean_distance
 from ncca_scale.embedding.explanation import training_loadings
+from ncca_scale.embedding.needs import Needs, sample_bytes
 from ncca_scale.embedding.sample import has_sample
-from ncca_scale.fitting.revising.lessons import Course
+from ncca_scale.fitting.revising.lessons import Course, lesson_bytes
 from ncca_scale.fitting.revising.lineage import successor
 from ncca_scale.methods.lookalikes import group_means
 from ncca_scale.methods.network import Network
@@ -28,11 +30,17 @@ _WORTH_A_NETWORK = ("table", "features/landmarks", "features/phases")
 _OF_THE_FULL_MODEL = ("held_out", "recall", "search", "kernels")
 
 
+def compacting_needs(model: Model, hidden: tuple[int, ...]) -> Needs:
+    training = 2 * max(lesson_bytes(model, view) for view in model.info["views"])
+    training += 32 * sum(a * b for a, b in pairwise([100, *hidden]))
+    return Needs("compact", training, sample_bytes(model))
+
+
 def compacted(job: Job, model: Model, portable: Model, hidden: tuple[int, ...], seed: int) -> Model:
     """``portable`` is the model in a form that the job's tasks can read."""
     views, names = list(model.info["views"]), model.arrays.contents
     courses = [
-        Course.of(job, portable, view, seed)
+        Course.of(job, model, portable, view, seed)
         for view in views
         if any(f"{view}/{part}" in names for part in _WORTH_A_NETWORK)
     ]

@@ -27,6 +27,16 @@ _EPOCHS = 16
 _FEWEST_STEPS = 1500
 
 
+def lesson_bytes(model: Model, view: str) -> int:
+    """It does not depend on the workers, or the small model would."""
+    count = min(_MOST_LESSONS, _LESSONS_FOR_A_ROW * model.info["n_rows"])
+    return int(min(_LESSON_BYTES, count * _row_bytes(model, view)))
+
+
+def _row_bytes(model: Model, view: str) -> int:
+    return int(4 * (model.info["views"][view]["dims"] + model.info["n_components"]))
+
+
 @dataclass(frozen=True)
 class Course:
     """Tasks write its `parts` to ``folder``.
@@ -43,15 +53,18 @@ class Course:
     n_invented: int
 
     @classmethod
-    def of(cls, job: Job, model: Model, view: str, seed: int) -> "Course":
-        row_bytes = 4 * (model.info["views"][view]["dims"] + model.info["n_components"])
-        room = min(_LESSON_BYTES, job.runner.resources.memory // 10) // row_bytes
-        count = min(_MOST_LESSONS, room, _LESSONS_FOR_A_ROW * model.info["n_rows"])
+    def of(cls, job: Job, model: Model, portable: Model, view: str, seed: int) -> "Course":
+        count = lesson_bytes(model, view) // _row_bytes(model, view)
         by_kernel = f"{view}/space/landmarks" in model.arrays.contents
         usable = has_neighbors(model, view) and not by_kernel
         real = min(count, model.arrays.pages(f"{view}/rows").n_rows) if usable else 0
         folder = job.folder(f"lessons/{[*model.info['views']].index(view)}")
-        return cls(model, view, folder, seed, real, count - real)
+        sample = [np.empty((0, model.info["views"][view]["dims"]), np.float32)]
+        if not real and has_sample(model):  # The tasks' copy of the model lacks it.
+            rows = sampled_rows(model, view, "compacting")[:count]
+            sample += map(reducer_of(model, view), pieces(rows, 1024))
+        write_block(f"{folder}/sample", {"rows": np.concatenate(sample)})
+        return cls(portable, view, folder, seed, real, count - real)
 
     @property
     def parts(self) -> list[tuple[str, int]]:
@@ -68,7 +81,8 @@ class Course:
             known = self.model.arrays.read(f"{self.view}/reference")
             count = min(_TASK_ROWS, self.n_invented - number)
             rng = np.random.default_rng([self.seed, number])
-            parts = self._sampled(number, count)
+            parts = [Block(f"{self.folder}/sample")["rows"][number : number + count]]
+            parts = [part for part in parts if len(part)]
             if missing := count - sum(map(len, parts)):
                 parts.append(lookalikes(space(known) if space else known, missing, rng))
             rows = np.concatenate(parts)
@@ -90,13 +104,6 @@ class Course:
         if space := self._split()[0]:
             network = network.after(space)
         return network, match
-
-    def _sampled(self, start: int, count: int) -> list[np.ndarray]:
-        if self.n_real or not has_sample(self.model):
-            return []
-        rows = sampled_rows(self.model, self.view, "compacting")[start : start + count]
-        reducer = reducer_of(self.model, self.view)
-        return [*map(reducer, pieces(rows, 1024))] if rows.shape[0] else []
 
     def _split(self) -> tuple[Projection | None, RowFunction]:
         """Return the map that comes first, if a network can hold it, and what follows."""

@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 
 from ncca_scale.embedding.mapper import Mapper, extension_of
+from ncca_scale.embedding.needs import Needs, sample_bytes
 from ncca_scale.errors import InputError
 from ncca_scale.fitting.description import Learned, Method
 from ncca_scale.fitting.ncca import NCCAMethod
 from ncca_scale.fitting.orientation import procrustes
+from ncca_scale.fitting.outliers import warn_of_outliers
+from ncca_scale.fitting.revising.duplicates import known_share, pairs_digest
 from ncca_scale.fitting.revising.insertion import Seen, inserted, look_up
 from ncca_scale.fitting.revising.lineage import has_neighbors, successor
 from ncca_scale.fitting.revising.maps import relearned
@@ -41,18 +44,38 @@ _OF_ONE_SOLVE = ("noise_floor", "n_significant", "shuffled_values")
 
 @dataclass(frozen=True)
 class Addition:
-    """``views`` are paired, and in the model's columns. ``digest`` tells them from other pairs."""
+    """``views`` are paired, and in the model's columns."""
 
     views: Mapping[str, View]
     method: Method
     resolve: bool | None
-    digest: str | None
 
 
-def updated(job: Job, model: Model, new: Addition) -> tuple[dict[str, Any], Contents]:
-    """Return the record, and the arrays that change. Tasks must be able to read ``model``."""
+def updating_needs(model: Model) -> Needs:
+    """A new solve has a plan of its own. The driver merges the kept samples."""
+    dims = max(view["dims"] for view in model.info["views"].values())
+    return Needs("update", 4 * 4 * dims * _BLOCK_ROWS[1], 2 * sample_bytes(model))
+
+
+def updated(job: Job, model: Model, new: Addition) -> tuple[dict[str, Any], Contents] | None:
+    """Return the record and the arrays that change, or None if the model has these pairs.
+
+    Tasks must be able to read ``model``.
+    """
     info, n_new = model.info, next(iter(new.views.values())).n_rows
-    seen = _seen(job, model, new.views)
+    with job.stage("reduce"):
+        digest = pairs_digest(job, [*new.views.values()])
+    if any(digest == each["digest"] for each in info.get("updates", ())):
+        job.warn("An earlier update added these very pairs, so they were not added again.")
+        return None
+    reduced = _reduced_views(job, model, new.views)
+    if _are_all_known(job, model, reduced, n_new):
+        return None
+    for name, rows in new.views.items():
+        own = info["views"][name]
+        warn_of_outliers(job, rows, reduced[name], bool(own["cosine"] or own.get("normalize")))
+    with job.stage("transform"):
+        seen = look_up(job, model, reduced)
     with job.stage("score"):
         agreement = _agreement(seen)
     is_unlike = _judged(job, info, agreement, n_new, insist=bool(new.resolve))
@@ -67,13 +90,13 @@ def updated(job: Job, model: Model, new: Addition) -> tuple[dict[str, Any], Cont
         arrays = _by_moments(job, model, seen, record)
     for view, each in seen.items():
         arrays[f"{view}/reference"] = _reference(job, model, view, each)
-    entry = {"n_rows": n_new, "how": how, "correlation": agreement, "digest": new.digest}
+    entry = {"n_rows": n_new, "how": how, "correlation": agreement, "digest": digest}
     record |= {"n_rows": info["n_rows"] + n_new, "updates": [*info.get("updates", ()), entry]}
     _check_space(job, model, record)
     return record, arrays
 
 
-def _seen(job: Job, model: Model, views: Mapping[str, View]) -> dict[str, Seen]:
+def _reduced_views(job: Job, model: Model, views: Mapping[str, View]) -> dict[str, Tall]:
     # Each task reads all of a view's pages, so they are as few as keep every slot busy.
     n_rows, shares = next(iter(views.values())).n_rows, job.runner.resources.slots / len(views)
     blocks = Partition.of_size(n_rows, int(np.clip(-(-n_rows // np.ceil(shares)), *_BLOCK_ROWS)))
@@ -84,9 +107,23 @@ def _seen(job: Job, model: Model, views: Mapping[str, View]) -> dict[str, Seen]:
         return store(job.folder(f"new/{at}"), block, blocks)
 
     with job.stage("reduce"):
-        rows = dict(zip(views, job.overlap(reduced, range(len(views))), strict=True))
-    with job.stage("transform"):
-        return look_up(job, model, rows)
+        return dict(zip(views, job.overlap(reduced, range(len(views))), strict=True))
+
+
+def _are_all_known(job: Job, model: Model, reduced: Mapping[str, Tall], n_new: int) -> bool:
+    """Also warn if only some are."""
+    with job.stage("reduce"):
+        share = known_share(job, model, reduced)
+    count, is_exact = round(share * model.info["n_rows"]), model.info["n_rows"] <= _REFERENCE_ROWS
+    if count >= n_new and (is_exact or share == 1):
+        job.warn("The model has all these pairs already, so they were not added again.")
+        return True
+    if count:
+        job.warn(
+            f"{'' if is_exact else 'About '}{min(count, n_new):,} of the {n_new:,} pairs are in "
+            "the model already, and now count twice. Give only the new ones."
+        )
+    return False
 
 
 def _reduced(reducer: Reducer, view: View, blocks: Partition, index: int) -> np.ndarray:

@@ -6,12 +6,15 @@ from ncca_scale import storage
 from ncca_scale.embedding.driver import view_name
 from ncca_scale.errors import InputError, ModelError
 from ncca_scale.jobs.batch.inputs import Reader
-from ncca_scale.jobs.batch.ledger import Ledger, now
+from ncca_scale.jobs.batch.ledger import now
+from ncca_scale.jobs.batch.outbox import Outbox
 from ncca_scale.model import read_info
 from ncca_scale.registry import load
 from ncca_scale.runtime.progress import logger
 from ncca_scale.views import Confounds, ReadOptions
 from ncca_scale.views.locations import is_path
+
+_LEAST_CONCORDANCE = 0.9  # A component may have turned by 26 degrees.
 
 
 class Deployed:
@@ -23,7 +26,7 @@ class Deployed:
         self.info: dict[str, Any] = read_info(self.path) if self.path else model.info_
         self.id: str = self.info["id"]
 
-    def load(self, work_dir: storage.PathLike) -> Any:
+    def load(self, work_dir: storage.PathLike | None) -> Any:
         """Return the estimator. Workers read a mid-sized model from ``work_dir``."""
         if self.path is None:
             return self._model
@@ -47,9 +50,9 @@ class Deployed:
         dimensions = views[name].get("dimensions")
         return Reader(name, options, dimensions[0][0] if dimensions else None)
 
-    def enrol(self, ledger: Ledger, view: str, accept: bool) -> bool:
+    def enrol(self, outbox: Outbox, view: str, accept: bool) -> bool:
         """Make this the ledger's current model, or raise. Return whether it is new there."""
-        shown = storage.redact(ledger.url)
+        ledger, shown = outbox.ledger, storage.redact(outbox.ledger.url)
         if ledger.view not in (None, view):
             raise InputError(
                 f"{shown} records embeddings of view {ledger.view}, not of view {view}. "
@@ -60,13 +63,15 @@ class Deployed:
             return False
         if last is not None:
             published = any(entry.output for entry in ledger.entries)
-            aligned = last in (self.info.get("aligned_to"), *self.info.get("ancestors", ()))
-            if published and not (accept or aligned):
+            reason = self._disagreement(outbox, view, last) if published else None
+            if reason and not accept:
                 raise InputError(
                     f"The model has changed: {shown} was written with model {last}, and this is "
-                    f"{self.id}, whose coordinates mean something else. Refit with --align-to, "
-                    "use a new outbox to embed everything again, or pass --accept-model."
+                    f"{self.id}, {reason}. Refit with --align-to, use a new outbox to embed "
+                    "everything again, or pass --accept-model."
                 )
+            if reason or not published:
+                storage.remove(outbox.probe_url)
             logger.warning("The model has changed from %s to %s.", last, self.id)
         ledger.view = view
         ledger.models.append(
@@ -79,3 +84,17 @@ class Deployed:
             }
         )
         return True
+
+    def _disagreement(self, outbox: Outbox, view: str, last: str) -> str | None:
+        from ncca_scale.jobs.batch.probe import concordance
+
+        found = concordance(outbox.probe_url, self.load(None)._driver(view))
+        if found is None:  # Nothing has been published since this outbox began to keep a probe.
+            related = last in (self.info.get("aligned_to"), *self.info.get("ancestors", ()))
+            return None if related else "whose coordinates may mean something else"
+        if found >= _LEAST_CONCORDANCE:
+            return None
+        return (
+            f"whose coordinates mean something else: on published rows, a component agrees to "
+            f"{found:.2f}, and {_LEAST_CONCORDANCE} is needed"
+        )

@@ -73,8 +73,12 @@ class Embedder:
 
     def _stage(self, batch: NewBatch, entry: Entry, folder: str) -> None:
         """Fill in ``entry``, and write the output in ``folder`` unless the batch has drifted."""
+        from ncca_scale.embedding.needs import Needs, check_needs
+        from ncca_scale.jobs.batch.probe import extend_probe
+
         view, reading = batch.input.reader.view, self.read_options or self.model._read_options
         with open_job(self.work_dir) as job:
+            check_needs(job, self.model._fitted(), Needs())
             rows = open_view(batch.input.source, f"view {view}", job, reading)
             start, stop = entry.rows = batch.span or [0, rows.n_rows]
             with job.stage("drift"):
@@ -86,17 +90,18 @@ class Embedder:
                 entry.output = self.outbox.free_name(stem, f".{self.options.output_format}")
                 origin = {"input": entry.input, "rows": entry.rows, "drift": entry.drift}
                 out = f"{folder}/{entry.output.rsplit('/', 1)[-1]}"
-                self.model._write(
+                source, driver = batch.input.source, self.model._driver(view)
+                rows = self.model._batch(rows, source, view, job, span=(start, stop))
+                driver.to_file(
                     rows,
-                    batch.input.source,
-                    view,
                     out,
                     job,
                     overwrite=True,  # An earlier attempt's.
                     rows=(start, stop),
                     attributes=origin,
-                    inputs=[batch.input.source],
+                    inputs=[source],
                 )
+                extend_probe(self.outbox.probe_url, driver, rows, (start, stop))
         entry.warnings = [storage.redact(warning) for warning in job.warnings]
         for warning in entry.warnings:
             logger.warning("%s", warning)

@@ -7,14 +7,13 @@
 """
 
 import os
+import re
 import socket
 import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
-
-import dask.config
 
 from ncca_scale import storage
 from ncca_scale.errors import OutputExistsError
@@ -25,6 +24,8 @@ from ncca_scale.storage.publish import move
 
 _HIDDEN = ".ncca-scale"
 _NOTE = "holder.json"
+_PROBE = "probe.npz"
+_PARTIAL = re.compile(rf"\.({NAME}|{_NOTE}|{_PROBE})\..*\.partial")
 
 
 class Outbox:
@@ -33,6 +34,7 @@ class Outbox:
     def __init__(self, url: str, confirm: Callable[[], None]) -> None:
         self.url = url
         self.ledger = Ledger(url)
+        self.probe_url = f"{url}/{_HIDDEN}/{_PROBE}"
         self._confirm = confirm
         self._staging = f"{url}/{_HIDDEN}/staging"
 
@@ -69,7 +71,7 @@ class Outbox:
     def publish(self, entry: Entry, folder: str) -> None:
         """Commit the output that is complete in ``folder``, and move it into place."""
         storage.sync(folder)
-        entry.state, entry.staging = "publishing", folder.rsplit("/", 1)[-1]
+        entry.state, entry.staging = "publishing", os.path.basename(folder)
         self.ledger.entries.append(entry)
         self.save()
         self._finish(entry)
@@ -90,9 +92,9 @@ class Outbox:
                 self.save()
         for name in left:
             storage.remove(f"{self._staging}/{name}")
-        for folder, file in (self.url, NAME), (f"{self.url}/{_HIDDEN}", _NOTE):
+        for folder in self.url, f"{self.url}/{_HIDDEN}":
             for name in storage.children(folder):
-                if name.startswith(f".{file}.") and name.endswith(".partial"):
+                if _PARTIAL.fullmatch(name):
                     storage.remove(f"{folder}/{name}")
         return finished
 
@@ -111,9 +113,8 @@ class Outbox:
 @contextmanager
 def open_outbox(url: str, max_busy: float) -> Iterator[Outbox | None]:
     """Yield the outbox, held against other runs; or None if one of them has it, and is working."""
-    seconds = float(dask.config.get("ncca-scale.lease-seconds", 30))
     note = f"{url}/{_HIDDEN}/{_NOTE}"
-    with holding(f"{url}/{_HIDDEN}", seconds) as confirm:
+    with holding(f"{url}/{_HIDDEN}") as confirm:
         if confirm is None:
             _check_holder(url, note, max_busy)
             yield None

@@ -53,7 +53,7 @@ def embed_inbox(
             return summary
         for entry in held.recover():
             summary.add(Outcome("published", entry.input, entry.rows, entry.output, entry.drift))
-        model_is_new = deployed.enrol(held.ledger, reader.view, options.accept_model)
+        model_is_new = deployed.enrol(held, reader.view, options.accept_model)
         survey = Survey(held.ledger, options, attempt, summary)
         wanted = source, options.member, options.pattern, reader
         batches = survey.new_batches(read_patiently(source.label, find_inputs, *wanted))

@@ -18,7 +18,7 @@ class BatchError(NCCAError):
 
 
 class DriftError(NCCAError):
-    """Some batches lay too far from the training rows, and were held back."""
+    """Some batches were unlike the training rows, and were held back."""
 
     exit_code = 7
 

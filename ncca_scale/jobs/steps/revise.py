@@ -24,15 +24,19 @@ class Update(OnViews):
     def run(self, shared: JobSettings) -> dict[str, Any]:
         with shared.scratch_for(self.out) as work_dir:
             model = shared.load(work_dir)
-            how = {"confounds": self.confounds, "resolve": self.resolve}
+            before, how = (
+                model.info_["n_rows"],
+                {"confounds": self.confounds, "resolve": self.resolve},
+            )
             model.update(*self.for_model(model), **how, out=self.out, overwrite=shared.overwrite)
-        last = model.info_["updates"][-1]
+        added = model.info_["n_rows"] - before
+        last = model.info_["updates"][-1] if added else {}
         return {
             "model": storage.redact(self.out),
             "n_rows": model.info_["n_rows"],
-            "added": last["n_rows"],
-            "how": last["how"],
-            "correlation": last["correlation"],
+            "added": added,
+            "how": last.get("how"),
+            "correlation": last.get("correlation"),
         }
 
 
@@ -63,6 +67,7 @@ class Compact(OnViews):
                 out=self.out,
                 overwrite=shared.overwrite,
             )
+            del model  # Its copy for the workers is in the work folder.
         record = small.info_["compacted"]
         names = "bytes", "full_bytes", "agreement", "kept", "correlations", "full_correlations"
         return {"model": storage.redact(self.out)} | {name: record.get(name) for name in names}

@@ -43,6 +43,14 @@ class Predictor:
         return np.hstack([values, spread(inputs, scores)])
 
 
+def predictor_bytes(n_rows: int, n_columns: int) -> tuple[int, int]:
+    """Return the most that a predictor of such views takes, and that learning it holds beside."""
+    axes, basis = min(n_columns, 512), min(n_rows, _LANDMARKS) + min(n_columns, 256)
+    spread = min(n_rows * n_columns, _SPREAD_CELLS)
+    local = n_rows * (min(n_columns, 256) + min(axes, _LOCAL_AXES)) * (n_rows >= _LOCAL_FROM_ROWS)
+    return 16 * axes * (n_columns + basis) + 4 * (spread + local), 8 * 4 * basis * (basis + 512)
+
+
 def learn_predictor(
     rows: Rows, targets: Rows, runs: np.ndarray, spaces: Sequence[Reducer]
 ) -> Predictor:

@@ -119,7 +119,8 @@ class Validated:
             with suppress(linalg.LinAlgError):
                 factor = linalg.cho_factor(system.T, overwrite_a=True, check_finite=False)
                 return np.asarray(linalg.cho_solve(factor, cross, check_finite=False))
-        raise linalg.LinAlgError("The regression's equations are not positive definite.")
+        # An outlier has crushed the other rows together, so that their kernel is rounding.
+        return np.asarray(linalg.lstsq(ridge * self._penalty + gram, cross, cond=1e-10)[0])
 
 
 def _sums(basis: Basis, rows: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ import pytest
 import zarr
 from numpy.testing import assert_allclose
 
-from ncca_scale import NCCA, ReadOptions
+from ncca_scale import NCCA, NCCAWarning, ReadOptions
 from ncca_scale.cli import main
 from ncca_scale.errors import InputError
 from ncca_scale.jobs.batch import embedder, survey
@@ -240,6 +240,20 @@ def test_another_model_is_refused_unless_aligned_or_accepted(site, model, tmp_pa
     site.run(accept_model=True)
     expected = [fitted.info_["id"] for fitted in (model, aligned, unaligned)]
     assert [batch["model"] for batch in site.batches()] == expected
+
+
+def test_a_model_is_judged_by_its_coordinates_and_not_by_its_lineage(site, model):
+    site.put("a.npy", rows(100))
+    site.run()
+    (site.inbox / "a.npy").unlink()
+    shutil.rmtree(site.outbox / "a.npy.zarr")
+    x, y = pairs(300, seed=0)
+    site.model = NCCA(2, random_state=1).fit(x, y)
+    site.run()
+    with pytest.warns(NCCAWarning):
+        site.model = NCCA(2).fit(x, y[::-1], align_to=site.model)
+    with pytest.raises(InputError, match="a component agrees to"):
+        site.run()
 
 
 def test_a_drifted_batch_is_held_until_the_limit_allows_it(site):

@@ -1,0 +1,57 @@
+"""The memory that using a model takes, on each worker and on the driver."""
+
+from dataclasses import dataclass
+
+from ncca_scale.model import Model
+from ncca_scale.model.arrays import as_tall, size_of
+from ncca_scale.runtime.job import Job
+from ncca_scale.runtime.memory import check_driver
+from ncca_scale.runtime.plan import BATCH_BYTES
+from ncca_scale.runtime.use_plan import UseNeeds, check_use
+
+_PAGED = ("rows", "labels", "table")
+_UNUSED = ("embedding", "samples", "sample")
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a ``stage`` holds beyond embedding rows: in each ``task``, and on the ``driver``."""
+
+    stage: str = "transform"
+    task: int = 0
+    driver: int = 0
+    embeds: bool = True
+
+
+def check_needs(job: Job, model: Model, needs: Needs, read_bytes: int = 0) -> None:
+    """Refuse what does not fit. Reading the input holds ``read_bytes`` beyond its rows."""
+    maps, pages, largest_page = model.once("sizes", lambda: _sizes(model))
+    searches = model.info.get("search", {}).values() if needs.embeds else ()
+    mapping = (
+        read_bytes + 2 * maps + (4 * BATCH_BYTES + largest_page if searches else 3 * BATCH_BYTES)
+    )
+    if job.runner.remote:
+        compiled = needs.stage == "match" or any(each["compiled"] for each in searches)
+        use = UseNeeds(mapping, needs.task, pages if searches else 0, compiled)
+        check_use(needs.stage, job.runner.resources, use)
+    check_driver(needs.stage, needs.driver + (maps if job.runner.remote else mapping + needs.task))
+
+
+def sample_bytes(model: Model) -> int:
+    """Return what the kept training rows take once they are read: float16 may become float64."""
+    return 4 * size_of({n: a for n, a in model.arrays.contents.items() if "/sample/" in n})
+
+
+def _sizes(model: Model) -> tuple[int, int, int]:
+    maps = pages = largest_page = 0
+    for name, array in model.arrays.contents.items():
+        view, _, own = name.partition("/")
+        if view not in model.info["views"] or own.partition("/")[0] in _UNUSED:
+            continue
+        size = size_of({name: array})
+        if own in _PAGED:
+            pages += size
+            largest_page = max(largest_page, size // len(as_tall(array).partition))
+        else:
+            maps += size
+    return maps, pages, largest_page
