@@ -4,6 +4,7 @@ PYTHONPATH=CHECKOUT_OF_THE_RELEASE python tests/released/record.py COMMIT
 """
 
 import json
+import os
 import shutil
 import sys
 import tempfile
@@ -15,7 +16,7 @@ import pandas as pd
 import surface
 import zarr
 
-from ncca_scale import CCA, NCCA, NCCACV, PLCCA, ReadOptions, load
+from ncca_scale import CCA, NCCA, NCCACV, PLCCA, MultiNCCA, ReadOptions, load
 from ncca_scale.baselines import ACE, DCCA, FKCCA, NKCCA
 from ncca_scale.cli import main
 from tests.dense import curved_pairs, in_blocks
@@ -37,18 +38,33 @@ def record_models():
         "fkcca": FKCCA(2, rank=10),
         "dcca": DCCA(2, hidden_layers=(4,), epochs=2),
         "ace": ACE(2),
+        "kernel-map": NCCA(2, space="kernel", space_rank=10, space_rounds=1, blend=1),
+        "kernel-space": NCCA(2, space="kernel", space_rank=10, blend=0.5),
+        "network-map": NCCA(2, space="cca", space_hidden=4, blend=1),
+        "network-space": NCCA(2, space="cca", space_hidden=4, blend=0.5, blend_hidden=4),
+        "wide": NCCA(2, space="linear", blend=1),
+        "linear-kernel": NKCCA(2, rank=10, kernel=("linear", "gaussian")),
     }
-    expected, records = {"X": NEW_X, "Y": NEW_Y}, {}
     for name, estimator in models.items():
         estimator.fit(X, Y, out=f"models/{name}")
+    MultiNCCA(2).fit([X, Y, np.where(X[:, :1] > 0.8, np.nan, X**3)], out="models/three")
+    NCCA(2).fit(X, Y, confounds=X[:, 0] > 0, out="models/confounds")
+    for name in ("ncca", "cca", "network-space"):
+        load(f"models/{name}").compact(hidden=4, out=f"models/compact-{name}")
+        load(f"models/{name}").update(*curved_pairs(20, seed=2), out=f"models/updated-{name}")
+    expected, records = {"X": NEW_X, "Y": NEW_Y}, {}
+    for name in sorted(os.listdir("models")):
         model = load(f"models/{name}")
-        expected[name] = np.hstack([model.transform(NEW_X), model.transform_y(NEW_Y)])
-        expected[f"{name}-training"] = np.hstack([model.embedding_x_, model.embedding_y_])
+        more = {"confounds": NEW_X[:, 0] > 0} if name == "confounds" else {}
+        both = model.transform(NEW_X, **more), model.transform_y(NEW_Y, **more)
+        expected[name] = np.hstack(both)
+        if not name.startswith("compact"):
+            expected[f"{name}-training"] = np.hstack([model.embedding_x_, model.embedding_y_])
         records[name] = {
             "class": type(model).__name__,
             "settings": {key: repr(value) for key, value in model.get_params().items()},
             "attributes": [key for key in vars(model) if key[0] != "_" and key[-1] == "_"],
-            "drift": model.drift(NEW_X),
+            "drift": model.drift(NEW_X, **more),
         }
     np.savez("expected.npz", **expected)
     Path("models.json").write_text(json.dumps(records))

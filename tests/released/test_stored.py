@@ -35,12 +35,15 @@ def test_a_model_of_each_estimator_opens_whole(stored, tmp_path):
         settings = {key: repr(value) for key, value in model.get_params().items()}
         assert record["settings"].items() <= settings.items()
         assert not [key for key in record["attributes"] if not hasattr(model, key)], name
-        assert model.drift(expected["X"]) == pytest.approx(record["drift"], rel=1e-3), name
-        training = np.hstack([model.embedding_x_, model.embedding_y_])
-        np.testing.assert_array_equal(training, expected[f"{name}-training"], name)
+        x, y = expected["X"], expected["Y"]
+        more = {"confounds": x[:, 0] > 0} if name == "confounds" else {}
+        assert model.drift(x, **more) == pytest.approx(record["drift"], rel=1e-3), name
+        if not name.startswith("compact"):
+            training = np.hstack([model.embedding_x_, model.embedding_y_])
+            np.testing.assert_array_equal(training, expected[f"{name}-training"], name)
         model.save(tmp_path / name)
         for each in (model, load(tmp_path / name)):
-            both = np.hstack([each.transform(expected["X"]), each.transform_y(expected["Y"])])
+            both = np.hstack([each.transform(x, **more), each.transform_y(y, **more)])
             assert_allclose(both, expected[name], atol=1e-4, err_msg=name)
         cli("info", stored / "models" / name).ok()
 
@@ -50,7 +53,8 @@ def test_a_model_without_a_sample_does_what_it_can_and_names_the_fix_for_the_res
     x, y = expected["X"], expected["Y"]
     for name in ("ncca", "cca"):
         model = load(stored / "models" / name)
-        for call in (model.loadings, partial(model.predict, x)):
+        is_first_format = model.info_["format_version"] == 1
+        for call in (model.loadings, partial(model.predict, x)) if is_first_format else ():
             with pytest.raises(ModelError, match=r"earlier version.*Fit it again"):
                 call()
         f, g = np.hsplit(expected[name], 2)
@@ -60,6 +64,17 @@ def test_a_model_without_a_sample_does_what_it_can_and_names_the_fix_for_the_res
             model.match(x[:1], y[:1]).scores[0], model.pair_scores(x[:1], y[:1]), atol=1e-4
         )
         assert np.corrcoef(model.update(x, y).transform(x)[:, 0], f[:, 0])[0, 1] > 0.95
+
+
+def test_every_full_model_can_be_updated_and_compacted(stored, tmp_path):
+    expected = np.load(stored / "expected.npz")
+    x, y = expected["X"], expected["Y"]
+    for name in json.loads((stored / "models.json").read_text()):
+        if name.startswith(("compact", "confounds", "three", "dcca")):
+            continue
+        model = load(stored / "models" / name).update(x[:10], y[:10], out=tmp_path / name)
+        for each in (model, model.compact(hidden=32)) if "space" in name else [model]:
+            assert np.corrcoef(each.transform(x)[:, 0], expected[name][:, 0])[0, 1] > 0.9, name
 
 
 def test_a_kept_operator_opens(stored):
