@@ -19,8 +19,6 @@ CLASSES = [
 @pytest.mark.filterwarnings("ignore::ncca_scale.NCCAWarning")
 @pytest.mark.parametrize("kind", CLASSES, ids=lambda kind: kind.__name__)
 def test_the_example(kind):
-    if kind.__name__ == "DCCA":
-        pytest.importorskip("torch")
     example = doctest.DocTestParser().get_doctest(kind.__doc__, {}, kind.__name__, None, None)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted > 0 == failed

@@ -48,7 +48,7 @@ def test_released_commands_take_the_same_flags(release):
     flags, released = surface.flags(), dict(recorded(release, "flags"))
     for name, before in released.items():
         now = flags[name]
-        assert now["default"] == before["default"], name
+        assert json.loads(json.dumps(now["default"])) == before["default"], name
         widened = before["nargs"] is None and now["nargs"] in ("?", "+", "*")
         assert widened or now["nargs"] == before["nargs"], name
         assert now["required"] <= before["required"], name

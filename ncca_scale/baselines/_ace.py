@@ -1,10 +1,11 @@
 """The ACE estimator."""
 
+from types import SimpleNamespace
 from typing import Any
 
+from ncca_scale import settings
 from ncca_scale.baselines._alternation import ACEMethod
-from ncca_scale.estimators import settings
-from ncca_scale.estimators.neighbor_settings import NeighborEstimator
+from ncca_scale.estimators.base import NeighborEstimator
 from ncca_scale.storage import PathLike
 from ncca_scale.views import ReadOptions
 
@@ -59,33 +60,20 @@ class ACE(NeighborEstimator):
         work_dir: PathLike | None = None,
         verbose: bool = False,
         random_state: Any = 0,
+        normalize: Any = None,
+        check: bool = False,
+        missing: str | None = None,
+        significance: bool = False,
     ) -> None:
-        self.n_components = n_components
-        self.n_neighbors = n_neighbors
-        self.bandwidth = bandwidth
-        self.max_iter = max_iter
-        self.tol = tol
-        self.pca = pca
-        self.search = search
-        self.recall = recall
-        self.extension = extension
-        self.extension_neighbors = extension_neighbors
-        self.extension_bandwidth = extension_bandwidth
-        self.extension_ridge = extension_ridge
-        self.standardize = standardize
-        self.metric = metric
-        self.read_options = read_options
-        self.work_dir = work_dir
-        self.verbose = verbose
-        self.random_state = random_state
+        self._store(locals())
 
     @property
     def n_iter_(self) -> int:
         """The steps that the fit took."""
         return len(self._fitted().info["residuals"])
 
-    def _method(self) -> ACEMethod:
-        tolerance = settings.number("tol", self.tol, highest=1)
+    def _method(self, own: SimpleNamespace) -> ACEMethod:
+        tolerance = settings.number("tol", own.tol, highest=1)
         return ACEMethod(
-            self._neighborhoods(), tolerance, settings.whole("max_iter", self.max_iter)
+            self._neighborhoods(own), tolerance, settings.whole("max_iter", own.max_iter)
         )

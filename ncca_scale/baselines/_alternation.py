@@ -8,16 +8,17 @@ from operator import add
 import numpy as np
 
 from ncca_scale.fitting import checks
-from ncca_scale.fitting.description import Fit, Learned
+from ncca_scale.fitting.description import Fit, Learned, Method
 from ncca_scale.fitting.graphs import Neighborhoods, smoothed
 from ncca_scale.linalg.panel import Panel, Source, store
-from ncca_scale.methods.affinity import Affinity, affinity
-from ncca_scale.methods.extension import regression
+from ncca_scale.methods.cca import inverse_root
+from ncca_scale.neighbors.affinity import Affinity, affinity
+from ncca_scale.neighbors.extension import regression
 from ncca_scale.reduce.moments import Moments, moments_of
-from ncca_scale.reduce.rows import pieces
 from ncca_scale.runtime.job import Job, current_job
 from ncca_scale.runtime.plan import Problem
 from ncca_scale.storage.checkpoint import Checkpoint
+from ncca_scale.views.batching import pieces
 
 _STEP_ROWS = 4096
 _NULL_VARIANCE = 1e-10  # Of a regression of scores that have variance 1.
@@ -50,7 +51,7 @@ class _Result:
 
 
 @dataclass(frozen=True)
-class ACEMethod:
+class ACEMethod(Method):
     neighborhoods: Neighborhoods
     tolerance: float
     max_steps: int
@@ -134,18 +135,12 @@ def _expect(
     moments = job.fold(partial(_collect, weights, outbox, out, others), blocks, add)
     width = len(moments.mean) // (1 + len(others))
     own, *crossed = np.hsplit(moments.covariance[:width], 1 + len(others))
-    whiten = _inverse_root(own)
+    whiten = inverse_root(own, _NULL_VARIANCE)
     # The others are whitened here too, since the first step's scores are raw noise.
     spans = [slice(width * n, width * (n + 1)) for n in range(1, 1 + len(others))]
-    roots = [_inverse_root(moments.covariance[span, span]) for span in spans]
+    roots = [inverse_root(moments.covariance[span, span], _NULL_VARIANCE) for span in spans]
     correlations = [whiten @ cross @ root for cross, root in zip(crossed, roots, strict=True)]
     return _Scores(out.block, moments.mean[:width], whiten), folder, correlations
-
-
-def _inverse_root(covariance: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(covariance)
-    real = values > _NULL_VARIANCE
-    return np.asarray(vectors[:, real] / np.sqrt(values[real]) @ vectors[:, real].T)
 
 
 def _noise(weights: Affinity, width: int, seed: int, index: int) -> np.ndarray:

@@ -1,20 +1,14 @@
 """The deep CCA estimator."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from ncca_scale.baselines._feature_cca import feature_cca
-from ncca_scale.baselines._network import TORCH_BYTES, Training, load_torch, train, training_bytes
-from ncca_scale.baselines._pairs import bucket_bytes, deal
-from ncca_scale.estimators import settings
+from ncca_scale import settings
+from ncca_scale.baselines._network import DeepMethod
 from ncca_scale.estimators.base import TwoViewEstimator
-from ncca_scale.fitting.checks import check_dimensions
-from ncca_scale.fitting.description import Fit, Learned
-from ncca_scale.methods.kernel_cca import task_bytes
-from ncca_scale.runtime.plan import Problem
 from ncca_scale.storage import PathLike
 from ncca_scale.views import ReadOptions
 
@@ -22,8 +16,7 @@ from ncca_scale.views import ReadOptions
 class DCCA(TwoViewEstimator):
     """Deep CCA: a ReLU network for each view, trained on minibatches, then a linear CCA.
 
-    Fitting needs the ``torch`` extra, and trains on one worker at a time. A fitted model is plain
-    arrays, and needs no torch.
+    It trains on one worker at a time.
 
     Parameters
     ----------
@@ -71,73 +64,26 @@ class DCCA(TwoViewEstimator):
         work_dir: PathLike | None = None,
         verbose: bool = False,
         random_state: Any = 0,
+        normalize: Any = None,
+        check: bool = False,
+        missing: str | None = None,
+        significance: bool = False,
     ) -> None:
-        self.n_components = n_components
-        self.hidden_layers = hidden_layers
-        self.epochs = epochs
-        self.batch_size = batch_size
-        self.learning_rate = learning_rate
-        self.weight_decay = weight_decay
-        self.ridge = ridge
-        self.pca = pca
-        self.standardize = standardize
-        self.metric = metric
-        self.read_options = read_options
-        self.work_dir = work_dir
-        self.verbose = verbose
-        self.random_state = random_state
+        self._store(locals())
 
-    def _method(self) -> "_DeepMethod":
-        layers = self.hidden_layers
+    def _method(self, own: SimpleNamespace) -> DeepMethod:
+        layers = own.hidden_layers
         nested = _is_sequence(layers) and any(map(_is_sequence, layers))
-        hidden = settings.pair("hidden_layers", layers if nested else [layers], _layer_widths)
-        training = Training(
-            [(*widths, int(self.n_components)) for widths in hidden],
-            settings.pair("ridge", self.ridge, settings.number),
-            settings.whole("epochs", self.epochs),
+        hidden = settings.each("hidden_layers", layers if nested else [layers], _layer_widths, 2)
+        return DeepMethod(
+            [(*widths, own.n_components) for widths in hidden],
+            settings.each("ridge", own.ridge, settings.number, 2),
+            settings.whole("epochs", own.epochs),
             # In a smaller minibatch any outputs correlate perfectly, and nothing is learned.
-            settings.whole("batch_size", self.batch_size, lowest=2 * self.n_components + 1),
-            settings.number("learning_rate", self.learning_rate),
-            settings.number("weight_decay", self.weight_decay, zero=True),
-            seed=0,
+            settings.whole("batch_size", own.batch_size, lowest=2 * own.n_components + 1),
+            settings.number("learning_rate", own.learning_rate),
+            settings.number("weight_decay", own.weight_decay, zero=True),
         )
-        load_torch()
-        return _DeepMethod(training)
-
-
-@dataclass(frozen=True)
-class _DeepMethod:
-    """The sizes in ``training`` lack the inputs' until the views are reduced."""
-
-    training: Training
-
-    def _given(self, dims: Sequence[int], **changes: Any) -> Training:
-        sizes = [(count, *rest) for count, rest in zip(dims, self.training.sizes, strict=True)]
-        return replace(self.training, sizes=sizes, **changes)
-
-    def needs(self, problem: Problem) -> Problem:
-        dims = [view.dims for view in problem.views]
-        training = self._given(dims, batch_size=min(self.training.batch_size, problem.n_rows))
-        held = TORCH_BYTES + bucket_bytes(dims, 2 * training.batch_size)
-        tasks = {"train": training_bytes(training), "features": task_bytes(training.sizes)}
-        return replace(problem, extra=tuple((name, held + size) for name, size in tasks.items()))
-
-    def learn(self, fit: Fit) -> Learned:
-        training = self._given([view.dims for view in fit.views.values()], seed=fit.seed)
-        for view, sizes in zip(fit.views, training.sizes, strict=True):
-            if len(sizes) == 2:
-                check_dimensions(fit.n_components, sizes[0], view)
-        pairs = deal(fit, 2 * training.batch_size)
-        with fit.job.stage("train"):
-            networks, history = train(fit.job, pairs, training)
-        learned = feature_cca(fit, pairs, networks, training.ridges)
-        if stuck := int(np.sum(learned.values < training.batch_size**-0.5)):
-            fit.job.warn(
-                f"{stuck} of the {len(learned.values)} components correlate less than chance does "
-                "in a minibatch, so training cannot have shaped them. If the views share that "
-                "many, raise batch_size or epochs, or train more components and keep the first."
-            )
-        return replace(learned, info={"training_correlations": history})
 
 
 def _is_sequence(value: Any) -> bool:

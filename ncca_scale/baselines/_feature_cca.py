@@ -1,62 +1,57 @@
-"""Ridge CCA between two feature maps. Matrices travel as files, and never reach the driver."""
+"""Ridge CCA between two feature maps."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ncca_scale import storage
-from ncca_scale.baselines._pairs import Pairs
-from ncca_scale.fitting.checks import check_rank
-from ncca_scale.fitting.description import Fit, Learned
-from ncca_scale.methods.features import Features
-from ncca_scale.methods.kernel_cca import feature_sums, variates
-from ncca_scale.storage.blocks import Block, write_block
-
-FeatureSource = Callable[[], Features]
-"""Makes or reads a view's feature map, inside a task."""
+from ncca_scale.fitting.checks import check_dimensions
+from ncca_scale.fitting.description import Fit, Learned, Method
+from ncca_scale.fitting.feature_cca import Sums, as_learned
+from ncca_scale.linalg.sampling import sample_of
+from ncca_scale.methods.kernel_cca import task_bytes
+from ncca_scale.runtime.plan import BATCH_BYTES, Problem
+from ncca_scale.stages.features import Features, Fourier, Identity, Nystrom
 
 
-def feature_cca(
-    fit: Fit, pairs: Pairs, sources: Sequence[FeatureSource], ridges: Sequence[float]
-) -> Learned:
-    """Return the leading singular values, and each view's `Projection` arrays."""
-    job, n_components = fit.job, fit.n_components
-    folder = job.folder("features")
-    urls = [f"{folder}/projection-{letter}" for letter in "xy"]
+@dataclass(frozen=True)
+class KernelMethod(Method):
+    """Each view's features are of kind "linear", "nkcca" or "fkcca"."""
 
-    def solve() -> np.ndarray:
-        n_shares = min(pairs.n_buckets, 2 * job.runner.resources.slots)
-        name = f"features/{n_shares}"  # A job may resume on a cluster of another size.
-        files = [f"{job.folder(name)}/{share}" for share in range(n_shares)]
-        shares = [(url, range(i, pairs.n_buckets, n_shares)) for i, url in enumerate(files)]
-        with job.stage("features"):
-            job.map_once(f"{name}/done", partial(_accumulate, pairs, sources), shares)
-        with job.stage("solve"):
-            return job.map(partial(_solve, sources, ridges, n_components, urls), [files])[0]
+    kinds: Sequence[str]
+    ranks: Sequence[int]
+    bandwidths: Sequence[float]
+    ridges: Sequence[float]
 
-    values = np.array(job.once("features/values", solve))
-    for name in filter(str.isdigit, storage.children(folder)):
-        storage.remove(f"{folder}/{name}")
-    check_rank(values > 0)
-    views = {view: Block(url).read_all() for view, url in zip(fit.views, urls, strict=True)}
-    return Learned(values, {f"{v}/features/{k}": a for v in views for k, a in views[v].items()})
+    def needs(self, problem: Problem) -> Problem:
+        dims = [view.dims for view in problem.views]
+        sizes = [(d, self._width(at, d, problem.n_rows)) for at, d in enumerate(dims)]
+        return replace(problem, extra=(("features", task_bytes(sizes) + 2 * BATCH_BYTES),))
+
+    def learn(self, fit: Fit) -> Learned:
+        for at, (name, view) in enumerate(fit.views.items()):
+            check_dimensions(fit.n_components, self._width(at, view.dims, fit.n_rows), name)
+        with fit.job.stage("features"):
+            size = max(self.ranks) if "nkcca" in self.kinds else 1
+            sample = sample_of(fit.job, fit.rows, size, fit.seed)
+        maps = [self._features(at, rows, fit.seed) for at, rows in enumerate(sample)]
+        return feature_cca(fit, maps, self.ridges)
+
+    def _width(self, at: int, dims: int, n_rows: int) -> int:
+        rank = self.ranks[at]
+        return {"linear": dims, "nkcca": min(rank, n_rows), "fkcca": rank}[self.kinds[at]]
+
+    def _features(self, at: int, sample: np.ndarray, seed: int) -> Features:
+        rank, bandwidth, dims = self.ranks[at], self.bandwidths[at], sample.shape[1]
+        if self.kinds[at] == "nkcca":
+            return Nystrom.at(sample[:rank], bandwidth)
+        if self.kinds[at] == "fkcca":
+            return Fourier.drawn((dims, rank), bandwidth, (seed, at))
+        return Identity(dims)
 
 
-def _accumulate(pairs: Pairs, sources: Sequence[FeatureSource], share: tuple[str, range]) -> None:
-    url, buckets = share
-    write_block(url, feature_sums([source() for source in sources], map(pairs.bucket, buckets)))
-
-
-def _solve(
-    sources: Sequence[FeatureSource],
-    ridges: Sequence[float],
-    count: int,
-    urls: Sequence[str],
-    files: Sequence[str],
-) -> np.ndarray:
-    maps = [source() for source in sources]
-    values, projections = variates([Block(url) for url in files], maps, ridges, count)
-    for url, projection in zip(urls, projections, strict=True):
-        write_block(url, projection.arrays)
-    return values
+def feature_cca(fit: Fit, maps: Sequence[Features], ridges: Sequence[float]) -> Learned:
+    with fit.job.stage("features"):
+        sums = Sums.gathered(fit.job, fit.rows, maps)
+    with fit.job.stage("solve"):
+        return as_learned(fit, *sums.solved(ridges, fit.n_components))

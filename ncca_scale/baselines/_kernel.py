@@ -1,20 +1,13 @@
 """The estimators of approximate kernel CCA."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
-from ncca_scale.baselines._feature_cca import feature_cca
-from ncca_scale.baselines._pairs import Pairs, bucket_bytes, deal
+from ncca_scale import settings
+from ncca_scale.baselines._feature_cca import KernelMethod
 from ncca_scale.errors import InputError
-from ncca_scale.estimators import settings
 from ncca_scale.estimators.base import TwoViewEstimator
-from ncca_scale.fitting.checks import check_dimensions
-from ncca_scale.fitting.description import Fit, Learned
-from ncca_scale.methods.features import Features, fourier, linear, nystrom
-from ncca_scale.methods.kernel_cca import task_bytes
-from ncca_scale.runtime.plan import Problem
 from ncca_scale.storage import PathLike
 from ncca_scale.views import ReadOptions
 
@@ -38,34 +31,27 @@ class _KernelCCA(TwoViewEstimator):
         work_dir: PathLike | None = None,
         verbose: bool = False,
         random_state: Any = 0,
+        normalize: Any = None,
+        check: bool = False,
+        missing: str | None = None,
+        significance: bool = False,
     ) -> None:
-        self.n_components = n_components
-        self.rank = rank
-        self.bandwidth = bandwidth
-        self.ridge = ridge
-        self.kernel = kernel
-        self.pca = pca
-        self.standardize = standardize
-        self.metric = metric
-        self.read_options = read_options
-        self.work_dir = work_dir
-        self.verbose = verbose
-        self.random_state = random_state
+        self._store(locals())
 
-    def _method(self) -> "_KernelMethod":
-        ranks = settings.pair("rank", self.rank, partial(settings.whole, highest=_MAX_RANK))
-        kernels = settings.pair("kernel", self.kernel, partial(settings.one_of, choices=_KERNELS))
+    def _method(self, own: SimpleNamespace) -> KernelMethod:
+        ranks = settings.each("rank", own.rank, partial(settings.whole, highest=_MAX_RANK), 2)
+        kernels = settings.each("kernel", own.kernel, partial(settings.one_of, choices=_KERNELS), 2)
         for rank, kernel in zip(ranks, kernels, strict=True):
-            if rank < self.n_components and kernel != "linear":
+            if rank < own.n_components and kernel != "linear":
                 raise InputError(
-                    f"Too many components: n_components is {self.n_components}, but rank is "
+                    f"Too many components: n_components is {own.n_components}, but rank is "
                     f"{rank}. Ask for fewer, or raise the rank."
                 )
-        return _KernelMethod(
+        return KernelMethod(
             [kernel if kernel == "linear" else self._name for kernel in kernels],
             ranks,
-            settings.pair("bandwidth", self.bandwidth, settings.number),
-            settings.pair("ridge", self.ridge, settings.number),
+            settings.each("bandwidth", own.bandwidth, settings.number, 2),
+            settings.each("ridge", own.ridge, settings.number, 2),
         )
 
 
@@ -118,37 +104,3 @@ class FKCCA(_KernelCCA):
     """
 
     _name = "fkcca"
-
-
-@dataclass(frozen=True)
-class _KernelMethod:
-    """Each view's features are of kind "linear", "nkcca" or "fkcca"."""
-
-    kinds: Sequence[str]
-    ranks: Sequence[int]
-    bandwidths: Sequence[float]
-    ridges: Sequence[float]
-
-    def needs(self, problem: Problem) -> Problem:
-        dims = [view.dims for view in problem.views]
-        sizes = [(d, self._width(at, d, problem.n_rows)) for at, d in enumerate(dims)]
-        return replace(problem, extra=(("features", task_bytes(sizes) + bucket_bytes(dims)),))
-
-    def learn(self, fit: Fit) -> Learned:
-        for at, (name, view) in enumerate(fit.views.items()):
-            check_dimensions(fit.n_components, self._width(at, view.dims, fit.n_rows), name)
-        pairs = deal(fit)
-        views = enumerate(fit.views.values())
-        sources = [partial(self._features, pairs, at, view.dims, fit.seed) for at, view in views]
-        return feature_cca(fit, pairs, sources, self.ridges)
-
-    def _width(self, at: int, dims: int, n_rows: int) -> int:
-        rank = self.ranks[at]
-        return {"linear": dims, "nkcca": min(rank, n_rows), "fkcca": rank}[self.kinds[at]]
-
-    def _features(self, pairs: Pairs, at: int, dims: int, seed: int) -> Features:
-        if self.kinds[at] == "nkcca":
-            return nystrom(pairs.sample(at, self.ranks[at]), self.bandwidths[at])
-        if self.kinds[at] == "fkcca":
-            return fourier((dims, self.ranks[at]), self.bandwidths[at], (seed, at))
-        return linear(dims)

@@ -1,150 +1,150 @@
 """Deep CCA's training: one task an epoch, with the networks and Adam's state in a file between."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from types import ModuleType
-from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ncca_scale import storage
-from ncca_scale.baselines._pairs import Pairs
-from ncca_scale.errors import InputError, require
-from ncca_scale.methods.features import Features
-from ncca_scale.runtime.job import Job
-from ncca_scale.storage.blocks import Arrays, Block, write_block
+from ncca_scale.baselines._feature_cca import feature_cca
+from ncca_scale.baselines._pairs import Pairs, bucket_bytes, deal
+from ncca_scale.errors import InputError
+from ncca_scale.fitting import checks
+from ncca_scale.fitting.description import Fit, Learned, Method
+from ncca_scale.methods.kernel_cca import task_bytes
+from ncca_scale.methods.training import Learner
+from ncca_scale.runtime.plan import Problem
+from ncca_scale.stages.base import NamedArrays
+from ncca_scale.stages.network import Network
+from ncca_scale.storage.blocks import Block, write_block
 
-TORCH_BYTES = 300 * 2**20  # Resident size of the CPU build, with its optimisers loaded.
-_ADAM_STATE = ("step", "exp_avg", "exp_avg_sq")
+_SECOND_MOMENTUM, _EPSILON = 0.999, 1e-8  # Adam's usual ones.
 
 
 @dataclass(frozen=True)
-class Training:
-    """``sizes`` holds each view's layer widths, from its input to its output."""
+class DeepMethod(Method):
+    """``layers`` holds each view's widths, up to its output."""
 
-    sizes: Sequence[Sequence[int]]
+    layers: Sequence[Sequence[int]]
     ridges: Sequence[float]
     epochs: int
     batch_size: int
     learning_rate: float
     weight_decay: float
-    seed: int
+
+    def needs(self, problem: Problem) -> Problem:
+        dims, batch = [view.dims for view in problem.views], min(self.batch_size, problem.n_rows)
+        sizes = self._sizes(dims)
+        weights = sum((a + 1) * b for widths in sizes for a, b in pairwise(widths))
+        # An even split of a bucket makes batches of up to twice the size asked for.
+        training = 4 * (8 * weights + 4 * batch * sum(map(sum, sizes))) + bucket_bytes(
+            dims, 2 * batch
+        )
+        return replace(problem, extra=(("train", training), ("features", task_bytes(sizes))))
+
+    def learn(self, fit: Fit) -> Learned:
+        job, sizes = fit.job, self._sizes([view.dims for view in fit.views.values()])
+        for view, widths in zip(fit.views, sizes, strict=True):
+            if len(widths) == 2:
+                checks.check_dimensions(fit.n_components, widths[0], view)
+        pairs, folder, history = deal(fit, 2 * self.batch_size), job.folder("network"), []
+        run = partial(self._run_epoch, pairs, sizes, fit.seed, folder, job.runner.resources.threads)
+        with job.stage("train"):
+            for epoch in range(self.epochs):
+                [done] = job.map_once(f"network/done-{epoch}", run, [epoch])
+                history.append(float(done["correlation"]))
+                storage.remove(f"{folder}/{epoch - 1}")
+        learners = self._learners(sizes, fit.seed, folder, self.epochs)
+        learned = feature_cca(fit, [Network(each.layers) for each in learners], self.ridges)
+        if stuck := int(np.sum(learned.values < self.batch_size**-0.5)):
+            job.warn(
+                f"{stuck} of the {len(learned.values)} components correlate less than chance does "
+                "in a minibatch, so training cannot have shaped them. If the views share that "
+                "many, raise batch_size or epochs, or train more components and keep the first."
+            )
+        return replace(learned, info={"training_correlations": history})
+
+    def _sizes(self, dims: Sequence[int]) -> list[Sequence[int]]:
+        return [(count, *rest) for count, rest in zip(dims, self.layers, strict=True)]
+
+    def _learners(
+        self, sizes: Sequence[Sequence[int]], seed: int, folder: str, epoch: int
+    ) -> list[Learner]:
+        """Return the networks as they are before an epoch."""
+        learners = [Learner(each, self.weight_decay, _SECOND_MOMENTUM, _EPSILON) for each in sizes]
+        rng, saved = (
+            np.random.default_rng([seed, 0]),
+            Block(f"{folder}/{epoch - 1}") if epoch else None,
+        )
+        for at, learner in enumerate(learners):
+            if saved is not None:
+                learner.state[:], learner.n_steps = saved[f"{at}"], saved["n_steps"].item()
+                continue
+            for depth, (weights, bias) in enumerate(learner.layers):
+                # He's scale. A reduced row has length 1, like a single input of variance 1.
+                weights[:] = rng.normal(0, np.sqrt(2 / len(weights)) if depth else 1, weights.shape)
+                bias[:] = rng.normal(0, 0.1, bias.shape)
+        return learners
+
+    def _run_epoch(
+        self,
+        pairs: Pairs,
+        sizes: Sequence[Sequence[int]],
+        seed: int,
+        folder: str,
+        threads: int,
+        epoch: int,
+    ) -> NamedArrays:
+        learners, correlations = self._learners(sizes, seed, folder, epoch), []
+        # Half a cosine, so that the last epochs settle.
+        rate = float(self.learning_rate * (1 + np.cos(np.pi * epoch / self.epochs)) / 2)
+        try:
+            with threadpool_limits(threads, "blas"), np.errstate(over="raise", invalid="raise"):
+                for batch in _minibatches(pairs, self.batch_size, seed, epoch):
+                    outputs = [learner(rows) for learner, rows in zip(learners, batch, strict=True)]
+                    correlation, gradients = total_correlation(outputs, self.ridges)
+                    correlations.append(correlation)
+                    for learner, gradient in zip(learners, gradients, strict=True):
+                        learner.improve(-gradient.astype(np.float32), rate)
+        except (np.linalg.LinAlgError, FloatingPointError):
+            raise InputError(
+                f"DCCA's training diverged in epoch {epoch + 1}. "
+                "Lower learning_rate, or raise ridge."
+            ) from None
+        state = {f"{at}": learner.state for at, learner in enumerate(learners)}
+        write_block(f"{folder}/{epoch}", state | {"n_steps": np.array(learners[0].n_steps)})
+        return {"correlation": np.array(np.mean(correlations))}
 
 
-def training_bytes(training: Training) -> int:
-    weights = sum((a + 1) * b for sizes in training.sizes for a, b in pairwise(sizes))
-    # An even split of a bucket makes batches of up to twice the size asked for.
-    activations = 2 * training.batch_size * sum(map(sum, training.sizes))
-    return 4 * (6 * weights + 2 * activations)
-
-
-def load_torch() -> ModuleType:
-    return require("torch", "torch", "Fitting DCCA")
-
-
-def train(job: Job, pairs: Pairs, training: Training) -> tuple[list[partial], list[float]]:
-    """Return what reads each view's network, and each epoch's mean minibatch correlation."""
-    folder = job.folder("network")
-    run = partial(_run_epoch, pairs, training, folder, job.runner.resources.threads)
-    history = []
-    for epoch in range(training.epochs):
-        history.append(float(job.map_once(f"network/done-{epoch}", run, [epoch])[0]["correlation"]))
-        storage.remove(f"{folder}/{epoch - 1}")
-    last = f"{folder}/{training.epochs - 1}"
-    views = zip("xy", training.sizes, strict=True)
-    return [
-        partial(_read_network, last, letter, len(sizes) - 1) for letter, sizes in views
-    ], history
-
-
-def _read_network(url: str, letter: str, depth: int) -> Features:
-    state = Block(url)
-    names = [f"{kind}{layer}" for layer in range(depth) for kind in ("weights", "bias")]
-    return Features({name: state[f"{letter}/{name}"].copy() for name in names})
-
-
-def _initial_weights(training: Training) -> Iterator[tuple[str, np.ndarray]]:
-    rng = np.random.default_rng([training.seed, 0])
-    for letter, sizes in zip("xy", training.sizes, strict=True):
-        for layer, shape in enumerate(pairwise(sizes)):
-            # He's scale. A reduced row has length 1, like a single input of variance 1.
-            scale = np.sqrt(2 / shape[0]) if layer else 1.0
-            yield f"{letter}/weights{layer}", rng.normal(0, scale, shape).astype(np.float32)
-            yield f"{letter}/bias{layer}", rng.normal(0, 0.1, shape[1]).astype(np.float32)
-
-
-def _run_epoch(pairs: Pairs, training: Training, folder: str, threads: int, epoch: int) -> Arrays:
-    torch = load_torch()
-    state = Block(f"{folder}/{epoch - 1}").read_all() if epoch else dict(_initial_weights(training))
-    weights = {
-        name: torch.from_numpy(array).requires_grad_()
-        for name, array in state.items()
-        if name.startswith(("x/", "y/"))
-    }
-    # Half a cosine, so that the last epochs settle.
-    rate = training.learning_rate * (1 + np.cos(np.pi * epoch / training.epochs)) / 2
-    optimizer = torch.optim.AdamW(weights.values(), rate, weight_decay=training.weight_decay)
-    for name, tensor in weights.items() if epoch else ():
-        optimizer.state[tensor] = {k: torch.from_numpy(state[f"{k}/{name}"]) for k in _ADAM_STATE}
-
-    correlations = []
-    callers_threads = torch.get_num_threads()
-    torch.set_num_threads(threads)
-    try:
-        with torch.enable_grad():
-            for batch in _minibatches(pairs, training, epoch):
-                outputs = [
-                    _forward(weights, letter, len(sizes) - 1, torch.from_numpy(rows))
-                    for letter, sizes, rows in zip("xy", training.sizes, batch, strict=True)
-                ]
-                correlation = _total_correlation(outputs, training.ridges)
-                optimizer.zero_grad()
-                (-correlation).backward()
-                optimizer.step()
-                correlations.append(correlation.item())
-    except torch.linalg.LinAlgError:
-        raise InputError(
-            f"DCCA's training diverged in epoch {epoch + 1}. Lower learning_rate, or raise ridge."
-        ) from None
-    finally:
-        torch.set_num_threads(callers_threads)
-
-    for name, tensor in weights.items():  # The weights share their memory with ``state``.
-        state |= {f"{key}/{name}": optimizer.state[tensor][key].numpy() for key in _ADAM_STATE}
-    write_block(f"{folder}/{epoch}", state)
-    return {"correlation": np.array(np.mean(correlations))}
-
-
-def _minibatches(pairs: Pairs, training: Training, epoch: int) -> Iterator[tuple[np.ndarray, ...]]:
-    rng = np.random.default_rng([training.seed, 1, epoch])
-    for index in rng.permutation(pairs.n_buckets):
-        x, y = pairs.bucket(index)
-        for chosen in np.array_split(
-            rng.permutation(len(x)), max(1, len(x) // training.batch_size)
-        ):
-            yield x[chosen], y[chosen]
-
-
-def _forward(weights: dict[str, Any], letter: str, depth: int, rows: Any) -> Any:
-    for layer in range(depth):
-        inputs = rows.relu() if layer else rows
-        rows = weights[f"{letter}/bias{layer}"].addmm(inputs, weights[f"{letter}/weights{layer}"])
-    return rows
-
-
-def _total_correlation(outputs: Sequence[Any], ridges: Sequence[float]) -> Any:
-    """Return the trace of the whitened cross-covariance.
+def total_correlation(
+    outputs: Sequence[np.ndarray], ridges: Sequence[float]
+) -> tuple[float, list[np.ndarray]]:
+    """Return the trace of the whitened cross-covariance, and its gradient for each view's outputs.
 
     Its trace norm has the same maximum, since a last layer can rotate. But the norm also rewards a
     minibatch's chance correlations, of either sign, so training settles on heavy-tailed noise.
     """
-    torch = load_torch()
-    whitened = []
+    root, inverses, whitened = len(outputs[0]) ** 0.5, [], []
     for rows, ridge in zip(outputs, ridges, strict=True):
-        rows = rows.double()
-        rows = (rows - rows.mean(dim=0)) / len(rows) ** 0.5
-        factor = torch.linalg.cholesky(rows.T @ rows + ridge * torch.eye(rows.shape[1]).double())
-        whitened.append(torch.linalg.solve_triangular(factor, rows.T, upper=False))
-    return (whitened[0] * whitened[1]).sum()
+        rows = (rows - rows.mean(axis=0, dtype=np.float64)) / root
+        factor = np.linalg.cholesky(rows.T @ rows + ridge * np.eye(rows.shape[1]))
+        inverses.append(np.linalg.inv(factor))
+        whitened.append(rows @ inverses[-1].T)
+    gradients = []
+    for own, other, inverse in zip(whitened, whitened[::-1], inverses, strict=True):
+        lower = np.tril(other.T @ own)  # Through the Cholesky factor.
+        gradients.append((other - own @ (lower + np.tril(lower, -1).T)) @ inverse / root)
+    return float(np.vdot(*whitened)), gradients
+
+
+def _minibatches(
+    pairs: Pairs, size: int, seed: int, epoch: int
+) -> Iterator[tuple[np.ndarray, ...]]:
+    rng = np.random.default_rng([seed, 1, epoch])
+    for index in rng.permutation(pairs.n_buckets):
+        x, y = pairs.bucket(index)
+        for chosen in np.array_split(rng.permutation(len(x)), max(1, len(x) // size)):
+            yield x[chosen], y[chosen]

@@ -29,14 +29,6 @@ class Pairs:
         order = np.argsort(keys)
         return x[order], y[order]
 
-    def sample(self, side: int, n_rows: int) -> np.ndarray:
-        """Return ``n_rows`` random rows of view 0 or 1, or all of them if there are fewer."""
-        parts: list[np.ndarray] = []
-        for index in range(self.n_buckets):
-            if (missing := n_rows - sum(map(len, parts))) > 0:
-                parts.append(self.bucket(index)[side][:missing].copy())
-        return np.concatenate(parts)
-
 
 def bucket_bytes(dims: Sequence[int], at_least: int = _FEWEST_ROWS) -> int:
     """Return what reading a bucket holds: its parts, the sorted copy, and the bucket before."""

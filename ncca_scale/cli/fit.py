@@ -19,7 +19,7 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("--unpaired-x", metavar="PATH", help="more rows of X, with no partner")
     parser.add_argument("--unpaired-y", metavar="PATH", help="more rows of Y, with no partner")
     parser.add_argument("--align-to", metavar="MODEL", help="keep this model's coordinates")
-    settings.add_settings(parser)
+    settings.add_settings(subparsers, parser)
     reading.add_read_options(parser)
     options.add_cluster_options(parser, work_dir="MODEL.work")
 

@@ -18,9 +18,14 @@ def add_command(
     return parser
 
 
+def may_run(subparsers: Any, parser: argparse.ArgumentParser) -> bool:
+    """The other commands skip the arguments that are slow to import."""
+    return subparsers.only is None or subparsers.choices.get(subparsers.only) is parser
+
+
 def add_step(subparsers: Any, parser: argparse.ArgumentParser, name: str) -> None:
     """If this command may run, add the fields of a class of `jobs.steps`: its ``args.step``."""
-    if subparsers.only is not None and subparsers.choices.get(subparsers.only) is not parser:
+    if not may_run(subparsers, parser):
         return
     from ncca_scale.jobs import steps
 

@@ -14,7 +14,7 @@ def add_parser(subparsers: Any) -> None:
     add_views(parser)
     settings.add_method(parser)
     options.add_json(parser)
-    settings.add_settings(parser)
+    settings.add_settings(subparsers, parser)
     reading.add_read_options(parser)
     options.add_cluster_options(parser, work_dir="a temporary folder")
 

@@ -24,8 +24,8 @@ def add_parser(subparsers: Any) -> None:
         help="try these values, with those of every other --grid, in place of the built-in search",
     )
     parser.add_argument("--effort", type=float, metavar="E", help="0.25 is quick (default: 1)")
-    names = "n_components", "search", "recall", "metric", "check", "random_state"
-    settings.add_settings(parser, names)
+    names = "n_components", "search", "recall", "metric", "check", "significance", "random_state"
+    settings.add_settings(subparsers, parser, names)
     reading.add_read_options(parser)
     options.add_cluster_options(parser, work_dir="MODEL.work")
 

@@ -6,17 +6,17 @@ import numpy as np
 from scipy import sparse
 
 from ncca_scale.embedding.driver import block_rows
-from ncca_scale.embedding.mapper import reducer_of
-from ncca_scale.linalg.panel import Panel, sampled
 from ncca_scale.model import Model
 from ncca_scale.neighbors.base import make_keys
 from ncca_scale.neighbors.scan import Scan
-from ncca_scale.reduce.reducer import FARTHEST, Reducer
-from ncca_scale.reduce.rows import batches
 from ncca_scale.runtime.job import Job
+from ncca_scale.stages.listing import chain_of
+from ncca_scale.stages.reducer import FARTHEST, Reducer
 from ncca_scale.views.base import Rows, View
+from ncca_scale.views.batching import batches
 
-_REFERENCE_ROWS = 2048
+REFERENCE_ROWS = 2048
+"""The sample of reduced training rows that a model keeps."""
 _MEASURED_ROWS = 4096
 _NEIGHBORS = 5
 _SHORTEST = 1e-3  # In reduced units. Discrete data has an own distance of 0.
@@ -25,19 +25,13 @@ _HUDDLED = 0.2  # Of the distance between neighbours.
 _FEWEST_HUDDLED, _BY_CHANCE, _MOST_NARROWNESS = 4, 1e-3, 1000
 
 
-def reference_rows(job: Job, rows: Panel, seed: int) -> np.ndarray:
-    """Return the sample of reduced training rows that a model keeps."""
-    parts = job.map(partial(sampled, rows, _REFERENCE_ROWS, seed), rows.partition.blocks)
-    return np.concatenate([values for _, values in parts])
-
-
 def drift(job: Job, model: Model, name: str, view: View, start: int, stop: int) -> float:
     """Return the largest of three ratios between the new rows and the training rows.
 
     They are of the distance to the nearest reference rows, of the length that the projection
     drops, and of how closely the rows huddle.
     """
-    reducer, reference = reducer_of(model, name), model.arrays.read(f"{name}/reference")
+    reducer, reference = chain_of(model, name).reducer, model.arrays.read(f"{name}/reference")
     share = min(1, _MEASURED_ROWS / (stop - start))
     step = block_rows(view.n_columns, density=view.density)
     blocks = [(first, min(first + step, stop)) for first in range(start, stop, step)]

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ncca_scale import storage
-from ncca_scale.embedding.mapper import Mapper
 from ncca_scale.embedding.needs import Needs, check_needs
 from ncca_scale.errors import InputError
 from ncca_scale.model import MemoryArrays, Model, keep
@@ -20,6 +19,8 @@ from ncca_scale.runtime.job import Job, open_job
 from ncca_scale.runtime.resources import Resources
 from ncca_scale.runtime.runner import active_client, open_runner
 from ncca_scale.runtime.use_plan import embedding_block_bytes
+from ncca_scale.stages.chain import Chain
+from ncca_scale.stages.listing import chain_of
 from ncca_scale.storage.partition import Partition
 from ncca_scale.views import (
     Confounds,
@@ -33,6 +34,7 @@ from ncca_scale.views import (
     lazy_blocks,
     nan_for_gaps,
     open_new,
+    open_new_incomplete,
     open_new_pairs,
     with_confounds,
 )
@@ -92,7 +94,7 @@ class Driver:
         confounds: Any = None,
         **how: Any,
     ) -> View:
-        """Return new rows as the mapper takes them. ``how`` is for `open_new`."""
+        """Return new rows as the chain takes them. ``how`` is for `open_new`."""
         rows = open_new(source, self.name, self.schema, options, job, **how)
         return self.confounded([rows], [source], confounds, options, job)[0]
 
@@ -100,29 +102,30 @@ class Driver:
         self,
         views: Sequence[View],
         sources: Sequence[Any],
-        given: Any,
+        confounds: Any,
         options: ReadOptions,
         job: Job | None,
+        are_paired: bool = True,
     ) -> list[View]:
-        """Put the design of the model's confounds, if it has any, beside paired views."""
+        """Put the design of the model's confounds, if it has any, beside each view."""
+        if not are_paired:
+            own = zip(views, sources, strict=True)
+            return [self.confounded([v], [s], confounds, options, job)[0] for v, s in own]
         if job and (overhead := max(view.read_overhead for view in views)) > _RAW_BYTES:
             check_needs(job, self.model, Needs(), 2 * overhead)
         if not (terms := self.model.info.get("confounds")):
-            if given is not None:
+            if confounds is not None:
                 raise InputError(
                     "The model was fitted without confounds, so it cannot remove them. Give them "
                     "to the fit too."
                 )
             return list(views)
-        design = Confounds(terms).of_new_rows(given, sources, views, options, job)
+        design = Confounds(terms).of_new_rows(confounds, sources, views, options, job)
         return [with_confounds(replace(view, confounds=design)) for view in views]
 
-    def mapper(self, rows: View | None = None, remote: bool = False) -> Mapper:
-        """Return the view's mapper. ``rows`` that no schema has conformed are checked first."""
-        if rows is not None and rows.schema is None:
-            self.check(rows.name, rows.n_columns, rows.columns)
+    def chain(self, remote: bool = False) -> Chain:
         model = self.portable(self.model) if remote else self.model
-        return model.once(f"mapper/{self.view}", partial(Mapper.of, model, self.view))
+        return chain_of(model, self.view)
 
     def portable(self, model: Model) -> Model:
         """Return the model, or another made from it, in a form that pickles small."""
@@ -135,7 +138,7 @@ class Driver:
         return partial(_in_steps, replace(self.embedding(remote), gaps=view.allows_gaps), view)
 
     def embedding(self, remote: bool) -> RowMap:
-        return RowMap("transform", self.mapper(remote=remote), self.model.info["n_components"])
+        return RowMap("transform", self.chain(remote=remote), self.model.info["n_components"])
 
     def to_array(
         self, source: Any, options: ReadOptions, making: Making | None = None, confounds: Any = None
@@ -180,9 +183,12 @@ class Driver:
                 out, rows, task, task.width, job, block_rows=size, columns=task.columns, **options
             )
 
+    @property
+    def stored_schema(self) -> Schema:
+        return Schema.restored(self.model.info["views"][self.view], self._read, self.owner)
+
     def _schema(self) -> Schema:
-        described = self.model.info["views"][self.view]
-        schema = Schema.restored(described, self._read, self.owner)
+        described, schema = self.model.info["views"][self.view], self.stored_schema
         if schema.imputer or described["cosine"] or described.get("normalize"):
             return schema
         return replace(schema, imputer=Imputer.of_means(self._read("mean")))
@@ -198,9 +204,22 @@ def open_pairs(
     options: ReadOptions,
     confounds: Any = None,
 ) -> list[View]:
-    """Return the samples that all the sources have, as the mappers take them."""
+    """Return the samples that all the sources have, as the chains take them."""
     views = open_new_pairs(sources, {d.view: d.schema for d in drivers}, job, options)
     return drivers[0].confounded(views, [*sources.values()], confounds, options, job)
+
+
+def open_samples(
+    drivers: Sequence[Driver],
+    sources: Mapping[str, Any],
+    job: Job,
+    options: ReadOptions,
+    confounds: Any = None,
+) -> tuple[list[View], np.ndarray]:
+    """Like `open_pairs`, with each view's own rows, and which views each sample has."""
+    views, present = open_new_incomplete(sources, {d.view: d.schema for d in drivers}, job, options)
+    inputs, are_paired = [*sources.values()], bool(present.all())
+    return drivers[0].confounded(views, inputs, confounds, options, job, are_paired), present
 
 
 def view_name(names: Sequence[str], view: Any) -> str:
@@ -233,15 +252,15 @@ def spans(view: View, resources: Resources | None, width: int = 0) -> Partition:
     )
 
 
-def embedded_moments(job: Job, mappers: Sequence[Mapper], views: Sequence[View]) -> Moments:
+def embedded_moments(job: Job, chains: Sequence[Chain], views: Sequence[View]) -> Moments:
     """Return the moments of the views' embeddings, side by side."""
     blocks = spans(views[0], job.runner.resources)
-    return job.fold(partial(_moments, mappers, views), blocks, add)
+    return job.fold(partial(_moments, chains, views), blocks, add)
 
 
-def _moments(mappers: Sequence[Mapper], views: Sequence[View], span: tuple[int, int]) -> Moments:
+def _moments(chains: Sequence[Chain], views: Sequence[View], span: tuple[int, int]) -> Moments:
     return moments_of(
-        [np.hstack([m.span(view, span) for m, view in zip(mappers, views, strict=True)])]
+        [np.hstack([m.span(view, span) for m, view in zip(chains, views, strict=True)])]
     )
 
 

@@ -9,18 +9,19 @@ import numpy as np
 from scipy import sparse
 
 from ncca_scale.embedding.driver import spans
-from ncca_scale.embedding.mapper import Mapper
 from ncca_scale.embedding.needs import Needs, sample_bytes
 from ncca_scale.embedding.sample import sampled_rows
 from ncca_scale.methods.agreement import agreement
 from ncca_scale.model import Model
 from ncca_scale.reduce.moments import Moments, moments_of
-from ncca_scale.reduce.rows import batches, dense, pieces, step_rows
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.memory import check_driver
 from ncca_scale.runtime.plan import BATCH_BYTES
+from ncca_scale.stages.chain import Chain
+from ncca_scale.stages.listing import chain_of
 from ncca_scale.storage.blocks import Block, write_block
 from ncca_scale.views import Rows, View, spread_rows, take_rows
+from ncca_scale.views.batching import batches, dense, pieces, step_rows
 from ncca_scale.views.staging import pack, unpack
 
 _LOADING_ROWS = 20_000
@@ -68,9 +69,9 @@ def explaining_needs(model: Model) -> Needs:
     return Needs("explain", 2 * shuffled + sums, driver=4 * sums)
 
 
-def loadings_of_rows(job: Job, mapper: Mapper, view: View) -> np.ndarray:
+def loadings_of_rows(job: Job, chain: Chain, view: View) -> np.ndarray:
     blocks = spans(view, job.runner.resources)
-    return job.fold(partial(_of_span, mapper, view), blocks, add).correlations
+    return job.fold(partial(_of_span, chain, view), blocks, add).correlations
 
 
 def training_loadings(model: Model, view: str) -> np.ndarray:
@@ -78,23 +79,23 @@ def training_loadings(model: Model, view: str) -> np.ndarray:
         return model.arrays.read(f"{view}/loadings")
     check_driver("explain", sample_bytes(model) + 4 * BATCH_BYTES)
     rows = sampled_rows(model, view, "loadings", ", or give rows of that view to measure them on")
-    rows, mapper = rows[:: -(-rows.shape[0] // _LOADING_ROWS)], Mapper.of(model, view)
+    rows, chain = rows[:: -(-rows.shape[0] // _LOADING_ROWS)], chain_of(model, view)
     density = rows.nnz / np.prod(rows.shape) if sparse.issparse(rows) else None
-    return _of_batches(mapper, [*pieces(rows, step_rows(rows.shape[1], density))]).correlations
+    return _of_batches(chain, [*pieces(rows, step_rows(rows.shape[1], density))]).correlations
 
 
-def _of_span(mapper: Mapper, view: View, span: tuple[int, int]) -> _Cross:
-    return _of_batches(mapper, [*batches(view, *span)])
+def _of_span(chain: Chain, view: View, span: tuple[int, int]) -> _Cross:
+    return _of_batches(chain, [*batches(view, *span)])
 
 
-def _of_batches(mapper: Mapper, parts: Sequence[Rows]) -> _Cross:
-    reducer = mapper.reducer
-    embedding = mapper.embed(np.concatenate([*map(reducer, parts)]))
+def _of_batches(chain: Chain, parts: Sequence[Rows]) -> _Cross:
+    reducer = chain.reducer
+    embedding = chain.embed(np.concatenate([*map(reducer, parts)]))
 
     def each() -> Iterator[_Cross]:
         filled = 0
         for own, _ in map(reducer.parted, parts):
-            step = step_rows(own.shape[1]) if reducer.normalizer.kind == "clr" else own.shape[0]
+            step = step_rows(own.shape[1]) if reducer.normalizer.method == "clr" else own.shape[0]
             for rows in map(reducer.normalizer, pieces(own, step)):
                 yield _Cross.of(rows, embedding[filled : filled + rows.shape[0]].astype(float))
                 filled += rows.shape[0]
@@ -102,35 +103,35 @@ def _of_batches(mapper: Mapper, parts: Sequence[Rows]) -> _Cross:
     return reduce(add, each())
 
 
-def importances(job: Job, mappers: Sequence[Mapper], views: Sequence[View], at: int) -> np.ndarray:
+def importances(job: Job, chains: Sequence[Chain], views: Sequence[View], at: int) -> np.ndarray:
     """Return the total correlation that is lost when each column of view ``at`` is shuffled."""
     view, url = views[at], f"{job.folder('importance')}/rows"
     size = min(_SHUFFLED_ROWS, max(100, step_rows(view.n_columns, view.density, _SHUFFLED_BYTES)))
     numbers = spread_rows(view.n_rows, max(v.chunk_rows for v in views), size, _FEWEST_CHUNKS, 0)
-    job.map(partial(_write_rows, mappers, views, at, url), [numbers])
+    job.map(partial(_write_rows, chains, views, at, url), [numbers])
     n_columns, width = (
-        len(mappers[at].reducer.mean),
+        len(chains[at].reducer.mean),
         None if view.density is None else view.n_columns,
     )
     shares = np.array_split(np.arange(n_columns), min(n_columns, 4 * job.runner.resources.slots))
-    return np.concatenate(job.map(partial(_losses, mappers[at], url, width), shares))
+    return np.concatenate(job.map(partial(_losses, chains[at], url, width), shares))
 
 
 def _write_rows(
-    mappers: Sequence[Mapper], views: Sequence[View], at: int, url: str, numbers: np.ndarray
+    chains: Sequence[Chain], views: Sequence[View], at: int, url: str, numbers: np.ndarray
 ) -> None:
     others = [
-        m.of_rows(v, numbers) for m, v in zip(mappers, views, strict=True) if v is not views[at]
+        m.of_rows(v, numbers) for m, v in zip(chains, views, strict=True) if v is not views[at]
     ]
     write_block(url, pack(take_rows(views[at], numbers)) | {"others": np.array(others)})
 
 
-def _losses(mapper: Mapper, url: str, sparse_width: int | None, columns: np.ndarray) -> np.ndarray:
-    stored, reducer = Block(url), mapper.reducer
+def _losses(chain: Chain, url: str, sparse_width: int | None, columns: np.ndarray) -> np.ndarray:
+    stored, reducer = Block(url), chain.reducer
     rows, others = unpack(stored, sparse_width).astype(np.float64), stored["others"]
     by_column = rows.tocsc() if sparse_width else rows
     reduced, order = reducer(rows), np.random.default_rng(0).permutation(rows.shape[0])
-    embedding, losses = mapper.embed(reduced), np.zeros(len(columns))
+    embedding, losses = chain.embed(reduced), np.zeros(len(columns))
 
     def total(own: np.ndarray) -> float:
         return float(np.mean([agreement([own, other]).total for other in others]))
@@ -141,12 +142,12 @@ def _losses(mapper: Mapper, url: str, sparse_width: int | None, columns: np.ndar
         if not len(moved := np.flatnonzero(values[order] != values)):
             continue
         change = (values[order] - values)[moved]
-        if reducer.normalizer.kind or reducer.cosine:
+        if reducer.normalizer.method or reducer.cosine:
             cells = change, (np.arange(len(moved)), np.full(len(moved), column))
             new = reducer(rows[moved] + sparse.csr_array(cells, (len(moved), rows.shape[1])))
         else:
             new = (reduced[moved] + np.outer(change, reducer.projection[column])).astype(np.float32)
         shuffled = embedding.copy()
-        shuffled[moved] = mapper.embed(new)
+        shuffled[moved] = chain.embed(new)
         losses[slot] = whole - total(shuffled)
     return losses

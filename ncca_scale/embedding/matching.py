@@ -8,8 +8,9 @@ import numpy as np
 from ncca_scale.embedding.driver import Driver, spans
 from ncca_scale.embedding.needs import Needs
 from ncca_scale.embedding.together import evidence_of
+from ncca_scale.kernels import EMPTY
 from ncca_scale.methods.pairs import Evidence
-from ncca_scale.neighbors.base import EMPTY, Neighbors, Page, ids_of, make_keys
+from ncca_scale.neighbors.base import Neighbors, Page, ids_of, make_keys
 from ncca_scale.neighbors.scan import Scan
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Block, write_block

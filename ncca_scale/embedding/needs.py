@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 
 from ncca_scale.model import Model
-from ncca_scale.model.arrays import as_tall, size_of
+from ncca_scale.model.arrays import size_of
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.memory import check_driver
 from ncca_scale.runtime.plan import BATCH_BYTES
 from ncca_scale.runtime.use_plan import UseNeeds, check_use
-
-_PAGED = ("rows", "labels", "table")
-_UNUSED = ("embedding", "samples", "sample")
+from ncca_scale.stages.listing import array_names, entries_of
+from ncca_scale.stages.smoother import KEYS, Smoother
 
 
 @dataclass(frozen=True)
@@ -43,15 +42,13 @@ def sample_bytes(model: Model) -> int:
 
 
 def _sizes(model: Model) -> tuple[int, int, int]:
-    maps = pages = largest_page = 0
-    for name, array in model.arrays.contents.items():
-        view, _, own = name.partition("/")
-        if view not in model.info["views"] or own.partition("/")[0] in _UNUSED:
-            continue
-        size = size_of({name: array})
-        if own in _PAGED:
-            pages += size
-            largest_page = max(largest_page, size // len(as_tall(array).partition))
-        else:
-            maps += size
-    return maps, pages, largest_page
+    """Return the bytes of the views' maps, of their pages, and of the largest page."""
+    contents, entries = model.arrays.contents, [entries_of(model, v) for v in model.info["views"]]
+    sizes = {name: size_of({name: contents[name]}) for own in entries for name in array_names(own)}
+    smoothers = [
+        entry["arrays"] for own in entries for entry in own if entry["kind"] == Smoother.kind
+    ]
+    paged = [names[part] for names in smoothers for part in ("rows", KEYS, "table")]
+    pages = sum(sizes[name] for name in paged)
+    largest = max((sizes[name] // len(model.arrays.pages(name)) for name in paged), default=0)
+    return sum(sizes.values()) - pages, pages, largest

@@ -6,16 +6,17 @@ from functools import partial
 import numpy as np
 
 from ncca_scale.embedding.driver import Driver, RowMap
-from ncca_scale.embedding.mapper import reducer_of
 from ncca_scale.embedding.needs import Needs, sample_bytes
 from ncca_scale.embedding.sample import RUNS, has_sample, sampled_rows
 from ncca_scale.errors import ModelError
 from ncca_scale.methods.regression.axes import principal_spaces
 from ncca_scale.methods.regression.predictor import Predictor, learn_predictor, predictor_bytes
 from ncca_scale.model import MemoryArrays, Model
-from ncca_scale.reduce.reducer import Reducer
 from ncca_scale.runtime.memory import check_driver
 from ncca_scale.runtime.progress import logger
+from ncca_scale.stages.features import Nystrom, Projection
+from ncca_scale.stages.listing import chain_of
+from ncca_scale.stages.reducer import Reducer
 from ncca_scale.views import Rows, Schema, followed_by
 
 _AXES_ROWS = 20_000
@@ -29,7 +30,7 @@ def prediction(source: Driver, target: Driver, with_spread: bool, remote: bool) 
     learned = source.portable(learned) if remote else learned
     names = column_labels(target)
     names += [f"{name}_std" for name in names] * with_spread
-    function = _Prediction(reducer_of(model, source.view), learned, schema, with_spread)
+    function = _Prediction(chain_of(model, source.view).reducer, learned, schema, with_spread)
     return RowMap("predict", function, len(names), names)
 
 
@@ -71,7 +72,7 @@ def _inputs(reducer: Reducer, rows: Rows) -> Rows:
 
 def _learned(model: Model, view: str, target: str) -> Model:
     check_driver("predict", predicting_needs(model).driver)
-    reducer, other = reducer_of(model, view), reducer_of(model, target)
+    reducer, other = chain_of(model, view).reducer, chain_of(model, target).reducer
     rows = _inputs(reducer, sampled_rows(model, view, "predicting"))
     if RUNS not in model.arrays.contents:
         raise ModelError(
@@ -81,10 +82,9 @@ def _learned(model: Model, view: str, target: str) -> Model:
     logger.info("predict: learning view %s from %d pairs", target, rows.shape[0])
     targets = other.normalizer(other.parted(sampled_rows(model, target, "predicting"))[0])
     spaces = principal_spaces(rows[:: -(-rows.shape[0] // _AXES_ROWS)])
-    if reducer.removal is None:
-        for name in model.arrays.contents.keys() & {
-            f"{view}/{m}/metric" for m in ("space", "features")
-        }:
-            spaces.append(Reducer(reducer.mean, reducer.projection @ model.arrays.read(name)))
+    first = chain_of(model, view).learned[0]
+    features = first.features if isinstance(first, Projection) else None
+    if isinstance(features, Nystrom) and features.metric is not None and reducer.removal is None:
+        spaces.append(Reducer(reducer.mean, reducer.projection @ features.metric))
     found = learn_predictor(rows, targets, model.arrays.read(RUNS), spaces)
     return Model({}, MemoryArrays(dict(found.arrays)))

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ncca_scale.errors import ModelError
+from ncca_scale.folds import units_of_sample
 from ncca_scale.linalg.panel import Panel, Tall
 from ncca_scale.model import Model
 from ncca_scale.runtime.job import Job
@@ -21,7 +22,6 @@ from ncca_scale.views import Rows, View, spread_rows, take_rows
 _MOST_BYTES, _PART_BYTES = 48 * 2**20, 6 * 2**20
 _ROWS = 32, 2**18
 _FEWEST_CHUNKS = 16
-_RUNS, _FEWEST_GROUPS = 200, 10
 _STEPS = 2.0**15
 RUNS = "sample/runs"
 """Rows that share a number are held out together. A sample without it is not paired."""
@@ -35,17 +35,15 @@ def draw_sample(
     job: Job, views: Mapping[str, View], groups: np.ndarray | None, size: int, seed: int
 ) -> dict[str, np.ndarray | Tall]:
     """Return a model's arrays for ``size`` rows of the views, with any confounds beside them."""
-    given = [*views.values()]
-    n_rows, chunk_rows = given[0].n_rows, max(view.chunk_rows for view in given)
+    listed = [*views.values()]
+    n_rows, chunk_rows = listed[0].n_rows, max(view.chunk_rows for view in listed)
     numbers = spread_rows(n_rows, chunk_rows, size, _FEWEST_CHUNKS, seed)
-    runs = numbers * _RUNS // n_rows
-    if groups is not None and len(np.unique(groups[numbers])) >= _FEWEST_GROUPS:
-        runs = groups[numbers]
-    parts = Partition.of_size(len(numbers), max(1, _PART_BYTES // _row_bytes(given)))
-    dtype = np.float32 if 2 * n_rows * _row_bytes(given) <= _MOST_BYTES else np.float16
-    folders = [job.folder(f"sample/{at}") for at in range(len(given))]
+    runs = units_of_sample(numbers, n_rows, groups)
+    parts = Partition.of_size(len(numbers), max(1, _PART_BYTES // _row_bytes(listed)))
+    dtype = np.float32 if 2 * n_rows * _row_bytes(listed) <= _MOST_BYTES else np.float16
+    folders = [job.folder(f"sample/{at}") for at in range(len(listed))]
     tasks = [(at, start, numbers[start:stop]) for at, (start, stop) in enumerate(parts)]
-    written = job.map(partial(_write, given, folders, dtype), tasks)
+    written = job.map(partial(_write, listed, folders, dtype), tasks)
     arrays: dict[str, np.ndarray | Tall] = {RUNS: runs, "sample/bounds": np.array(parts.bounds)}
     for name, folder, *own in zip(views, folders, *written, strict=True):
         if views[name].density is None:
@@ -64,7 +62,7 @@ def has_sample(model: Model) -> bool:
 
 
 def sampled_rows(model: Model, view: str, purpose: str, other_fix: str = "") -> Rows:
-    """Return a view's kept rows, as a `Mapper` takes them."""
+    """Return a view's kept rows, as a `Chain` takes them."""
     if not has_sample(model):
         is_small = "compacted" in model.info
         kind = "is a small one" if is_small else "was fitted by an earlier version"

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ncca_scale.embedding.driver import Driver
+from ncca_scale.embedding.driver import Driver, open_samples
 from ncca_scale.methods.pairs import Evidence
 from ncca_scale.model import Model
 from ncca_scale.runtime.job import Job
-from ncca_scale.views import ReadOptions, RowIds, View, open_new_incomplete, open_view
+from ncca_scale.views import ReadOptions, RowIds, View, open_view
 
 _HIGHEST = 0.99
 _HIGHEST_IN_TRAINING = 0.95  # Singular values overstate what new pairs give.
@@ -36,11 +36,7 @@ def combined(
     options: ReadOptions,
 ) -> View:
     """Return ``combine`` of the embeddings, as a view that computes the rows that are read."""
-    schemas = {driver.view: driver.schema for driver in drivers}
-    views, present = open_new_incomplete(sources, schemas, job, options)
-    given = [*sources.values()]
-    for own in [slice(None)] if present.all() else [slice(at, at + 1) for at in range(len(views))]:
-        views[own] = drivers[0].confounded(views[own], given[own], confounds, options, job)
+    views, present = open_samples(drivers, sources, job, options, confounds)
     numbers = np.where(present, present.cumsum(axis=0) - 1, -1)
     readers = [d.mapped(view, job.runner.remote) for d, view in zip(drivers, views, strict=True)]
     samples = _Samples(

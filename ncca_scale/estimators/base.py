@@ -1,40 +1,33 @@
 """What every estimator shares before it is fitted: the common settings, the plan, and `fit`."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, ClassVar, Self, TypeVar
+from types import SimpleNamespace
+from typing import Any, ClassVar, Self
 
-from ncca_scale import storage
-from ncca_scale.estimators import settings
+from ncca_scale import settings, storage
 from ncca_scale.estimators.fitted import Fitted
-from ncca_scale.fitting.description import Arguments, Description, Method, Wide
-from ncca_scale.fitting.run import plan_fit, run_fit
+from ncca_scale.fitting.description import FitArguments, FitSpec, Method, Wide
+from ncca_scale.fitting.graphs import Neighborhoods
 from ncca_scale.model import Model, read_model
+from ncca_scale.neighbors.affinity import Kernel
+from ncca_scale.pipeline import plan_fit, run_fit
 from ncca_scale.reduce.pca import Reduction
 from ncca_scale.runtime.plan import Plan
 from ncca_scale.runtime.progress import Bars, listening
 from ncca_scale.runtime.resources import Resources
 
-T = TypeVar("T")
-
 
 class TwoViewEstimator(Fitted):
     """An estimator sets ``_name``, and turns its own settings into a `Method`, checking them.
 
-    It also takes the settings that are annotated here and in `Fitted`.
+    Every one takes the reduction's settings, ``check``, ``significance`` and ``missing``.
     """
 
     _exact_reduction: ClassVar[bool] = False
     _block_rows: int | None = None
     """Overrides the plan's block size."""
-
-    n_components: int
-    pca: Any
-    standardize: Any
-    metric: Any
-    random_state: Any
     normalize: Any = None
     check: bool = False
+    significance: bool = False
 
     def fit(
         self,
@@ -67,46 +60,42 @@ class TwoViewEstimator(Fitted):
         """
         sources = self._sources(X, y if Y is None else Y)
         return self._fit(
-            Arguments(sources, {}, model_of(align_to), out, overwrite, groups, confounds)
+            FitArguments(sources, {}, model_of(align_to), out, overwrite, groups, confounds)
         )
 
-    def _method(self) -> Method:
+    def _method(self, own: SimpleNamespace) -> Method:
+        """``own`` are the `_checked` settings."""
         raise NotImplementedError
 
-    def _each(self, name: str, value: Any, check: Callable[[str, Any], T]) -> tuple[T, ...]:
-        """Return a setting's checked value for each view."""
-        return settings.pair(name, value, check)
-
-    def _wide(self, method: Any) -> Wide | None:
+    def _wide(self, own: SimpleNamespace, method: Any) -> Wide | None:
         return None
 
-    def _for_scoring(self, method: Any) -> Method:
-        """Return the method as the self-check runs it."""
-        return method  # type: ignore[no-any-return]
+    def _checked(self) -> SimpleNamespace:
+        return settings.checked(self.get_params(), 2)
 
-    def _describe(self, seed: int | None = None) -> Description:
+    def _describe(self, seed: int | None = None) -> FitSpec:
         """Check the settings, and return them as plain values."""
-        count = settings.whole("n_components", self.n_components, highest=settings.MAX_COMPONENTS)
-        metric = partial(settings.one_of, choices=("euclidean", "cosine"))
-        reductions = [
-            Reduction(dims, standardize, name == "cosine", self._exact_reduction)
-            for dims, standardize, name in zip(
-                self._each("pca", self.pca, settings.dimensions),
-                self._each("standardize", self.standardize, settings.flag),
-                self._each("metric", self.metric, metric),
-                strict=True,
-            )
-        ]
-        seed = settings.seed_of(self.random_state) if seed is None else seed
-        used = settings.to_json(self.get_params() | {"random_state": seed})
-        where = self._read_options, self.work_dir, self._block_rows
-        method, kinds = (
-            self._method(),
-            self._each("normalize", self.normalize, settings.normalization),
+        own = self._checked()
+        method, seed = (
+            self._method(own),
+            settings.seed_of(own.random_state) if seed is None else seed,
         )
-        check = self._for_scoring(method) if settings.flag("check", self.check) else None
-        more = kinds, self._wide(method), check
-        return Description(self._name, used, method, count, reductions, seed, *where, *more)
+        views = zip(own.pca, own.standardize, own.metric, strict=True)
+        return FitSpec(
+            name=self._name,
+            settings=settings.to_json(self.get_params() | {"random_state": seed}),
+            method=method,
+            n_components=own.n_components,
+            reductions=[Reduction(d, s, m == "cosine", self._exact_reduction) for d, s, m in views],
+            seed=seed,
+            read_options=self._read_options,
+            work_dir=self.work_dir,
+            block_rows=self._block_rows,
+            normalize=own.normalize,
+            wide=self._wide(own, method),
+            check=own.check,
+            significance=own.significance,
+        )
 
     def _check_settings(self) -> None:
         self._describe(seed=0)
@@ -114,9 +103,18 @@ class TwoViewEstimator(Fitted):
     def _plan_for(self, X: Any, Y: Any, resources: Resources | None = None) -> Plan:
         return plan_fit(self._describe(seed=0), self._sources(X, Y), resources)
 
-    def _fit(self, given: Arguments) -> Self:
+    def _fit(self, arguments: FitArguments) -> Self:
         with listening(Bars() if self.verbose else None):
-            return self._adopt(run_fit(self._describe(), given))._warn()
+            return self._adopt(run_fit(self._describe(), arguments))._warn()
+
+
+class NeighborEstimator(TwoViewEstimator):
+    """One that smooths over nearest neighbours."""
+
+    _live_settings = tuple(settings.GROUPS["new rows"])
+
+    def _neighborhoods(self, own: SimpleNamespace) -> Neighborhoods:
+        return Neighborhoods([*map(Kernel, own.n_neighbors, own.bandwidth)], own.search, own.recall)
 
 
 def model_of(source: Any) -> Model | None:

@@ -1,12 +1,10 @@
 """The estimators in which one view, or each, is mapped linearly."""
 
 from dataclasses import replace
-from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
-from ncca_scale.estimators import settings
-from ncca_scale.estimators.base import TwoViewEstimator
-from ncca_scale.estimators.neighbor_settings import NeighborEstimator
+from ncca_scale.estimators.base import NeighborEstimator, TwoViewEstimator
 from ncca_scale.estimators.uses.holder import VIEWS
 from ncca_scale.fitting.description import Wide
 from ncca_scale.fitting.linear import CCAMethod, PLCCAMethod
@@ -55,26 +53,16 @@ class CCA(TwoViewEstimator):
         normalize: Any = None,
         check: bool = True,
         missing: str | None = None,
+        significance: bool = False,
     ) -> None:
-        self.n_components = n_components
-        self.ridge = ridge
-        self.pca = pca
-        self.standardize = standardize
-        self.metric = metric
-        self.read_options = read_options
-        self.work_dir = work_dir
-        self.verbose = verbose
-        self.random_state = random_state
-        self.normalize = normalize
-        self.check = check
-        self.missing = missing
+        self._store(locals())
 
-    def _method(self) -> CCAMethod:
-        return CCAMethod(settings.pair("ridge", self.ridge, partial(settings.number, zero=True)))
+    def _method(self, own: SimpleNamespace) -> CCAMethod:
+        return CCAMethod(own.ridge)
 
-    def _wide(self, method: CCAMethod) -> Wide:
-        spare = 4 + self.n_components // 4
-        return Wide(method.ridges, self.n_components + spare, if_needed=True)
+    def _wide(self, own: SimpleNamespace, method: CCAMethod) -> Wide:
+        spare = 4 + own.n_components // 4
+        return Wide(method.ridges, own.n_components + spare, if_needed=True)
 
 
 class PLCCA(NeighborEstimator):
@@ -127,31 +115,11 @@ class PLCCA(NeighborEstimator):
         normalize: Any = None,
         check: bool = True,
         missing: str | None = None,
+        significance: bool = False,
     ) -> None:
-        self.n_components = n_components
-        self.linear = linear
-        self.ridge = ridge
-        self.n_neighbors = n_neighbors
-        self.bandwidth = bandwidth
-        self.pca = pca
-        self.search = search
-        self.recall = recall
-        self.extension = extension
-        self.extension_neighbors = extension_neighbors
-        self.extension_bandwidth = extension_bandwidth
-        self.extension_ridge = extension_ridge
-        self.standardize = standardize
-        self.metric = metric
-        self.read_options = read_options
-        self.work_dir = work_dir
-        self.verbose = verbose
-        self.random_state = random_state
-        self.normalize = normalize
-        self.check = check
-        self.missing = missing
+        self._store(locals())
 
-    def _method(self) -> PLCCAMethod:
-        linear, both = settings.one_of("linear", self.linear, VIEWS), self._neighborhoods()
-        kernels = [None if v == linear else k for v, k in zip(VIEWS, both.all_kernels, strict=True)]
-        ridge = settings.number("ridge", self.ridge, zero=True)
-        return PLCCAMethod(replace(both, all_kernels=kernels), linear, ridge)
+    def _method(self, own: SimpleNamespace) -> PLCCAMethod:
+        both, at = self._neighborhoods(own), VIEWS.index(own.linear)
+        kernels = [None if v == at else kernel for v, kernel in enumerate(both.all_kernels)]
+        return PLCCAMethod(replace(both, all_kernels=kernels), own.linear, own.ridge[at])

@@ -1,89 +1,33 @@
 """The estimators of any number of views."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self, TypeVar
+from types import SimpleNamespace
+from typing import Any, Self
 
+from ncca_scale import settings
+from ncca_scale.embedding.driver import open_samples
 from ncca_scale.errors import InputError
-from ncca_scale.estimators import settings
-from ncca_scale.estimators.base import model_of
-from ncca_scale.estimators.fitted import Fitted
+from ncca_scale.estimators.base import TwoViewEstimator, model_of
 from ncca_scale.estimators.ncca import NCCA
 from ncca_scale.estimators.tuned import NCCACV
-from ncca_scale.fitting.description import Arguments
+from ncca_scale.fitting.description import FitArguments, Views
+from ncca_scale.fitting.incomplete import Samples
 from ncca_scale.fitting.ncca import NCCAMethod
 from ncca_scale.methods.multiview import multiview
 from ncca_scale.model import Model
+from ncca_scale.runtime.job import Job
 from ncca_scale.storage import PathLike
-
-T = TypeVar("T")
 
 _NAME = re.compile(r"(?!(sample|operator|rotation)$)(?!.*sample$)[^\W_][\w-]*")
 _MOST_VIEWS = 16
 
 
-class _ManyViews(Fitted):
+class _ManyViews(TwoViewEstimator):
     """Wherever two-view estimators take X and Y, these take the views as a list or by name."""
 
     _n_views: int | None = None
-
-    def embedding(self, view: str | int) -> Any:
-        """Return the embedding of a view's training rows: those of the samples that have it."""
-        return self._embedding(view)
-
-    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
-        """Fit, and return the samples' joint embedding."""
-        fitted = self.fit(X, y, **fit_params)  # type: ignore[attr-defined]
-        return fitted.transform_joint(X, confounds=fit_params.get("confounds"))
-
-    def _adopt(self, model: Model) -> Self:
-        self._n_views = len(model.info["views"])
-        return super()._adopt(model)
-
-    def _sources(self, X: Any, Y: Any) -> dict[str, Any]:
-        sources = {str(name): rows for name, rows in _by_key(X, Y).items()}
-        if not 2 <= len(sources) <= _MOST_VIEWS or any(v is None for v in sources.values()):
-            raise InputError(f"Give from 2 to {_MOST_VIEWS} views, none of them None.")
-        for name in (name for name in sources if not _NAME.fullmatch(name)):
-            raise InputError(
-                f"A view cannot be called {name!r}. Use letters, digits, _ and -, and none of "
-                "sample, operator and rotation."
-            )
-        self._n_views = len(sources)
-        return sources
-
-    def _given(self, X: Any, Y: Any, fewest: int = 2) -> dict[str, Any]:
-        given, names = _by_key(X, Y), [*self._fitted().info["views"]]
-        if not isinstance(X, Mapping) and len(given) != len(names):
-            raise InputError(
-                f"The model has {len(names)} views, and the list has {len(given)}. Put None for a "
-                "view that is absent, or give them by name."
-            )
-        keys = given if isinstance(X, Mapping) else names
-        named = {self._driver(k).view: rows for k, rows in zip(keys, given.values(), strict=True)}
-        return self._at_least(fewest, {name: named.get(name) for name in names})
-
-
-class MultiNCCA(_ManyViews, NCCA):
-    """NCCA of two or more views, which maximises the sum of the correlations of their pairs.
-
-    The settings are those of `NCCA`, each one value or one for each view; S is always balanced
-    and never assembled. The methods are too. Where those take ``X, Y``, give a list or a dict of
-    views; where they take one view's rows, name it with ``view``.
-
-    Examples
-    --------
-    >>> from ncca_scale import MultiNCCA
-    >>> from ncca_scale.datasets import make_noisy_digits
-    >>> X, Y, _ = make_noisy_digits(800)
-    >>> views = {"top": X[:, :32], "bottom": X[:, 32:], "other": Y}
-    >>> model = MultiNCCA(n_components=2).fit(views)
-    >>> model.transform(Y[:5], view="other").shape
-    (5, 2)
-    """
-
-    _name = "multincca"
 
     def fit(  # type: ignore[override]
         self,
@@ -106,17 +50,85 @@ class MultiNCCA(_ManyViews, NCCA):
         y : None
             For scikit-learn's sake.
         """
-        given = Arguments(
+        inputs = FitArguments(
             self._sources(X, y), {}, model_of(align_to), out, overwrite, groups, confounds
         )
-        return self._fit(replace(given, incomplete=True))
+        return self._fit(replace(inputs, incomplete=True))
 
-    def _each(self, name: str, value: Any, check: Callable[[str, Any], T]) -> tuple[T, ...]:
-        lists = [each for each in self.get_params().values() if isinstance(each, tuple | list)]
-        return settings.each(name, value, check, self._n_views or max([2, *map(len, lists)]))
+    def embedding(self, view: str | int) -> Any:
+        """Return the embedding of a view's training rows: those of the samples that have it."""
+        return self._embedding(view)
 
-    def _method(self) -> NCCAMethod:
-        method = super()._method()
+    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
+        """Fit, and return the samples' joint embedding."""
+        fitted = self.fit(X, y, **fit_params)
+        return fitted.transform_joint(X, confounds=fit_params.get("confounds"))
+
+    def _checked(self) -> SimpleNamespace:
+        values = self.get_params()
+        lengths = [len(each) for each in values.values() if isinstance(each, tuple | list)]
+        return settings.checked(values, self._n_views or max([2, *lengths]))
+
+    def _opened_samples(
+        self, sources: Mapping[str, Any], job: Job, confounds: Any
+    ) -> tuple[Views, Samples | None]:
+        drivers = [*map(self._driver, sources)]
+        views, present = open_samples(drivers, sources, job, self._read_options, confounds)
+        if present.all():
+            return super()._opened_samples(sources, job, confounds)
+        samples = Samples.of(job, dict(zip(sources, views, strict=True)), present)
+        return samples.views, samples
+
+    def _adopt(self, model: Model) -> Self:
+        self._n_views = len(model.info["views"])
+        return super()._adopt(model)
+
+    def _sources(self, X: Any, Y: Any) -> dict[str, Any]:
+        sources = {str(name): rows for name, rows in _by_key(X, Y).items()}
+        if not 2 <= len(sources) <= _MOST_VIEWS or any(v is None for v in sources.values()):
+            raise InputError(f"Give from 2 to {_MOST_VIEWS} views, none of them None.")
+        for name in (name for name in sources if not _NAME.fullmatch(name)):
+            raise InputError(
+                f"A view cannot be called {name!r}. Use letters, digits, _ and -, and none of "
+                "sample, operator and rotation."
+            )
+        self._n_views = len(sources)
+        return sources
+
+    def _new_sources(self, X: Any, Y: Any, fewest: int = 2) -> dict[str, Any]:
+        inputs, names = _by_key(X, Y), [*self._fitted().info["views"]]
+        if not isinstance(X, Mapping) and len(inputs) != len(names):
+            raise InputError(
+                f"The model has {len(names)} views, and the list has {len(inputs)}. Put None for a "
+                "view that is absent, or give them by name."
+            )
+        keys = inputs if isinstance(X, Mapping) else names
+        named = {self._driver(k).view: rows for k, rows in zip(keys, inputs.values(), strict=True)}
+        return self._at_least(fewest, {name: named.get(name) for name in names})
+
+
+class MultiNCCA(_ManyViews, NCCA):  # type: ignore[misc]
+    """NCCA of two or more views, which maximises the sum of the correlations of their pairs.
+
+    The settings are those of `NCCA`, each one value or one for each view; S is always balanced
+    and never assembled. The methods are too. Where those take ``X, Y``, give a list or a dict of
+    views; where they take one view's rows, name it with ``view``.
+
+    Examples
+    --------
+    >>> from ncca_scale import MultiNCCA
+    >>> from ncca_scale.datasets import make_noisy_digits
+    >>> X, Y, _ = make_noisy_digits(800)
+    >>> views = {"top": X[:, :32], "bottom": X[:, 32:], "other": Y}
+    >>> model = MultiNCCA(n_components=2).fit(views)
+    >>> model.transform(Y[:5], view="other").shape
+    (5, 2)
+    """
+
+    _name = "multincca"
+
+    def _method(self, own: SimpleNamespace) -> NCCAMethod:
+        method = super()._method(own)
         if method.assemble or not method.balance:
             raise InputError(
                 "MultiNCCA always balances, and forms no S. Leave balance, operator and "
@@ -139,20 +151,6 @@ class MultiNCCACV(_ManyViews, NCCACV):
     """
 
     _name = "multincca"
-
-    def fit(  # type: ignore[override]
-        self,
-        X: Any,
-        y: None = None,
-        *,
-        groups: Any = None,
-        confounds: Any = None,
-        out: PathLike | None = None,
-        overwrite: bool = False,
-    ) -> Self:
-        """Choose the settings, then fit. The arguments are those of `MultiNCCA.fit`."""
-        given = Arguments(self._sources(X, y), {}, None, out, overwrite, groups, confounds)
-        return self._tune(replace(given, incomplete=True))
 
     def _base(self, **shared: Any) -> MultiNCCA:
         base = MultiNCCA(**shared)

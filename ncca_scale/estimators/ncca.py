@@ -1,33 +1,28 @@
 """The NCCA estimator."""
 
 from collections.abc import Iterator
-from functools import partial
+from types import SimpleNamespace
 from typing import Any, Self
 
-import numpy as np
 from scipy import sparse
 
+from ncca_scale import settings
 from ncca_scale.errors import InputError
-from ncca_scale.estimators import settings
-from ncca_scale.estimators.base import model_of
-from ncca_scale.estimators.neighbor_settings import NeighborEstimator
-from ncca_scale.fitting.description import Arguments, Wide
+from ncca_scale.estimators.base import NeighborEstimator, model_of
+from ncca_scale.fitting.description import FitArguments, Wide
 from ncca_scale.fitting.ncca import NCCAMethod
-from ncca_scale.fitting.spaces import SPACES, Space
-from ncca_scale.linalg.panel import read_range
-from ncca_scale.model.arrays import as_tall
+from ncca_scale.fitting.operator import operator_blocks
+from ncca_scale.fitting.spaces import Space
 from ncca_scale.storage import PathLike
 from ncca_scale.views import ReadOptions
-
-_MOST_LANDMARKS = 20_000
-_MOST_UNITS = 2048
 
 
 class NCCA(NeighborEstimator):
     """Nonparametric canonical correlation analysis.
 
     It uses the active dask Client if there is one, and otherwise runs in this process. A setting
-    marked "or pair" takes one value, or one for each view.
+    marked "or pair" takes one value, or one for each view. The first five settings are the ones
+    that matter most; `NCCACV` chooses the others.
 
     Parameters
     ----------
@@ -38,22 +33,20 @@ class NCCA(NeighborEstimator):
         Of the Gaussian kernel, in units of the reduced rows' root-mean-square length.
     pca : "auto", int, None or pair
         Dimensions to keep: at most 100, at most this many, or all.
-    balance : bool
-        Make S doubly stochastic. False is Algorithm 1 as printed.
-    search : {"auto", "exact", "scan", "nndescent"}
-    recall : float
-        The share of true neighbours that an approximate search has to find.
-    operator : {"factored", "assembled"}
-        Apply the two factors of S, or build S first. The result is the same.
-    keep_operator : bool
-        Assemble S and keep it in the model, for `operator_blocks`.
-    extension : "nadaraya-watson", "local-linear" or pair
-        How a new row weights its neighbours. This and the next three may change after a fit.
-    extension_neighbors, extension_bandwidth : optional, or pair
-        For new rows. By default those of the fit, with at least 30 neighbours if local-linear.
-    extension_ridge : float or pair
-        Penalty on the local-linear slope, as a share of the mean squared neighbour distance.
+    standardize : bool or pair
+        Scale each column to variance 1 first.
+
+    Other Parameters
+    ----------------
+    normalize : None, "log", "clr", "tfidf" or pair
+        **Reading and reducing.**
+        For counts: log(1 + counts per 10,000), centred log-ratio, or TF-IDF with unit rows.
+    metric : "euclidean", "cosine" or pair
+    missing : {"error", "impute", "drop"}, optional
+        What to do about gaps, in the fit and in new rows. By default, as ``read_options`` says.
+    read_options : ReadOptions, optional
     space : {"pca", "cca", "linear", "kernel"}
+        **A learned space.**
         Seek neighbours among principal components; among their linear canonical variates; among
         those of all the columns, however many; or among the variates of a kernel CCA.
     space_power : float
@@ -72,26 +65,37 @@ class NCCA(NeighborEstimator):
     space_hidden : int
         For "cca" and "linear": first pass the rows through networks with two layers of so many
         units, which are trained to correlate.
+    balance : bool
+        **The solution.**
+        Make S doubly stochastic. False is Algorithm 1 as printed.
+    skip_localised : bool
+        Pass over components that live on a few rows, and take the next ones.
     blend : float
         The share of the embedding that is a smooth map of the space, fitted to the neighbours'
         embedding. 1 gives the space's own leading variates, with no neighbours.
     blend_hidden : int
         With 0 that map is linear. Otherwise it is a network: two layers of so many units, and
         one of half as many.
-    skip_localised : bool
-        Pass over components that live on a few rows, and take the next ones.
-    normalize : None, "log", "clr", "tfidf" or pair
-        For counts: log(1 + counts per 10,000), centred log-ratio, or TF-IDF with unit rows.
+    extension : "nadaraya-watson", "local-linear" or pair
+        **New rows.**
+        How a new row weights its neighbours. This and the next three may change after a fit.
+    extension_neighbors, extension_bandwidth : optional, or pair
+        For new rows. By default those of the fit, with at least 30 neighbours if local-linear.
+    extension_ridge : float or pair
+        Penalty on the local-linear slope, as a share of the mean squared neighbour distance.
     check : bool
+        **Checks.**
         Measure the fit on held-out pairs, beside linear CCA: ``info_["held_out"]``.
-    missing : {"error", "impute", "drop"}, optional
-        What to do about gaps, in the fit and in new rows. By default, as ``read_options`` says.
     significance : bool
         Find the noise floor by shuffling the pairing: ``info_["n_significant"]``.
-    standardize : bool or pair
-        Scale each column to variance 1 first.
-    metric : "euclidean", "cosine" or pair
-    read_options : ReadOptions, optional
+    search : {"auto", "exact", "scan", "nndescent"}
+        **Running.**
+    recall : float
+        The share of true neighbours that an approximate search has to find.
+    operator : {"factored", "assembled"}
+        Apply the two factors of S, or build S first. The result is the same.
+    keep_operator : bool
+        Assemble S and keep it in the model, for `operator_blocks`.
     work_dir : path or fsspec URL, optional
         Scratch space that every worker sees. With it, an interrupted fit resumes.
     verbose : bool
@@ -160,40 +164,7 @@ class NCCA(NeighborEstimator):
         blend_hidden: int = 0,
         space_hidden: int = 0,
     ) -> None:
-        self.n_components = n_components
-        self.n_neighbors = n_neighbors
-        self.bandwidth = bandwidth
-        self.pca = pca
-        self.balance = balance
-        self.search = search
-        self.recall = recall
-        self.operator = operator
-        self.work_dir = work_dir
-        self.random_state = random_state
-        self.keep_operator = keep_operator
-        self.extension = extension
-        self.extension_neighbors = extension_neighbors
-        self.extension_bandwidth = extension_bandwidth
-        self.extension_ridge = extension_ridge
-        self.space = space
-        self.space_power = space_power
-        self.significance = significance
-        self.standardize = standardize
-        self.metric = metric
-        self.read_options = read_options
-        self.verbose = verbose
-        self.space_dims = space_dims
-        self.space_ridge = space_ridge
-        self.space_rank = space_rank
-        self.space_bandwidth = space_bandwidth
-        self.space_rounds = space_rounds
-        self.blend = blend
-        self.normalize = normalize
-        self.check = check
-        self.missing = missing
-        self.skip_localised = skip_localised
-        self.blend_hidden = blend_hidden
-        self.space_hidden = space_hidden
+        self._store(locals())
 
     def fit(
         self,
@@ -229,71 +200,51 @@ class NCCA(NeighborEstimator):
         overwrite : bool
             Whether ``out`` may replace a model.
         """
-        given = {"x": unpaired_x, "y": unpaired_y}
-        unpaired = {letter: rows for letter, rows in given.items() if rows is not None}
+        inputs = {"x": unpaired_x, "y": unpaired_y}
+        unpaired = {letter: rows for letter, rows in inputs.items() if rows is not None}
         sources = self._sources(X, y if Y is None else Y)
         return self._fit(
-            Arguments(sources, unpaired, model_of(align_to), out, overwrite, groups, confounds)
+            FitArguments(sources, unpaired, model_of(align_to), out, overwrite, groups, confounds)
         )
 
     def operator_blocks(self) -> Iterator[sparse.csr_array]:
         """Yield the assembled S as consecutive row blocks, rows and columns in original order."""
-        contents = {name: as_tall(array) for name, array in self._fitted().arrays.contents.items()}
-        if "operator/data" not in contents:
-            raise InputError("This model does not hold S. Fit it with keep_operator=True.")
-        lengths, n_columns = contents["operator/lengths"], contents["y/embedding"].partition.n_rows
-        start = 0
-        for block in lengths.partition.blocks:
-            indptr = np.concatenate([[0], np.cumsum(lengths.block(block))])
-            stop = start + int(indptr[-1])
-            data, indices = (
-                read_range(contents[f"operator/{part}"], start, stop)
-                for part in ("data", "indices")
-            )
-            yield sparse.csr_array((data, indices, indptr), (len(indptr) - 1, n_columns), copy=True)
-            start = stop
+        yield from operator_blocks(self._fitted())
 
-    def _method(self) -> NCCAMethod:
-        keep = settings.flag("keep_operator", self.keep_operator)
-        operator = settings.one_of("operator", self.operator, ("factored", "assembled"))
-        blend = settings.number("blend", self.blend, zero=True, highest=1)
+    def _method(self, own: SimpleNamespace) -> NCCAMethod:
         return NCCAMethod(
-            self._neighborhoods(),
-            self._space(alone=blend == 1),
-            settings.flag("balance", self.balance),
-            keep or operator == "assembled",
-            keep,
-            settings.flag("significance", self.significance),
-            blend,
-            settings.flag("skip_localised", self.skip_localised),
-            settings.whole("blend_hidden", self.blend_hidden, lowest=0, highest=_MOST_UNITS),
+            neighborhoods=self._neighborhoods(own),
+            space=_space(own),
+            balance=own.balance,
+            assemble=own.keep_operator or own.operator == "assembled",
+            keep_operator=own.keep_operator,
+            blend=own.blend,
+            skip_localised=own.skip_localised,
+            hidden=own.blend_hidden,
         )
 
-    def _space(self, alone: bool) -> Space:
-        kind, optional = settings.one_of("space", self.space, SPACES), settings.optional
-        if alone and (kind == "pca" or self.keep_operator):
-            raise InputError(
-                "blend=1 gives the variates of a learned space, and forms no S. Use "
-                "space='cca', 'linear' or 'kernel' without keep_operator, or a smaller blend."
-            )
-        hidden = settings.whole("space_hidden", self.space_hidden, lowest=0, highest=_MOST_UNITS)
-        if hidden and kind not in ("cca", "linear"):
-            raise InputError("space_hidden is for space='cca' or 'linear'. Use one of those, or 0.")
-        enough = partial(settings.whole, lowest=self.n_components, highest=_MOST_LANDMARKS)
-        return Space(
-            kind,
-            self._each("space_ridge", self.space_ridge, optional(settings.number)),
-            settings.number("space_power", self.space_power, zero=True, highest=4),
-            optional(enough)("space_dims", self.space_dims),
-            optional(enough)("space_rank", self.space_rank),
-            settings.number("space_bandwidth", self.space_bandwidth),
-            settings.whole("space_rounds", self.space_rounds, lowest=0, highest=20),
-            alone,
-            hidden,
+    def _wide(self, own: SimpleNamespace, method: NCCAMethod) -> Wide | None:
+        return method.space.wide(own.n_components)
+
+
+def _space(own: SimpleNamespace) -> Space:
+    if own.blend == 1 and (own.space == "pca" or own.keep_operator):
+        raise InputError(
+            "blend=1 gives the variates of a learned space, and forms no S. Use "
+            "space='cca', 'linear' or 'kernel' without keep_operator, or a smaller blend."
         )
-
-    def _wide(self, method: NCCAMethod) -> Wide | None:
-        return method.space.wide(self.n_components)
-
-    def _for_scoring(self, method: NCCAMethod) -> NCCAMethod:
-        return method.for_scoring()
+    if own.space_hidden and own.space not in ("cca", "linear"):
+        raise InputError("space_hidden is for space='cca' or 'linear'. Use one of those, or 0.")
+    for name in ("space_dims", "space_rank"):
+        settings.whole(name, getattr(own, name) or own.n_components, lowest=own.n_components)
+    return Space(
+        kind=own.space,
+        ridges=own.space_ridge,
+        power=own.space_power,
+        dims=own.space_dims,
+        rank=own.space_rank,
+        bandwidth=own.space_bandwidth,
+        rounds=own.space_rounds,
+        alone=own.blend == 1,
+        hidden=own.space_hidden,
+    )

@@ -3,24 +3,25 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any, Self
 
 from sklearn.model_selection import ParameterGrid
 
+from ncca_scale import settings
 from ncca_scale.errors import InputError
-from ncca_scale.estimators import settings
-from ncca_scale.estimators.fitted import Fitted
+from ncca_scale.estimators.base import TwoViewEstimator
 from ncca_scale.estimators.ncca import NCCA
-from ncca_scale.estimators.tuning.selection import Selection
-from ncca_scale.estimators.tuning.tuner import TUNABLE, Candidate, Result
-from ncca_scale.fitting.description import Arguments
-from ncca_scale.fitting.run import run_fit
+from ncca_scale.fitting.description import FitArguments, Method
+from ncca_scale.pipeline import run_fit
 from ncca_scale.runtime.progress import Bars, listening
 from ncca_scale.storage import PathLike
+from ncca_scale.tuning.selection import Selection
+from ncca_scale.tuning.tuner import TUNABLE, Candidate, Result
 from ncca_scale.views import ReadOptions
 
 
-class NCCACV(Fitted):
+class NCCACV(TwoViewEstimator):
     """The best model that it can find, by total correlation on held-out pairs, fitted on all.
 
     It tries normalisations, a linear map, a kernel map, and neighbours in each of their spaces.
@@ -33,8 +34,8 @@ class NCCACV(Fitted):
     effort : float
         Trades quality for time: the size of the sample that is searched, the folds, and the
         kernel's landmarks. 0.25 is a quick look.
-    search, recall, metric, check, missing, read_options, work_dir, verbose, random_state
-        As for `NCCA`.
+    search, recall, metric, check, significance, missing
+        As for `NCCA`; and so are ``read_options``, ``work_dir``, ``verbose`` and ``random_state``.
 
     Attributes
     ----------
@@ -67,7 +68,10 @@ class NCCACV(Fitted):
     """
 
     _name = "ncca"
-    _block_rows: int | None = None
+    n_components: int
+    grid: Any
+    effort: float
+    random_state: Any
 
     def __init__(
         self,
@@ -84,42 +88,15 @@ class NCCACV(Fitted):
         effort: float = 1.0,
         check: bool = True,
         missing: str | None = None,
+        significance: bool = False,
     ) -> None:
-        self.n_components = n_components
-        self.grid = grid
-        self.search = search
-        self.recall = recall
-        self.metric = metric
-        self.read_options = read_options
-        self.work_dir = work_dir
-        self.verbose = verbose
-        self.random_state = random_state
-        self.effort = effort
-        self.check = check
-        self.missing = missing
-
-    def fit(
-        self,
-        X: Any,
-        Y: Any = None,
-        *,
-        groups: Any = None,
-        confounds: Any = None,
-        out: PathLike | None = None,
-        overwrite: bool = False,
-        y: Any = None,
-    ) -> Self:
-        """Choose the settings, then fit. The arguments are those of `NCCA.fit`."""
-        sources = self._sources(X, y if Y is None else Y)
-        return self._tune(
-            Arguments(sources, out=out, overwrite=overwrite, groups=groups, confounds=confounds)
-        )
+        self._store(locals())
 
     def _base(self, **shared: Any) -> NCCA:
         """Return the estimator whose settings are to be chosen."""
         return NCCA(**shared)
 
-    def _tune(self, given: Arguments) -> Self:
+    def _fit(self, arguments: FitArguments) -> Self:
         shared = {
             name: v for name, v in self.get_params().items() if name not in ("grid", "effort")
         }
@@ -127,12 +104,20 @@ class NCCACV(Fitted):
         base._block_rows = self._block_rows
         effort = settings.number("effort", self.effort, highest=100)
         selection = Selection(base, self._listed(base), effort)
-        given = replace(given, tuning=[selection.listed, effort])
+        arguments = replace(arguments, tuning=[selection.listed, effort])
         with listening(Bars() if self.verbose else None):
-            self._adopt(run_fit(base._describe(), given, selection))._warn()
+            self._adopt(run_fit(base._describe(), arguments, selection))._warn()
         self.best_params_, self.best_score_ = selection.best.candidate, selection.best.score
         self.cv_results_ = _table(selection.results)
         return self
+
+    def _check_settings(self) -> None:
+        """The grid is checked when the number of views is known."""
+        settings.checked({"n_components": self.n_components}, 1)
+
+    def _method(self, own: SimpleNamespace) -> Method:
+        """That of the winner."""
+        return self.best_estimator_._describe(seed=0).method
 
     @property
     def best_estimator_(self) -> NCCA:

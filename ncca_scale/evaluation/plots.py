@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ncca_scale import settings
 from ncca_scale.embedding.prediction import column_labels, prediction
 from ncca_scale.errors import InputError
-from ncca_scale.estimators import settings
 from ncca_scale.evaluation.pictures import figures
 from ncca_scale.evaluation.pictures.colours import colour_by
 from ncca_scale.evaluation.pictures.sample import chosen_rows, opened
 from ncca_scale.linalg.panel import read_range
 from ncca_scale.model.arrays import Arrays, as_tall
-from ncca_scale.reduce.rows import dense, step_rows
 from ncca_scale.views import View, read_labels, take_rows
+from ncca_scale.views.batching import dense, step_rows
 
 _PLOTTED_ROWS, _PREDICTED_ROWS = 4000, 2000
 
@@ -43,7 +43,7 @@ def plot_embedding(
         else:
             rows = _stored(driver.model.arrays, f"{driver.view}/embedding")
         numbers = chosen_rows([rows], _PLOTTED_ROWS)
-        points = take_rows(rows, numbers) if X is None else driver.mapper().of_rows(rows, numbers)
+        points = take_rows(rows, numbers) if X is None else driver.chain().of_rows(rows, numbers)
         labels = None if labels is None else read_labels(labels, options, rows_of=rows)[numbers]
     colouring, order = (
         colour_by(labels, len(points)),
@@ -87,7 +87,7 @@ def plot_predictions(
         (source, target), views = opened(model, X, Y, confounds, job)
         size = min(_PREDICTED_ROWS, max(100, step_rows(views[1].n_columns)))
         x, y = (take_rows(view, chosen_rows(views, size)) for view in views)
-    reducer, names = target.mapper().reducer, column_labels(target)
+    reducer, names = target.chain().reducer, column_labels(target)
     true = target.schema.put_back(dense(reducer.normalizer(reducer.parted(y)[0])).astype(float))
     predicted, variances = prediction(source, target, False, False)(x), true.var(axis=0)
     errors = np.square(true - predicted).mean(axis=0)

@@ -9,10 +9,9 @@ import numpy as np
 from ncca_scale.errors import InputError
 from ncca_scale.linalg.components import component_sizes
 from ncca_scale.linalg.panel import Panel
-from ncca_scale.methods import multiview
-from ncca_scale.methods.affinity import Kernel
-from ncca_scale.methods.extension import Extension
 from ncca_scale.methods.ncca import Solution
+from ncca_scale.neighbors.affinity import Kernel
+from ncca_scale.neighbors.extension import Extension
 from ncca_scale.runtime.job import current_job, stage
 
 _BALANCE_ERROR = 0.03
@@ -68,8 +67,8 @@ def check_connected(extensions: Sequence[Extension]) -> dict[str, Any]:
     return info
 
 
-def check_solution(found: Solution | multiview.Solution) -> dict[str, Any]:
-    s, svd = found.s.scaled if isinstance(found, Solution) else found.k, found.spectrum.solve
+def check_solution(found: Solution) -> dict[str, Any]:
+    s, svd = found.scales, found.spectrum.solve
     if s.error is not None and s.error > _BALANCE_ERROR:
         current_job().warn(
             f"Balancing did not converge: column sums are off by {s.error:.1%} after {s.steps} "

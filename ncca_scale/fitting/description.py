@@ -2,19 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from ncca_scale.linalg.panel import Panel, Tall
+from ncca_scale.linalg.panel import Panel
+from ncca_scale.methods.coupling import Coupling
 from ncca_scale.model import Model
-from ncca_scale.reduce.normalize import Normalizer
-from ncca_scale.reduce.pca import Reduced, Reduction
+from ncca_scale.model.arrays import Contents
+from ncca_scale.reduce.pca import Reduction
+from ncca_scale.reduce.projecting import Reduced
 from ncca_scale.runtime.job import Job, current_job
 from ncca_scale.runtime.plan import Plan, Problem
+from ncca_scale.stages.base import Stage
+from ncca_scale.stages.normalize import Normalizer
 from ncca_scale.storage import PathLike
 from ncca_scale.views import ReadOptions, View
 from ncca_scale.views.selection import Keep
+
+Views = Mapping[str, View]
 
 
 @dataclass(frozen=True)
@@ -52,8 +58,11 @@ class Fit:
     unpaired: Mapping[str, Panel] = field(default_factory=dict)
     wide: WideFit | None = None
     normalizers: Mapping[str, Normalizer] = field(default_factory=dict)
-    odds: View | None = None
+    sampling_weights: View | None = None
     """See `View.odds`."""
+    confounded: Mapping[str, Reduced] = field(default_factory=dict)
+    """The views before the removal of their ``designs``, which every fold learns again."""
+    designs: Views = field(default_factory=dict)
     held_out: Keep | None = None
     """A few pairs. A method that has a short cut also learns `Learned.without` them."""
 
@@ -81,35 +90,42 @@ class Learned:
     Attributes
     ----------
     values : the singular values, largest first.
-    arrays : what `embedding.mapper` reads back from the model, by name.
+    stages : by view, what follows its reducer in the model's chain.
     info : JSON values, merged into the model's own.
     embeddings : by view, the training rows' embedding in their original order. Where there is
-        none, the model's map is applied to the reduced rows.
+        none, the stages are applied to the reduced rows.
+    arrays : what else the model keeps, by name.
     without : what the method would have learned without the fit's ``held_out`` pairs.
+    coupling : S, if its graphs have not seen the pairing, and so serve a shuffled one too.
     """
 
     values: np.ndarray
-    arrays: dict[str, np.ndarray | Tall]
+    stages: Mapping[str, tuple[Stage, ...]]
     info: dict[str, Any] = field(default_factory=dict)
     embeddings: dict[str, Panel] = field(default_factory=dict)
+    arrays: Contents = field(default_factory=dict)
     without: "Learned | None" = None
+    coupling: Coupling | None = None
 
 
-class Method(Protocol):
+class Method:
     """A method with its checked settings."""
 
     def needs(self, problem: Problem) -> Problem:
         """Add what the method holds to what the views do, for the memory plan."""
+        return problem
 
-    def learn(self, fit: Fit) -> Learned: ...
+    def learn(self, fit: Fit) -> Learned:
+        raise NotImplementedError
+
+    def for_scoring(self) -> "Method":
+        """Return the method as folds and shuffles run it, whose results are only measured."""
+        return self
 
 
 @dataclass(frozen=True)
-class Description:
-    """``name`` and ``settings`` go into the model; ``block_rows`` overrides the plan's.
-
-    ``check`` is the method as it is run again without the held-out pairs, if it is.
-    """
+class FitSpec:
+    """``name`` and ``settings`` go into the model; ``block_rows`` overrides the plan's."""
 
     name: str
     settings: dict[str, Any]
@@ -122,11 +138,12 @@ class Description:
     block_rows: int | None = None
     normalize: Sequence[str | None] = ()
     wide: Wide | None = None
-    check: Method | None = None
+    check: bool = False
+    significance: bool = False
 
 
 @dataclass(frozen=True)
-class Arguments:
+class FitArguments:
     """What `fit` was given. ``sources`` and ``unpaired`` are by view."""
 
     sources: Mapping[str, Any]

@@ -7,16 +7,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from ncca_scale.embedding.smoother import KEYS, smoother_arrays
 from ncca_scale.fitting.description import Fit, Learned
 from ncca_scale.linalg.panel import Derived, Panel
-from ncca_scale.methods.affinity import Kernel
-from ncca_scale.methods.extension import Extension
+from ncca_scale.model.arrays import Contents
+from ncca_scale.neighbors.affinity import Kernel
 from ncca_scale.neighbors.base import ids_of, make_keys
 from ncca_scale.neighbors.choice import search_needs
+from ncca_scale.neighbors.extension import Extension
 from ncca_scale.neighbors.graph import Graph, Request, find_neighbors
 from ncca_scale.runtime.job import current_job
 from ncca_scale.runtime.plan import Problem
+from ncca_scale.stages.smoother import KEYS, Smoother
 from ncca_scale.storage.partition import Partition
 from ncca_scale.views.selection import Keep
 
@@ -33,8 +34,8 @@ class Neighborhoods:
 
     def kernels(self, n_rows: int) -> tuple[Kernel, ...]:
         """Return those of the searched views."""
-        given = filter(None, self.all_kernels)
-        return tuple(replace(each, n_neighbors=min(each.n_neighbors, n_rows)) for each in given)
+        searched = filter(None, self.all_kernels)
+        return tuple(replace(each, n_neighbors=min(each.n_neighbors, n_rows)) for each in searched)
 
     def needs(self, problem: Problem) -> Problem:
         views = tuple(
@@ -64,35 +65,40 @@ class Neighborhoods:
 
 def smoothed(values: np.ndarray, extensions: Mapping[str, Extension]) -> Learned:
     """Return the part of a model that embeds these views by their neighbours."""
-    learned = Learned(values, {}, {"recall": {}, "search": {}, "kernels": {}})
-    for view, extension in extensions.items():
-        learned.arrays.update({f"{view}/{k}": v for k, v in smoother_arrays(extension).items()})
-        learned.embeddings[view] = extension.embedding
-        learned.info["recall"][view] = extension.weights.graph.recall
-        learned.info["search"][view] = extension.weights.graph.summary
-        learned.info["kernels"][view] = asdict(extension.weights.kernel)
-    return learned
+    graphs = {view: each.weights.graph for view, each in extensions.items()}
+    info = {
+        "recall": {view: graph.recall for view, graph in graphs.items()},
+        "search": {view: graph.summary for view, graph in graphs.items()},
+        "kernels": {view: asdict(each.weights.kernel) for view, each in extensions.items()},
+    }
+    stages = {view: (smoother_of(each),) for view, each in extensions.items()}
+    return Learned(values, stages, info, {v: each.embedding for v, each in extensions.items()})
 
 
-def smoothed_without(
-    values: np.ndarray, extensions: Mapping[str, Extension], gone: Keep
-) -> Learned:
-    """Return `smoothed` of masked graphs, with the rows that are gone left out of its pages."""
-    learned = smoothed(values, extensions)
-    for view, extension in extensions.items():
-        pages = extension.weights.graph.pages
-        keys, offsets = pages.panel("keys"), pages.cells.offsets
-        counts = current_job().map(
-            partial(_kept_before, keys, gone, offsets), keys.partition.blocks
-        )
-        left = Partition((0, *np.cumsum([each[-1] for each in counts]).tolist()))
-        learned.arrays[f"{view}/offsets"] = np.sum(counts, axis=0)
-        for name, panel in {"rows": pages.panel("rows"), "table": extension.table}.items():
-            block = partial(_kept_rows, panel, keys, gone)
-            learned.arrays[f"{view}/{name}"] = Derived(block, left, panel.layout)
-        renumbered = partial(_kept_keys, keys, gone, left)
-        learned.arrays[f"{view}/{KEYS}"] = Derived(renumbered, left, keys.layout)
-    return learned
+def smoother_of(extension: Extension) -> Smoother:
+    graph = extension.weights.graph
+    arrays: Contents = {
+        "rows": graph.pages.panel("rows"),
+        KEYS: graph.pages.panel("keys"),
+        "table": extension.table,
+        "centroids": graph.pages.centroids,
+        "offsets": graph.pages.cells.offsets,
+    }
+    return Smoother.of(arrays, search=graph.summary, trained=asdict(extension.weights.kernel))
+
+
+def smoother_without(extension: Extension, gone: Keep) -> Smoother:
+    """Return the smoother of a masked graph, with the rows that are gone left out of its pages."""
+    pages = extension.weights.graph.pages
+    keys, offsets = pages.panel("keys"), pages.cells.offsets
+    counts = current_job().map(partial(_kept_before, keys, gone, offsets), keys.partition.blocks)
+    left = Partition((0, *np.cumsum([each[-1] for each in counts]).tolist()))
+    arrays = {
+        name: Derived(partial(_kept_rows, panel, keys, gone), left, panel.layout)
+        for name, panel in {"rows": pages.panel("rows"), "table": extension.table}.items()
+    }
+    arrays[KEYS] = Derived(partial(_kept_keys, keys, gone, left), left, keys.layout)
+    return smoother_of(extension).with_arrays(offsets=np.sum(counts, axis=0), **arrays)
 
 
 def _kept_before(keys: Panel, gone: Keep, offsets: np.ndarray, index: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Samples that lack some views. Those that have all choose the space; all are then solved on."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -9,15 +9,16 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ncca_scale.errors import InputError
-from ncca_scale.fitting.description import Fit, Learned, Method
+from ncca_scale.fitting.description import Fit, Learned, Method, Views
 from ncca_scale.fitting.graphs import Neighborhoods
 from ncca_scale.fitting.ncca import NCCAMethod
-from ncca_scale.fitting.reducing import Views
-from ncca_scale.linalg.panel import Panel, Tall, rowwise, store, width
-from ncca_scale.methods.affinity import Kernel
-from ncca_scale.methods.members import Members, PartialGraph
+from ncca_scale.folds import Numbering, shuffled_view
+from ncca_scale.linalg.panel import Panel, Tall, rowwise, stored_panel, width
+from ncca_scale.neighbors.affinity import Kernel
 from ncca_scale.neighbors.graph import Graph
-from ncca_scale.reduce.reducer import project
+from ncca_scale.neighbors.members import Members, PartialGraph
+from ncca_scale.reduce.normalize import normalized_view
+from ncca_scale.reduce.projecting import project
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import Plan, make_plan
 from ncca_scale.storage.blocks import Block, write_block
@@ -36,7 +37,6 @@ class Samples:
     """
 
     views: Views
-    leading: Views
     is_paired: bool
     url: str
     count: int
@@ -52,35 +52,44 @@ class Samples:
             )
         url, complete = f"{job.folder('samples')}/numbers", counts == len(names)
         is_paired = int(complete.sum()) >= min(_FEWEST_COMPLETE, (len(counts) - lone) / 2)
-        fewest, arrays = int(present[counts > 1].sum(axis=0).min()), dict[str, np.ndarray]()
-        for at, has in enumerate(present.T):
-            arrays[f"{at}"], arrays[f"kept-{at}"] = (
-                np.flatnonzero(has & (counts > 1)),
-                counts[has] > 1,
-            )
-            spread = np.flatnonzero(counts[has] > 1)[
-                np.linspace(0, len(arrays[f"{at}"]) - 1, fewest).astype(int)
-            ]
-            arrays[f"leading-{at}"] = (
-                complete[has] if is_paired else np.isin(np.arange(has.sum()), spread)
-            )
+        numbers = [np.flatnonzero(has & (counts > 1)) for has in present.T]
+        arrays, fewest = dict[str, np.ndarray](), min(map(len, numbers))
+        for at, own in enumerate(numbers):
+            spread = np.isin(np.arange(len(own)), np.linspace(0, len(own) - 1, fewest).astype(int))
+            arrays[f"{at}"], arrays[f"kept-{at}"] = own, counts[present[:, at]] > 1
+            arrays[f"leading-{at}"] = complete[own] if is_paired else spread
         write_block(url, arrays)
-        kept, leading = (
-            {
-                v: subset(views[v], partial(_stored, url, f"{part}-{at}"))
-                for at, v in enumerate(names)
-            }
-            for part in ("kept", "leading")
-        )
-        return cls(kept, leading, is_paired, url, len(counts))
+        return cls(_subsets(views, url, "kept"), is_paired, url, len(counts))
+
+    @property
+    def leading(self) -> Views:
+        return _subsets(self.views, self.url, "leading")
+
+    def numbers(self, view: str) -> np.ndarray:
+        """Return the sample of each of a view's rows."""
+        return Block(self.url)[f"{[*self.views].index(view)}"]
+
+    def shuffled(self, job: Job, order: Callable[[int, int], Numbering]) -> "Samples":
+        """``order(position, n)`` reorders n rows of a view: the leading ones, and the others."""
+        arrays, url = {}, f"{job.workspace}/orders"
+        for at in range(len(self.views)):
+            is_leading = Block(self.url)[f"leading-{at}"]
+            arrays[f"{at}"] = own = np.arange(len(is_leading))
+            for rows in map(np.flatnonzero, (is_leading, ~is_leading)):
+                own[rows] = rows[order(at, len(rows))(np.arange(len(rows)))]
+        write_block(url, arrays)
+        views = {}
+        for at, (name, view) in enumerate(self.views.items()):  # A row keeps its own confounds.
+            own_order = partial(_stored, url, f"{at}")
+            design = view.confounds and shuffled_view(view.confounds, own_order)
+            views[name] = replace(shuffled_view(view, own_order), confounds=design)
+        return replace(self, views=views)
 
     def learn(self, method: Method, fit: Fit) -> Learned:
         """Given the fit of the ``leading`` rows, learn from all."""
         assert isinstance(method, NCCAMethod)
         if not self.is_paired and method.space.kind != "pca":
             raise InputError("Too few samples have every view to learn a space. Use space='pca'.")
-        if method.significance:
-            raise InputError("significance needs every sample to have every view. Leave it out.")
         placed, job = method.space.place(fit), fit.job.at(f"{fit.folder}/all")
         problem = replace(fit.plan.problem, n_rows=self.count)
         size = fit.plan.block_rows if fit.plan.blockwise else None
@@ -89,22 +98,24 @@ class Samples:
         with job.stage("reduce"):
             for at, (name, view) in enumerate(self.views.items()):
                 blocks = Partition.of_size(view.n_rows, plan.block_rows)
-                read, reduced = fit.normalizers[name].view(view), fit.views[name]
+                read, reduced = normalized_view(fit.normalizers[name], view), fit.views[name]
                 rows = project(job, f"{at}/rows", read, reduced.reducer_url, blocks)
                 rows = rowwise(placed.maps[name], rows).stored() if placed.maps else rows
                 views[name] = replace(reduced, rows=rows, dims=width(rows))
-                read_numbers = partial(_span, self.url, f"{at}", blocks)
-                numbers[name] = store(job.folder(f"{at}/numbers"), read_numbers, blocks)
+                numbers[name] = stored_panel(
+                    job.folder(f"{at}/numbers"), self.numbers(name), blocks
+                )
         whole = replace(fit, folder=job.workspace, plan=plan, views=views, wide=None)
         if not method.space.alone:
             learned = among_members(method, whole, numbers)
-            return replace(learned, arrays=learned.arrays | placed.arrays)
+            stages = {view: (*placed.stages(view), *own) for view, own in learned.stages.items()}
+            return replace(learned, stages=stages)
         job.warn(
             f"The model is a map with no neighbours (blend=1), which is learned only from the "
             f"{fit.n_rows:,} samples that have every view. A smaller blend learns from all."
         )
         learned = replace(placed, fit=whole).as_map()
-        return replace(learned, arrays=learned.arrays | _arrays(numbers))
+        return replace(learned, arrays=_arrays(numbers))
 
 
 def among_members(method: NCCAMethod, fit: Fit, numbers: Mapping[str, Panel]) -> Learned:
@@ -113,7 +124,7 @@ def among_members(method: NCCAMethod, fit: Fit, numbers: Mapping[str, Panel]) ->
     near = _PartialNeighborhoods(near.all_kernels, near.search, near.recall, numbers, min(sizes))
     learned = replace(method.in_place(), neighborhoods=near).learn(fit)
     learned.info["n_rows"] = fit.n_rows
-    return replace(learned, arrays=learned.arrays | _arrays(numbers))
+    return replace(learned, arrays=_arrays(numbers))
 
 
 @dataclass(frozen=True)
@@ -144,6 +155,11 @@ class _PartialNeighborhoods(Neighborhoods):
         return graphs
 
 
+def _subsets(views: Views, url: str, mask: str) -> Views:
+    named = enumerate(views.items())
+    return {v: subset(rows, partial(_stored, url, f"{mask}-{at}")) for at, (v, rows) in named}
+
+
 def _check_linked(names: list[str], present: np.ndarray) -> None:
     shared = np.array([present[has].sum(axis=0) for has in present.T])
     count, labels = connected_components(shared > 1)
@@ -165,7 +181,3 @@ def _arrays(numbers: Mapping[str, Panel]) -> dict[str, np.ndarray | Tall]:
 
 def _stored(url: str, name: str, rows: np.ndarray) -> np.ndarray:
     return np.asarray(Block(url)[name][rows])
-
-
-def _span(url: str, name: str, blocks: Partition, index: int) -> np.ndarray:
-    return np.asarray(Block(url)[name][slice(*blocks.span(index))])

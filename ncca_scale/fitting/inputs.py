@@ -2,16 +2,15 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ncca_scale.errors import InputError
-from ncca_scale.fitting.description import Arguments, Description
+from ncca_scale.fitting.description import Fit, FitArguments, FitSpec, Learned, Method, Views
 from ncca_scale.fitting.incomplete import Samples
-from ncca_scale.fitting.reducing import Views, as_view
-from ncca_scale.linalg.panel import Panel, name_for
+from ncca_scale.fitting.reducing import as_view
+from ncca_scale.linalg.panel import name_for, stored_panel
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.partition import Partition
 from ncca_scale.views import (
@@ -23,7 +22,7 @@ from ncca_scale.views import (
     read_columns,
 )
 
-_ODDS_ROWS = 2**20
+_WEIGHT_ROWS = 2**20
 
 
 @dataclass(frozen=True)
@@ -42,51 +41,62 @@ class Inputs:
     def is_paired(self) -> bool:
         return self.samples is None or self.samples.is_paired
 
+    def learn(self, method: Method, fit: Fit) -> Learned:
+        return self.samples.learn(method, fit) if self.samples else method.learn(fit)
 
-def open_inputs(job: Job, wanted: Description, given: Arguments) -> Inputs:
+
+def open_inputs(job: Job, spec: FitSpec, arguments: FitArguments) -> Inputs:
     """It moves the job to a folder that is named after the groups and confounds, if any."""
-    options, samples = wanted.read_options, None
-    aside = [each for each in (given.groups, given.confounds) if each is not None]
-    if given.incomplete:
-        opened, present = open_incomplete_training(given.sources, job, options, aside)
+    sources, options, samples = arguments.sources, spec.read_options, None
+    if arguments.confounds is not None and arguments.unpaired:
+        raise InputError("Unpaired rows have no confounds to remove. Give one or the other.")
+    aside = [each for each in (arguments.groups, arguments.confounds) if each is not None]
+    if arguments.incomplete:
+        opened, present = open_incomplete_training(sources, job, options, aside)
         if not present.all():
-            samples = Samples.of(job, dict(zip(given.sources, opened, strict=True)), present)
+            samples = Samples.of(job, dict(zip(sources, opened, strict=True)), present)
             opened = [*samples.leading.values()]
     else:
-        opened = open_training(given.sources, job, options, aside)
-    if samples and (given.confounds is not None or given.align_to):
-        raise InputError(
-            "confounds and align_to need every sample to have every view. Leave out the others."
-        )
-    if given.confounds is not None and given.unpaired:
-        raise InputError("Unpaired rows have no confounds to remove. Give one or the other.")
-    sources = [*given.sources.values()]
-    read = partial(read_columns, sources=sources, views=opened, options=options, warn=job.warn)
-    groups = _recordings(opened) if given.groups is None else _codes(read(given.groups, "groups"))
-    columns = {} if given.confounds is None else read(given.confounds, "confounds")
+        opened = open_training(sources, job, options, aside)
+    views = dict(zip(sources, opened, strict=True))
+
+    def read(columns: Any, what: str, rows: Views) -> dict[str, np.ndarray]:
+        own = [sources[name] for name in rows]
+        return read_columns(columns, what, own, [*rows.values()], options, job.warn)
+
+    groups = _recordings(opened)
+    if arguments.groups is not None:
+        groups = _codes(read(arguments.groups, "groups", views))
+    confounds, columns = None, []
+    if arguments.confounds is not None:
+        columns = [read(arguments.confounds, "confounds", views)]
+        for name, rows in samples.views.items() if samples else ():
+            columns.append(read(arguments.confounds, "confounds", {name: rows}))
     if aside:
         job.workspace = job.folder(f"with-{name_for(groups, columns)}")
-    confounds = Confounds.learned(columns) if columns else None
-    design = confounds.design(columns, job) if confounds else None
-    odds = None if groups is None else _odds(job, groups)
-    named = zip(given.sources, opened, strict=True)
-    views = {name: replace(view, confounds=design, odds=odds) for name, view in named}
+    if columns:
+        confounds = Confounds.learned(*columns)
+        designs = [confounds.design(each, job) for each in columns]
+        views = {name: replace(view, confounds=designs[0]) for name, view in views.items()}
+        if samples:
+            own = zip(samples.views.items(), designs[1:], strict=True)
+            samples = replace(samples, views={v: replace(r, confounds=d) for (v, r), d in own})
+            views = dict(samples.leading)
+    weights = None if groups is None else _sampling_weights(job, groups)
+    views = {name: replace(view, odds=weights) for name, view in views.items()}
     unpaired = {
-        name: _unpaired(job, wanted, name, rows, views[name])
-        for name, rows in given.unpaired.items()
+        v: _unpaired(job, spec, v, rows, views[v]) for v, rows in arguments.unpaired.items()
     }
-    flat = [name for name, rows in given.sources.items() if getattr(rows, "ndim", None) == 1]
+    flat = [name for name, rows in sources.items() if getattr(rows, "ndim", None) == 1]
     return Inputs(views, unpaired, samples, groups, confounds, flat)
 
 
-def _odds(job: Job, groups: np.ndarray) -> View:
+def _sampling_weights(job: Job, groups: np.ndarray) -> View:
     """No group counts for more than an average one: what only a few have will not carry over."""
     _, codes, sizes = np.unique(groups, return_inverse=True, return_counts=True)
-    odds = (sizes.mean() / sizes).clip(max=1).astype(np.float32)[codes, None]
-    stored = Panel(job.folder("odds"), Partition.of_size(len(groups), _ODDS_ROWS))
-    for index, span in enumerate(stored.partition):
-        stored.write(index, odds[slice(*span)])
-    return as_view(stored)
+    weights = (sizes.mean() / sizes).clip(max=1).astype(np.float32)[codes, None]
+    blocks = Partition.of_size(len(groups), _WEIGHT_ROWS)
+    return as_view(stored_panel(job.folder("sampling-weights"), weights, blocks))
 
 
 def _recordings(views: list[View]) -> np.ndarray | None:
@@ -100,6 +110,6 @@ def _codes(columns: Mapping[str, np.ndarray]) -> np.ndarray:
     return np.asarray(groups).ravel()
 
 
-def _unpaired(job: Job, wanted: Description, name: str, rows: Any, paired: View) -> View:
+def _unpaired(job: Job, spec: FitSpec, name: str, rows: Any, paired: View) -> View:
     schema = replace(paired.schema, owner="the fit")
-    return open_new(rows, f"view {name}, unpaired", schema, wanted.read_options, job, complete=True)
+    return open_new(rows, f"view {name}, unpaired", schema, spec.read_options, job, complete=True)

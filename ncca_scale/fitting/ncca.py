@@ -3,31 +3,31 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from ncca_scale.embedding.mapper import Linear, blended
 from ncca_scale.fitting import checks
-from ncca_scale.fitting.description import Fit, Learned
-from ncca_scale.fitting.graphs import Neighborhoods, smoothed, smoothed_without
+from ncca_scale.fitting.description import Fit, Learned, Method
+from ncca_scale.fitting.graphs import Neighborhoods, smoothed, smoother_without
 from ncca_scale.fitting.networks import smooth_maps, training_bytes
-from ncca_scale.fitting.significance import floor_by_refitting, floor_on_graphs
+from ncca_scale.fitting.operator import operator_arrays
 from ncca_scale.fitting.spaces import Placed, Space
 from ncca_scale.fitting.spread import most_spare, widely_spread
 from ncca_scale.linalg.panel import rowwise
-from ncca_scale.methods.coupling import AT_SCALE, ROUGH, THOROUGH, Effort
-from ncca_scale.methods.ncca import Settings, ncca
+from ncca_scale.linalg.tolerances import AT_SCALE, ROUGH, THOROUGH, Tolerances
+from ncca_scale.methods.ncca import Settings, Solution, ncca
 from ncca_scale.neighbors.graph import Graph
 from ncca_scale.neighbors.masking import masked
 from ncca_scale.runtime.plan import BATCH_BYTES, Problem
+from ncca_scale.stages.smoother import Smoother, blended
 from ncca_scale.views.selection import Keep
 
 _NEARLY_APART = 0.9
 
 
 @dataclass(frozen=True)
-class NCCAMethod:
+class NCCAMethod(Method):
     """``blend`` is the share of a smooth map of the space: linear, or with ``hidden`` units.
 
     A ``rough`` fit is only for scoring: it stops early, and checks nothing.
@@ -38,15 +38,14 @@ class NCCAMethod:
     balance: bool = True
     assemble: bool = False
     keep_operator: bool = False
-    significance: bool = False
     blend: float = 0.0
     skip_localised: bool = False
     hidden: int = 0
     rough: bool = False
-    solver: Callable[[Sequence[Graph], Settings, Effort, int], Any] = ncca
+    solver: Callable[[Sequence[Graph], Settings, Tolerances, int], Solution] = ncca
 
     def for_scoring(self) -> "NCCAMethod":
-        return replace(self, assemble=False, keep_operator=False, significance=False, rough=True)
+        return replace(self, assemble=False, keep_operator=False, rough=True)
 
     def in_place(self) -> "NCCAMethod":
         """Return the method for rows that are in its space already."""
@@ -65,9 +64,11 @@ class NCCAMethod:
         spare = most_spare(problem.n_components) * self.skip_localised
         return replace(self.neighborhoods.needs(problem), assembled=self.assemble, spare=spare)
 
-    def solve(self, graphs: Sequence[Graph], settings: Settings, effort: Effort, seed: int) -> Any:
-        def of_rank(rank: int) -> Any:
-            return self.solver(graphs, replace(settings, n_components=rank), effort, seed)
+    def solve(
+        self, graphs: Sequence[Graph], settings: Settings, tolerances: Tolerances, seed: int
+    ) -> Solution:
+        def of_rank(rank: int) -> Solution:
+            return self.solver(graphs, replace(settings, n_components=rank), tolerances, seed)
 
         if not self.skip_localised:
             return of_rank(settings.n_components)
@@ -80,20 +81,13 @@ class NCCAMethod:
 
     def learn(self, fit: Fit) -> Learned:
         placed = self.space.place(fit)
-        learned = placed.as_map() if self.space.alone else self._by_neighbors(placed)
-        if self.significance and not self._shuffles_graphs:
-            learned.info.update(floor_by_refitting(self.for_scoring(), fit, learned.values))
-        return learned
-
-    @property
-    def _shuffles_graphs(self) -> bool:
-        return self.space.kind == "pca" and self.solver is ncca
+        return placed.as_map() if self.space.alone else self._by_neighbors(placed)
 
     def _by_neighbors(self, placed: Placed) -> Learned:
         fit, graphs = placed.fit, self.neighborhoods.graphs(placed.fit)
-        effort = ROUGH if self.rough else AT_SCALE if fit.plan.is_large else THOROUGH
+        tolerances = ROUGH if self.rough else AT_SCALE if fit.plan.is_large else THOROUGH
         settings = self.settings(fit)
-        found, without = self._solved(fit, graphs, settings, effort)
+        found, without = self._solved(fit, graphs, settings, tolerances)
 
         # Under a fixed bandwidth an outlier weights only itself. A pair that does so in both views
         # is nearly a graph component of its own, and takes a singular value near 1.
@@ -108,47 +102,53 @@ class NCCAMethod:
             )
             floored = tuple(replace(kernel, floored=True) for kernel in kernels)
             settings = replace(settings, kernels=floored)
-            found, without = self._solved(fit, graphs, settings, effort)
+            found, without = self._solved(fit, graphs, settings, tolerances)
             supports = _supports(found)
 
-        values = found.spectrum.values
-        learned = smoothed(values, dict(zip(fit.views, found.extensions, strict=True)))
-        learned.arrays.update(placed.arrays)
-        if self.blend:
-            self._blend(placed, learned)
+        learned = smoothed(
+            found.spectrum.values, dict(zip(fit.views, found.extensions, strict=True))
+        )
+        learned = self._blended(placed, learned) if self.blend else learned
+        stages = {view: (*placed.stages(view), *own) for view, own in learned.stages.items()}
+        learned = replace(learned, stages=stages, without=without)
         if self.rough:
             return learned
         learned.info.update(checks.check_connected(found.extensions) | checks.check_solution(found))
         checks.check_spread(supports < handful / 2)
-        if self.significance and self._shuffles_graphs:
-            learned.info.update(floor_on_graphs(found.s, values, fit.seed))
-        if self.keep_operator and found.s.formed:
-            learned.arrays.update(found.s.formed.arrays)
-        return replace(learned, without=without)
+        return replace(
+            learned,
+            arrays=operator_arrays(found.s) if found.s and self.keep_operator else {},
+            coupling=found.s if self.space.kind == "pca" else None,
+        )
 
     def _solved(
-        self, fit: Fit, graphs: Sequence[Graph], settings: Settings, effort: Effort
-    ) -> tuple[Any, Learned | None]:
+        self, fit: Fit, graphs: Sequence[Graph], settings: Settings, tolerances: Tolerances
+    ) -> tuple[Solution, Learned | None]:
         """Each solve has stretches of a single task, which the other one fills."""
-        solve = partial(self.solve, graphs, settings, effort, fit.seed)
-        if fit.held_out is None or self.rough or self.space.kind != "pca" or self.blend:
+        solve = partial(self.solve, graphs, settings, tolerances, fit.seed)
+        if (
+            fit.held_out is None
+            or self.rough
+            or self.space.kind != "pca"
+            or self.blend
+            or fit.designs
+        ):
             return solve(), None
         again = partial(self._without, fit, graphs, settings, fit.held_out)
         found, without = fit.job.together(solve, partial(fit.job.aside, "self-check", again))
         return found, without
 
-    def _blend(self, placed: Placed, learned: Learned) -> None:
-        fit = placed.fit
+    def _blended(self, placed: Placed, learned: Learned) -> Learned:
+        fit, stages, embeddings = placed.fit, {}, {}
         pairs = [*zip(fit.rows, learned.embeddings.values(), strict=True)]
         maps = smooth_maps(pairs, self.hidden, fit.seed, self.neighborhoods.aligned)
         for view, smooth in zip(fit.views, maps, strict=True):
-            if isinstance(smooth, Linear):
-                learned.arrays[f"{view}/weights"] = smooth.weights
-            else:
-                learned.arrays.update({f"{view}/blend/{k}": a for k, a in smooth.arrays.items()})
+            smoother = cast(Smoother, learned.stages[view][0])
+            stages[view] = (replace(smoother, blend=smooth, share=self.blend),)
             parts = learned.embeddings[view], rowwise(smooth, placed.all_rows(view))
             with fit.job.stage("blend"):
-                learned.embeddings[view] = rowwise(blended, *parts, self.blend).stored()
+                embeddings[view] = rowwise(blended, *parts, self.blend).stored()
+        return replace(learned, stages=stages, embeddings=embeddings)
 
     def _without(
         self, fit: Fit, graphs: Sequence[Graph], settings: Settings, gone: Keep
@@ -156,9 +156,9 @@ class NCCAMethod:
         """Solve again from a random start: the first solution would carry those pairs' mark."""
         left = fit.job.overlap(partial(masked, gone=gone), graphs)
         found = self.solve(left, replace(settings, assemble=False), ROUGH, fit.seed)
-        extensions = dict(zip(fit.views, found.extensions, strict=True))
-        return smoothed_without(found.spectrum.values, extensions, gone)
+        views = zip(fit.views, found.extensions, strict=True)
+        return Learned(found.spectrum.values, {v: (smoother_without(e, gone),) for v, e in views})
 
 
-def _supports(found: Any) -> np.ndarray:
+def _supports(found: Solution) -> np.ndarray:
     return checks.supports([each.embedding for each in found.extensions])

@@ -5,14 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from ncca_scale.embedding.mapper import Linear
-from ncca_scale.fitting.splits import lots
 from ncca_scale.linalg.panel import Panel, name_for, width
-from ncca_scale.methods.features import Features
-from ncca_scale.methods.network import BATCH_ROWS, Network, correlated_networks, fit_network
+from ncca_scale.linalg.sampling import sampled
+from ncca_scale.methods.training import BATCH_ROWS, correlated_networks, fit_network
 from ncca_scale.reduce.moments import moments
 from ncca_scale.runtime.job import current_job, stage
 from ncca_scale.runtime.plan import MIB
+from ncca_scale.stages.base import Stage
+from ncca_scale.stages.features import Linear
+from ncca_scale.stages.network import Network
 from ncca_scale.storage.blocks import Arrays
 from ncca_scale.views import View
 from ncca_scale.views.table import stack
@@ -20,7 +21,7 @@ from ncca_scale.views.table import stack
 _SAMPLE_BYTES = 128 * MIB
 _REGRESSING_EPOCHS, _CORRELATING_EPOCHS = 40, 20
 _STEPS = 1000, 9000
-_MOST_EPOCHS, _FEWEST_STEPS = 80, 150  # With more, two networks agree on few rows by heart.
+_MOST_EPOCHS, _FEWEST_STEPS = 80, 150  # With more, networks overfit few rows.
 
 
 def training_bytes(hidden: int, n_rows: int, widths: Sequence[int]) -> int:
@@ -29,13 +30,13 @@ def training_bytes(hidden: int, n_rows: int, widths: Sequence[int]) -> int:
 
 
 def correlated_features(
-    views: Sequence[Panel], odds: View | None, hidden: int, count: int, seed: int
-) -> list[Features]:
+    views: Sequence[Panel], sampling_weights: View | None, hidden: int, count: int, seed: int
+) -> list[Network]:
     job = current_job(f"{views[0].folder}/networks-{name_for(hidden, count, *views)}")
-    learn = partial(_correlate, (hidden, hidden, count), odds, seed)
+    learn = partial(_correlate, (hidden, hidden, count), sampling_weights, seed)
     [arrays] = job.map_once("learned", learn, [views])
     return [
-        Features({name[2:]: a for name, a in arrays.items() if int(name[:2]) == at})
+        Network.of({name[2:]: a for name, a in arrays.items() if int(name[:2]) == at})
         for at in range(len(views))
     ]
 
@@ -43,7 +44,7 @@ def correlated_features(
 @stage("blend")
 def smooth_maps(
     pairs: Sequence[tuple[Panel, Panel]], hidden: int, seed: int, aligned: bool = True
-) -> Sequence[Linear | Network]:
+) -> Sequence[Stage]:
     """Regress each embedding on its paired rows' coordinates: with ``hidden`` units, if any.
 
     Where the views' rows are ``aligned``, a network learns from the partners' embeddings too.
@@ -54,7 +55,7 @@ def smooth_maps(
     tasks = [
         [*own, *(other[1] for other in pairs if aligned and other is not own)] for own in pairs
     ]
-    return [*map(Network, job.map_once("learned", partial(_regress, hidden, seed), tasks))]
+    return [*map(Network.of, job.map_once("learned", partial(_regress, hidden, seed), tasks))]
 
 
 def _linear_part(coordinates: Panel, embedding: Panel) -> np.ndarray:
@@ -81,11 +82,15 @@ def _pooled(own: np.ndarray, *partners: np.ndarray) -> np.ndarray:
 
 
 def _correlate(
-    sizes: Sequence[int], odds: View | None, seed: int, panels: Sequence[Panel]
+    sizes: Sequence[int], sampling_weights: View | None, seed: int, panels: Sequence[Panel]
 ) -> Arrays:
     chosen, batch = _chosen(panels, seed), max(BATCH_ROWS, 4 * sizes[-1])
     views, spans = _rows(panels, chosen), zip(panels[0].partition, chosen, strict=True)
-    own = np.concatenate([odds.read(*span)[rows, 0] for span, rows in spans]) if odds else None
+    own = (
+        np.concatenate([sampling_weights.read(*span)[rows, 0] for span, rows in spans])
+        if sampling_weights
+        else None
+    )
     steps = int(np.clip(_CORRELATING_EPOCHS * len(views[0]) // batch, *_STEPS))
     steps = min(steps, max(_FEWEST_STEPS, _MOST_EPOCHS * len(views[0]) // batch))
     networks = enumerate(correlated_networks(views, sizes, batch, steps, seed, own))
@@ -96,7 +101,7 @@ def _chosen(panels: Sequence[Panel], seed: int) -> list[np.ndarray]:
     """Return each block's part of a sample that does not depend on the blocks."""
     blocks = panels[0].partition
     share = _SAMPLE_BYTES / (4 * blocks.n_rows * sum(map(width, panels)))
-    return [np.flatnonzero(lots(np.arange(*span), seed + 2) < share) for span in blocks]
+    return [sampled(blocks, index, share, seed + 2) for index in blocks.blocks]
 
 
 def _rows(panels: Sequence[Panel], chosen: Sequence[np.ndarray]) -> list[np.ndarray]:

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from ncca_scale.embedding.mapper import Mapper
 from ncca_scale.linalg.panel import Panel
 from ncca_scale.runtime.job import Job
+from ncca_scale.stages.chain import Chain
 from ncca_scale.views.base import View
 
 _ALIGNED_ROWS = 16_384
@@ -22,21 +22,23 @@ def signs(job: Job, embedding: Panel) -> np.ndarray:
 
 
 def alignment(
-    job: Job, embeddings: Sequence[Panel], views: Sequence[View], old: Sequence[Mapper]
+    job: Job, embeddings: Sequence[Panel], views: Sequence[View], old: Sequence[Chain]
 ) -> tuple[np.ndarray, list[float]]:
     """Return the rotation onto the old model's embedding of the new training rows (Procrustes).
 
     Also return each rotated component's cosine with the old one.
     """
-    n_rows = views[0].n_rows
-    length = -(-min(n_rows, _ALIGNED_ROWS) // _RUNS)
-    starts = np.unique(np.linspace(0, n_rows - length, _RUNS).astype(int)).tolist()
-    runs = [(start, start + length) for start in starts]
     grams = (
-        job.fold(partial(_gram, *each), runs, np.add)
-        for each in zip(views, embeddings, old, strict=True)
+        job.fold(partial(_gram, view, embedding, chain), _runs(view.n_rows), np.add)
+        for view, embedding, chain in zip(views, embeddings, old, strict=True)
     )
     return procrustes(job, np.asarray(sum(grams)))
+
+
+def _runs(n_rows: int) -> list[tuple[int, int]]:
+    length = -(-min(n_rows, _ALIGNED_ROWS) // _RUNS)
+    starts = np.unique(np.linspace(0, n_rows - length, _RUNS).astype(int)).tolist()
+    return [(start, start + length) for start in starts]
 
 
 def procrustes(job: Job, gram: np.ndarray) -> tuple[np.ndarray, list[float]]:
@@ -59,6 +61,6 @@ def _extremes(embedding: Panel, index: int) -> np.ndarray:
     return np.array([values.min(axis=0), values.max(axis=0)])
 
 
-def _gram(view: View, embedding: Panel, old: Mapper, span: tuple[int, int]) -> np.ndarray:
+def _gram(view: View, embedding: Panel, old: Chain, span: tuple[int, int]) -> np.ndarray:
     both = np.hstack([embedding.read(*span), old.span(view, span)], dtype=np.float64)
     return np.asarray(both.T @ both)

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from ncca_scale.linalg.panel import Tall
-from ncca_scale.reduce.rows import step_rows
 from ncca_scale.runtime.job import Job
 from ncca_scale.views import View, spread_rows, take_rows
+from ncca_scale.views.batching import step_rows
 
 _SAMPLE_ROWS, _FEWEST_CHUNKS = 20_000, 4
 _FEWEST_ROWS = 12

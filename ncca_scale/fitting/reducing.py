@@ -1,6 +1,6 @@
 """From opened views to a `Fit`: the problem for the memory plan, normalising, and reducing."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -10,21 +10,21 @@ import numpy as np
 
 from ncca_scale.errors import InputError, PlanError
 from ncca_scale.fitting.confounding import components_without
-from ncca_scale.fitting.description import Description, Fit
+from ncca_scale.fitting.description import Fit, FitSpec, Views
 from ncca_scale.fitting.wide import reduce_together, wide_shapes
 from ncca_scale.linalg.panel import Panel, name_for, read_range, store
 from ncca_scale.model.arrays import RECENT_BYTES
 from ncca_scale.reduce.moments import moments
-from ncca_scale.reduce.normalize import Normalizer, fit_normalizer
-from ncca_scale.reduce.pca import COVARIANCE_COLUMNS, Reduced, reduce_view
-from ncca_scale.reduce.reducer import project
+from ncca_scale.reduce.normalize import fit_normalizer, normalized_view
+from ncca_scale.reduce.pca import COVARIANCE_COLUMNS, reduce_view
+from ncca_scale.reduce.projecting import Reduced, project
 from ncca_scale.runtime.job import Job, current_job
 from ncca_scale.runtime.plan import BATCH_BYTES, MIN_BLOCK_ROWS, Plan, Problem, make_plan
 from ncca_scale.runtime.resources import Resources
+from ncca_scale.stages.normalize import Normalizer
 from ncca_scale.storage.partition import Partition
 from ncca_scale.views import View
 
-Views = Mapping[str, View]
 Change = Callable[[int, View], View]
 """Given a view's position and the view, returns some of its rows."""
 
@@ -33,14 +33,14 @@ SCORING_BYTES = RECENT_BYTES + 6 * BATCH_BYTES
 _WHOLE_DIMENSIONS = 4096
 
 
-def settled(wanted: Description, views: Views, resources: Resources) -> Description:
+def resolved(spec: FitSpec, views: Views, resources: Resources) -> FitSpec:
     """Decide on a `Wide` reduction that is for views too wide to be kept whole."""
-    if wanted.wide is None or not wanted.wide.if_needed:
-        return wanted
-    whole = replace(wanted, wide=None)
+    if spec.wide is None or not spec.wide.if_needed:
+        return spec
+    whole = replace(spec, wide=None)
     kept = [
         min(view.n_rows, view.n_columns)
-        for view, how in zip(views.values(), wanted.reductions, strict=True)
+        for view, how in zip(views.values(), spec.reductions, strict=True)
         if how.dims >= view.n_columns > COVARIANCE_COLUMNS
     ]
     if not kept:
@@ -48,75 +48,75 @@ def settled(wanted: Description, views: Views, resources: Resources) -> Descript
     with suppress(PlanError):
         if max(kept) <= _WHOLE_DIMENSIONS and make_plan(problem_of(whole, views), resources):
             return whole
-    return wanted
+    return spec
 
 
-def problem_of(wanted: Description, views: Views) -> Problem:
+def problem_of(spec: FitSpec, views: Views) -> Problem:
     n_rows = next(iter(views.values())).n_rows
-    if wanted.n_components >= n_rows:
+    if spec.n_components >= n_rows:
         raise InputError(
-            f"Too many components: n_components is {wanted.n_components}, but {n_rows} "
+            f"Too many components: n_components is {spec.n_components}, but {n_rows} "
             f"sample(s) allow at most {n_rows - 1}. Ask for fewer, or give more pairs."
         )
     if n_rows >= 2**31:
         raise InputError(f"There are {n_rows:,} pairs; the limit is {2**31 - 1:,}. Fit a sample.")
-    read = [Normalizer(kind).view(view) for view, kind in _with_kinds(wanted, views)]
-    if wanted.wide:
-        shapes = wide_shapes(read, wanted.wide)
+    read = [normalized_view(Normalizer(kind), view) for view, kind in _with_kinds(spec, views)]
+    if spec.wide:
+        shapes = wide_shapes(read, spec.wide)
     else:
-        shapes = [how.shape_of(view) for how, view in zip(wanted.reductions, read, strict=True)]
-    problem = wanted.method.needs(Problem(n_rows, tuple(shapes), wanted.n_components))
-    if wanted.check is None:
+        shapes = [how.shape_of(view) for how, view in zip(spec.reductions, read, strict=True)]
+    problem = spec.method.needs(Problem(n_rows, tuple(shapes), spec.n_components))
+    if not spec.check:
         return problem
     return replace(problem, extra=(*problem.extra, ("self-check", SCORING_BYTES)))
 
 
-def reduced(job: Job, plan: Plan, wanted: Description, views: Views, unpaired: Views) -> Fit:
+def reduced(job: Job, plan: Plan, spec: FitSpec, views: Views, unpaired: Views) -> Fit:
     """Folders are named after the settings, so that fits of the same views share the work."""
     with job.stage("reduce"):
         normalizers = {
             name: fit_normalizer(job, f"reduce/{at}-idf", *each)
-            for at, (name, each) in enumerate(zip(views, _with_kinds(wanted, views), strict=True))
+            for at, (name, each) in enumerate(zip(views, _with_kinds(spec, views), strict=True))
         }
-        read = {name: normalizers[name].view(view) for name, view in views.items()}
+        read = {name: normalized_view(normalizers[name], view) for name, view in views.items()}
         keys = [
             name_for(how, kind)
-            for how, (_, kind) in zip(wanted.reductions, _with_kinds(wanted, views), strict=True)
+            for how, (_, kind) in zip(spec.reductions, _with_kinds(spec, views), strict=True)
         ]
-        folder = job.folder(f"fit-{name_for(*keys, wanted.wide)}")
-        odds = next(iter(views.values())).odds
-        fit = Fit(folder, plan, wanted.seed, {}, normalizers=normalizers, odds=odds)
+        folder = job.folder(f"fit-{name_for(*keys, spec.wide)}")
+        sampling_weights = next(iter(views.values())).odds
+        fit = Fit(
+            folder, plan, spec.seed, {}, normalizers=normalizers, sampling_weights=sampling_weights
+        )
 
         def one(at: int) -> Reduced:
-            view, how = [*read.values()][at], wanted.reductions[at]
+            view, how = [*read.values()][at], spec.reductions[at]
             return reduce_view(job, f"reduce/{at}-{keys[at]}", view, how, plan.partition, fit.seed)
 
-        if wanted.wide:
-            each, wide = reduce_together(
-                fit.job, plan, read, wanted.reductions, wanted.wide, fit.seed
-            )
+        if spec.wide:
+            each, wide = reduce_together(fit.job, plan, read, spec.reductions, spec.wide, fit.seed)
             fit = replace(fit, views=each, wide=wide)
         else:
             each = dict(zip(views, job.overlap(one, range(len(views))), strict=True))
-            design = next(iter(views.values())).confounds
-            fit = replace(fit, views=components_without(fit.job, each, design) if design else each)
-        return _with_others(fit, {name: normalizers[name].view(v) for name, v in unpaired.items()})
+            fit = _without_confounds(replace(fit, views=each), views, {})
+        others = {name: normalized_view(normalizers[name], v) for name, v in unpaired.items()}
+        return _with_others(fit, others)
 
 
 def resampled(fit: Fit, name: str, training: Change, others: Change | None = None) -> Fit:
     """Return a fit of some of the rows, with ``others`` as its unpaired ones.
 
     PCA never sees the pairing, so its axes are kept. A `Wide` reduction does, and is made again.
+    So is the removal of confounds: residuals of one regression would tie held-out rows to the rest.
     """
-    job = current_job(f"{fit.folder}/{name}")
-    sources = fit.wide.views if fit.wide else {v: as_view(r.rows) for v, r in fit.views.items()}
+    job, sources = current_job(f"{fit.folder}/{name}"), _sources(fit)
     views = {view: training(at, rows) for at, (view, rows) in enumerate(sources.items())}
     apart = {view: others(at, rows) for at, (view, rows) in enumerate(sources.items()) if others}
     n_rows, old = next(iter(views.values())).n_rows, fit.plan
     block_rows = min(n_rows, old.block_rows, max(MIN_BLOCK_ROWS, ceil(n_rows / old.n_blocks)))
     plan = replace(old, problem=replace(old.problem, n_rows=n_rows), block_rows=block_rows)
-    odds = fit.odds and training(0, fit.odds)
-    new = replace(fit, folder=job.workspace, plan=plan, unpaired={}, odds=odds)
+    weights = fit.sampling_weights and training(0, fit.sampling_weights)
+    new = replace(fit, folder=job.workspace, plan=plan, unpaired={}, sampling_weights=weights)
     if fit.wide:
         each, wide = reduce_together(
             job, plan, views, fit.wide.reductions, fit.wide.settings, fit.seed
@@ -125,17 +125,39 @@ def resampled(fit: Fit, name: str, training: Change, others: Change | None = Non
 
     def copied(at: int) -> tuple[Reduced, Panel | None]:
         view = [*views][at]
-        rows = _copy(job.folder(f"{at}"), views[view], plan.partition)
-        more = (
-            _copy(job.folder(f"{at}-others"), apart[view], _blocks(plan, apart[view]))
-            if apart
-            else None
+        own = replace(
+            (fit.confounded or fit.views)[view],
+            rows=_copy(job.folder(f"{at}"), views[view], plan.partition),
         )
-        return replace(fit.views[view], rows=rows), more
+        if not apart:
+            return own, None
+        return own, _copy(job.folder(f"{at}-others"), apart[view], _blocks(plan, apart[view]))
 
     made = dict(zip(views, job.overlap(copied, range(len(views))), strict=True))
     unpaired = {view: more for view, (_, more) in made.items() if more}
-    return replace(new, views={view: own for view, (own, _) in made.items()}, unpaired=unpaired)
+    new = replace(new, views={view: own for view, (own, _) in made.items()}, unpaired=unpaired)
+    return _without_confounds(new, views, apart)
+
+
+def _sources(fit: Fit) -> Views:
+    """Return the rows from which a fold starts."""
+    if fit.wide:
+        return fit.wide.views
+    views = (fit.confounded or fit.views).items()
+    return {v: replace(as_view(each.rows), confounds=fit.designs.get(v)) for v, each in views}
+
+
+def _without_confounds(fit: Fit, training: Views, others: Views) -> Fit:
+    """``training`` and ``others`` have the designs of the fit's paired and unpaired rows."""
+    designs = {name: view.confounds for name, view in training.items() if view.confounds}
+    views, unpaired = dict(fit.views), dict(fit.unpaired)
+    for name, design in designs.items():
+        views[name], removal = components_without(fit.job, name, fit.views[name], design)
+        if name in others and (theirs := others[name].confounds):
+            folder = f"{views[name].rows.folder}-others"
+            unpaired[name] = removal.applied(folder, unpaired[name], theirs)
+    confounded = fit.views if designs else {}
+    return replace(fit, views=views, unpaired=unpaired, confounded=confounded, designs=designs)
 
 
 def narrowed(fit: Fit, dims: Sequence[int]) -> Fit:
@@ -150,8 +172,8 @@ def narrowed(fit: Fit, dims: Sequence[int]) -> Fit:
     )
 
 
-def _with_kinds(wanted: Description, views: Views) -> Sequence[tuple[View, str | None]]:
-    return list(zip(views.values(), wanted.normalize or [None] * len(views), strict=True))
+def _with_kinds(spec: FitSpec, views: Views) -> Sequence[tuple[View, str | None]]:
+    return list(zip(views.values(), spec.normalize or [None] * len(views), strict=True))
 
 
 def _with_others(fit: Fit, others: Views) -> Fit:

@@ -1,26 +1,30 @@
 """Where neighbours are sought: among principal components, or among variates of a CCA."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
+from ncca_scale import storage
 from ncca_scale.fitting import checks
 from ncca_scale.fitting.description import Fit, Learned, Wide
+from ncca_scale.fitting.feature_cca import Sums, as_learned
 from ncca_scale.fitting.networks import correlated_features, training_bytes
-from ncca_scale.fitting.splits import lots
 from ncca_scale.linalg.panel import Derived, Panel, Tall, name_for, rowwise, width
+from ncca_scale.linalg.sampling import sample_of
 from ncca_scale.methods.cca import emphasis, shared_space
-from ncca_scale.methods.features import Features, Projection, linear, linear_map, nystrom
-from ncca_scale.methods.kernel_cca import feature_sums, task_bytes, variates
+from ncca_scale.methods.kernel_cca import task_bytes
 from ncca_scale.methods.metric import MOST_LANDMARKS, refined, unit_metric
-from ncca_scale.reduce.pca import Reduced
+from ncca_scale.reduce.moments import moments
+from ncca_scale.reduce.projecting import Reduced
 from ncca_scale.runtime.job import stage
 from ncca_scale.runtime.plan import BATCH_BYTES, Problem
-from ncca_scale.storage.blocks import Arrays, Block, write_block
+from ncca_scale.stages.base import NamedArrays, Stage
+from ncca_scale.stages.features import Features, Identity, Nystrom, Projection
+from ncca_scale.storage.blocks import Block, write_block
 
-SPACES = ("pca", "cca", "linear", "kernel")
 _SAMPLE_ROWS = 32_000
 _SAMPLE_BYTES = 2 * BATCH_BYTES
 _ROWS_FOR_A_LANDMARK = 100  # More would sharpen the variates by less than more landmarks would.
@@ -41,9 +45,8 @@ class Placed:
     lengths: np.ndarray = field(default_factory=lambda: np.empty(0))
     localised: np.ndarray = field(default_factory=lambda: np.empty(0, bool))
 
-    @property
-    def arrays(self) -> dict[str, np.ndarray]:
-        return {f"{v}/space/{k}": a for v, m in self.maps.items() for k, a in m.arrays.items()}
+    def stages(self, view: str) -> tuple[Stage, ...]:
+        return (self.maps[view],) if self.maps else ()
 
     def all_rows(self, view: str) -> Tall:
         """Return the coordinates of the paired rows, followed by those of the unpaired."""
@@ -58,14 +61,11 @@ class Placed:
         rank = self.fit.n_components
         for name, view in self.fit.views.items():
             checks.check_dimensions(rank, view.dims, name)
-        checks.check_rank(self.values[:rank] > 0)
+        maps = [each.then(self.leading) for each in self.maps.values()]
+        learned = as_learned(self.fit, self.values[:rank], maps)
         checks.check_spread(self.localised[:rank])
-        learned, leading = Learned(self.values[:rank], {}), self.leading
-        for name in self.fit.views:
-            arrays = self.maps[name].then(leading).arrays
-            learned.arrays.update({f"{name}/features/{k}": a for k, a in arrays.items()})
-            learned.embeddings[name] = (self.all_rows(name) @ leading).stored()
-        return learned
+        embeddings = {name: (self.all_rows(name) @ self.leading).stored() for name in self.maps}
+        return replace(learned, embeddings=embeddings)
 
     @property
     def leading(self) -> np.ndarray:
@@ -128,70 +128,66 @@ class Space:
         folder = f"{fit.folder}/space-{name_for(self)}"
         chosen = self.alone or self.dims or self.hidden or any(self.ridges) or len(fit.views) > 2
         if self.kind == "cca" and not chosen:
-            x, y = fit.rows
-            maps = [linear_map(each) for each in shared_space(x, y, fit.n_components, self.power)]
+            dims = [view.dims for view in fit.views.values()]
+            matrices = shared_space(moments(*fit.rows), dims, fit.n_components, self.power)
+            maps = [*map(Projection.by, matrices)]
             return Placed(_mapped(fit, maps, folder), dict(zip(fit.views, maps, strict=True)))
         if fit.wide and not self.hidden:
             values = fit.wide.values
-            maps = [linear_map(np.eye(len(values)) * np.sqrt(len(values)))] * len(fit.views)
+            maps = [Projection.by(np.eye(len(values)) * np.sqrt(len(values)))] * len(fit.views)
         else:
             values, maps = self.variates(fit)
 
         # A few rows that are alike in every view give a variate that tells only them apart.
-        found = _mapped(fit, maps, folder)
+        found = _mapped(fit, [replace(m, use_float32=self.kind == "kernel") for m in maps], folder)
         localised = checks.supports(found.rows) < checks.few_rows(fit.n_rows)
         order = np.argsort(localised | (values == 0), kind="stable")[: self.kept(fit.n_components)]
         lengths = emphasis(values[order].clip(1e-6)) ** (0 if self.alone else self.power)
         lengths /= np.linalg.norm(lengths)
         matrix = np.eye(len(values))[:, order] * lengths
-        placed = _mapped(found, [linear_map(matrix)] * len(maps), folder)
+        placed = _mapped(found, [Projection.by(matrix)] * len(maps), folder)
         named = {name: each.then(matrix) for name, each in zip(fit.views, maps, strict=True)}
         return Placed(placed, named, values[order], lengths, localised[order])
 
     def variates(self, fit: Fit) -> tuple[np.ndarray, list[Projection]]:
-        dims, single = [view.dims for view in fit.views.values()], self.kind == "kernel"
+        dims, use_float32 = [view.dims for view in fit.views.values()], self.kind == "kernel"
         most, count = fit.n_rows, self.count(fit.n_components)
-        if single:
+        maps: Sequence[Features]
+        if use_float32:
             rank = self.rank or usual_rank(fit.n_rows)
             most = min(most, _ROWS_FOR_A_LANDMARK * max(rank, 1000))
             maps = self._landmarks(fit, rank)
             ridges = [ridge or _KERNEL_RIDGE_ROWS / most for ridge in self.ridges]
         elif self.hidden:
-            maps = correlated_features(fit.rows, fit.odds, self.hidden, count, fit.seed)
+            maps = correlated_features(fit.rows, fit.sampling_weights, self.hidden, count, fit.seed)
             most, ridges = min(most, _NETWORK_ROWS), [_NETWORK_RIDGE] * len(maps)
         else:
-            maps = [linear(each) for each in dims]
+            maps = [*map(Identity, dims)]
             shares = zip(self.ridges, dims, strict=True)
             ridges = [(ridge or max(1e-3, d / most)) / d for ridge, d in shares]
         count = min(count, *(each.widths[-1] for each in maps))
+        sums = Sums.gathered(fit.job, fit.rows, maps, most / fit.n_rows, fit.seed + 1, use_float32)
+        return sums.solved(ridges, count)
 
-        blocks = fit.plan.partition.blocks
-        n_shares = min(len(blocks), fit.job.runner.resources.slots)
-        job = fit.job.at(f"{fit.folder}/sums-{name_for(*maps, n_shares)}")
-        files = [f"{job.workspace}/{share}" for share in range(n_shares)]
-        gather = partial(_gather, fit.rows, maps, most / fit.n_rows, fit.seed, single)
-        job.map_once("done", gather, [(url, blocks[i::n_shares]) for i, url in enumerate(files)])
-        solve = partial(_solve, maps, ridges, count, single)
-        [solved] = job.map_once(f"solved-{name_for(ridges, count)}", solve, [files])
-        own = [{k: solved[f"{k}-{v}"] for k in ("mean", "directions")} for v in range(len(maps))]
-        features = [each.arrays if single or self.hidden else {} for each in maps]
-        both = zip(features, own, strict=True)
-        return solved["values"], [Projection({**a, **b}, single) for a, b in both]
-
-    def _landmarks(self, fit: Fit, rank: int) -> list[Features]:
-        job, views = fit.job.at(f"{fit.folder}/sample"), range(len(fit.views))
+    def _landmarks(self, fit: Fit, rank: int) -> list[Nystrom]:
         size = min(_SAMPLE_ROWS, _SAMPLE_BYTES // (4 * sum(v.dims for v in fit.views.values())))
-        size = max(size, 2 * rank)
-        job = job.at(f"{job.workspace}/{size}")
-        draw = partial(_draw, fit.rows, size / fit.n_rows, fit.seed, job.workspace)
-        job.map_once("drawn", draw, fit.plan.partition.blocks)
-        sample = partial(_sample, job.workspace, fit.plan.n_blocks, len(views))
-        metrics: Arrays = {}
+        sample = stored_sample(fit, max(size, 2 * rank))
+        job = fit.job.at(os.path.dirname(sample))
+        metrics: NamedArrays = {}
         for done in range(self.rounds + 1):
             step = partial(_next_metrics, sample, 2 * fit.n_components, fit.seed + done)
             [metrics] = job.map_once(f"metrics-{done}", step, [metrics])
-        [rows] = job.map_once(f"first-{rank}", partial(_first, sample), [rank])
-        return [nystrom(rows[f"{v}"], self.bandwidth, metrics[f"{v}"]) for v in views]
+        rows = Block(sample)
+        return [Nystrom.at(rows[v][:rank], self.bandwidth, metrics[v]) for v in rows]
+
+
+def stored_sample(fit: Fit, size: int) -> str:
+    """Return a block of paired rows in random order, under each view's position."""
+    job = fit.job.at(f"{fit.folder}/sample-{size}")
+    if not storage.exists(url := f"{job.workspace}/rows"):
+        rows = sample_of(job, fit.rows, size, fit.seed + 1)
+        write_block(url, {str(at): each for at, each in enumerate(rows)})
+    return url
 
 
 def usual_rank(n_rows: int) -> int:
@@ -201,7 +197,7 @@ def usual_rank(n_rows: int) -> int:
 def linear_variates(fit: Fit) -> list[Projection]:
     """Return the maps of a ridge CCA of the reduced rows: at most ``n_components`` variates."""
     if fit.wide:
-        return [linear_map(np.eye(len(fit.wide.values))[:, : fit.n_components])] * len(fit.views)
+        return [Projection.by(np.eye(len(fit.wide.values))[:, : fit.n_components])] * len(fit.views)
     values, maps = Space("cca", [None] * len(fit.views)).variates(fit)
     return [each.then(np.eye(len(values))[:, : fit.n_components]) for each in maps]
 
@@ -223,57 +219,10 @@ def _block_of_either(first: Panel, second: Panel, index: int) -> np.ndarray:
     return first.block(index) if later < 0 else second.block(later)
 
 
-def _draw(rows: Sequence[Panel], share: float, seed: int, folder: str, index: int) -> None:
-    drawn = lots(np.arange(*rows[0].partition.span(index)), seed + 1)
-    arrays = {f"{v}": each.block(index)[drawn < share] for v, each in enumerate(rows)}
-    write_block(f"{folder}/{index}", {"lots": drawn[drawn < share], **arrays})
-
-
-def _sample(folder: str, n_blocks: int, n_views: int) -> list[np.ndarray]:
-    """Return paired rows in an order that does not depend on the blocks."""
-    parts = [Block(f"{folder}/{index}").read_all() for index in range(n_blocks)]
-    order = np.argsort(np.concatenate([part["lots"] for part in parts]))
-    return [np.concatenate([part[f"{v}"] for part in parts])[order] for v in range(n_views)]
-
-
-def _first(sample: partial, count: int) -> Arrays:
-    return {f"{v}": rows[:count] for v, rows in enumerate(sample())}
-
-
-def _next_metrics(sample: partial, count: int, seed: int, before: Arrays) -> Arrays:
-    views = sample()
+def _next_metrics(sample: str, count: int, seed: int, before: NamedArrays) -> NamedArrays:
+    views = [*Block(sample).read_all().values()]
     if before:
         metrics = refined(views, [before[f"{v}"] for v in range(len(views))], count, seed)
     else:
         metrics = [unit_metric(rows, np.eye(rows.shape[1])) for rows in views]
     return {f"{v}": metric for v, metric in enumerate(metrics)}
-
-
-def _gather(
-    rows: Sequence[Panel],
-    maps: Sequence[Features],
-    share: float,
-    seed: int,
-    single: bool,
-    task: tuple[str, range],
-) -> None:
-    def batches() -> Iterator[list[np.ndarray]]:
-        for index in task[1]:
-            chosen = np.flatnonzero(
-                lots(np.arange(*rows[0].partition.span(index)), seed + 1) < share
-            )
-            step = max(2048, BATCH_BYTES // (4 * sum(map(width, rows))) // 2048 * 2048)
-            for start in range(0, len(chosen), step):
-                yield [each.block(index)[chosen[start : start + step]] for each in rows]
-
-    write_block(task[0], feature_sums(maps, batches(), single))
-
-
-def _solve(
-    maps: Sequence[Features], ridges: Sequence[float], count: int, single: bool, files: list[str]
-) -> Arrays:
-    values, found = variates([Block(url) for url in files], maps, ridges, count, single)
-    parts = ("mean", "directions")
-    return {"values": values} | {
-        f"{k}-{v}": p.arrays[k] for v, p in enumerate(found) for k in parts
-    }

@@ -2,20 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ncca_scale.fitting import checks
 from ncca_scale.linalg.panel import rowwise
-from ncca_scale.methods.extension import Extension
+from ncca_scale.methods.ncca import Solution
+from ncca_scale.neighbors.extension import Extension
 
 
 def most_spare(n_components: int) -> int:
     return max(8, n_components // 2)
 
 
-def widely_spread(solve: Callable[[int], Any], rank: int, n_rows: int) -> Any:
+def widely_spread(solve: Callable[[int], Solution], rank: int, n_rows: int) -> Solution:
     """Return a solution whose ``rank`` components are the first that are not localised.
 
     ``solve`` takes a rank. Where too few are found, localised ones come last.

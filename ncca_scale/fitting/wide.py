@@ -16,14 +16,15 @@ from ncca_scale.linalg.csr import add_product
 from ncca_scale.linalg.totals import added, total
 from ncca_scale.methods.wide_cca import Matrices, wide_cca
 from ncca_scale.reduce.moments import moments_of, summed
-from ncca_scale.reduce.pca import Reduced, Reduction, check_spread, warn_of_units
-from ncca_scale.reduce.reducer import Reducer, project, unit_scales
-from ncca_scale.reduce.rows import batches, step_rows, unit_length
+from ncca_scale.reduce.pca import Reduction, check_spread, warn_of_units
+from ncca_scale.reduce.projecting import Reduced, project, save_reducer
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import BATCH_BYTES, Plan, ViewShape
+from ncca_scale.stages.reducer import Reducer, unit_scales
 from ncca_scale.storage.blocks import Arrays, Block, write_block
 from ncca_scale.storage.partition import Partition
 from ncca_scale.views import Rows, View
+from ncca_scale.views.batching import batches, step_rows, unit_length
 from ncca_scale.views.staging import pack, unpack
 
 _PIECE_ROWS = 8192
@@ -70,7 +71,7 @@ def reduce_together(
             projection = own.scales[:, None] * weights / np.sqrt(len(found.values))
             spread = np.eye(len(found.values)) / len(found.values)
             reducer = Reducer(own.mean, projection, how.cosine)
-            reducer.measured(unit_scales(own.scales, own.variance), spread).save(url)
+            save_reducer(reducer.measured(unit_scales(own.scales, own.variance), spread), url)
         storage.remove(rows.folder)
         return {"values": found.values.tolist(), "converged": found.converged}
 

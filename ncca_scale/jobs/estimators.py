@@ -25,6 +25,5 @@ def configured(kind: Any, settings: Mapping[str, Any]) -> Any:
         if name not in known:
             raise InputError(f"{kind.__name__} has no setting {name}. {suggestion(name, known)}")
     estimator.set_params(**settings)
-    if hasattr(estimator, "_check_settings"):  # NCCACV checks its grid when it fits.
-        estimator._check_settings()
+    estimator._check_settings()
     return estimator

@@ -10,16 +10,18 @@ from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.operators import Factored
 from ncca_scale.linalg.panel import Panel, store
 from ncca_scale.linalg.routes import Routes
-from ncca_scale.runtime.job import current_job
+from ncca_scale.runtime.job import current_job, stage
+from ncca_scale.runtime.plan import operator_block_entries
 from ncca_scale.storage.blocks import Arrays
 from ncca_scale.storage.exchange import Exchange, Parcel
 from ncca_scale.storage.partition import Partition, group_by
 
 
-def assemble(folder: str, factors: Factored, block_entries: int) -> BlockCSR:
+@stage("assemble")
+def assemble(folder: str, factors: Factored) -> BlockCSR:
     """Return S, with rows and columns in the orders of the factors' rows."""
     job, left, right = current_job(folder), factors.left, factors.right
-    shared = left.routes.owners
+    shared, block_entries = left.routes.owners, operator_block_entries(left.rows.size(0))
     sent, passed = (
         Exchange(job.folder(name), len(senders))
         for name, senders in (("sent", right.rows), ("passed", shared))

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ncca_scale import storage
 from ncca_scale.linalg.panel import Panel, Tall, name_for, store
-from ncca_scale.linalg.routes import Routes, Way, aligned, as_columns
+from ncca_scale.linalg.routes import Routes, Transport, aligned, as_columns
 from ncca_scale.runtime.job import current_job
 from ncca_scale.runtime.plan import COMPILED_TERMS
 from ncca_scale.storage.blocks import Block, write_block
@@ -102,7 +102,7 @@ class Transposed:
         exchange, routes = job.folder("exchange"), self.matrix.routes
         job.map_once("sent", partial(self._push, operand, exchange), self.matrix.rows.blocks)
         routes.to_owners(job, exchange)
-        product = store(job.workspace, partial(routes.collect, way=exchange), routes.owners)
+        product = store(job.workspace, partial(routes.collect, transport=exchange), routes.owners)
         storage.remove(exchange)
         return product
 
@@ -116,13 +116,13 @@ class CSRBlock:
     index: int
     matrix: sparse.csr_array
 
-    def pull(self, way: Way) -> np.ndarray:
+    def pull(self, transport: Transport) -> np.ndarray:
         """Return this block's rows of ``M @ operand``, from the operand's distributed rows."""
-        return self.times(self.parent.routes.receive(self.index, way))
+        return self.times(self.parent.routes.receive(self.index, transport))
 
-    def push(self, values: np.ndarray, way: Way) -> None:
+    def push(self, values: np.ndarray, transport: Transport) -> None:
         """Send this block's terms of ``M.T @ operand``, given its rows of the operand."""
-        self.parent.routes.send(self.index, self.times(values, transposed=True), way)
+        self.parent.routes.send(self.index, self.times(values, transposed=True), transport)
 
     def times(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         matrix = self.matrix

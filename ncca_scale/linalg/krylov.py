@@ -111,7 +111,7 @@ class Krylov:
 
     def _apply(self, source: Source, operand: Panel, sink: Sink) -> np.ndarray:
         """Multiply by ``SᵀS``, or by its cubic. ``source`` stores its blocks in ``operand``."""
-        gram = partial(self.operator.gram, self.job, new_way=self.checkpoint.folder)
+        gram = partial(self.operator.gram, self.job, new_transport=self.checkpoint.folder)
         if self.cubic:
             *factors, last = self.cubic.factors
             for factor in factors:

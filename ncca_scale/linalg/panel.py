@@ -1,7 +1,8 @@
 """Tall dense arrays in row blocks: one workspace file for each, or made on demand."""
 
+import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from functools import partial
 from typing import Any
 
@@ -90,18 +91,22 @@ def rowwise(function: Callable[..., np.ndarray], *operands: Any) -> Derived:
 
 def name_for(*inputs: Any) -> str:
     """Name a result after all that it is made of, so that a resumed job finds it, and no other."""
-    digest = xxhash.xxh3_64()
-    for each in inputs:
-        if isinstance(each, np.ndarray):
-            digest.update(each.tobytes())
-        elif hasattr(each, "folder"):
-            digest.update(f"{each.folder} {getattr(each, 'name', '')}".encode(errors="replace"))
-        elif is_dataclass(each) or isinstance(each, dict):
-            parts = (each if isinstance(each, dict) else vars(each)).values()
-            digest.update(name_for(*parts).encode())
-        else:
-            digest.update((getattr(each, "__name__", None) or repr(each)).encode())
-    return digest.hexdigest()
+    return xxhash.xxh3_64_hexdigest(json.dumps(_described(inputs)).encode())
+
+
+def _described(value: Any) -> Any:
+    """Return JSON values that differ wherever the inputs do."""
+    if isinstance(value, np.ndarray):
+        return {"array": [value.dtype.str, value.shape, xxhash.xxh3_128_hexdigest(value.tobytes())]}
+    if hasattr(value, "folder"):
+        return {"stored": [value.folder, getattr(value, "name", "")]}
+    if is_dataclass(value):
+        return {type(value).__name__: [_described(getattr(value, f.name)) for f in fields(value)]}
+    if isinstance(value, dict):
+        return {"dict": _described([*value.items()])}
+    if isinstance(value, tuple | list):
+        return [*map(_described, value)]
+    return getattr(value, "__qualname__", None) or repr(value)
 
 
 def read_range(tall: Tall, start: int, stop: int) -> np.ndarray:
@@ -122,16 +127,12 @@ def store(folder: str, source: Source, partition: Partition) -> Panel:
     return out
 
 
-def sampled(panel: Panel, size: int, seed: int, index: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the numbers and values of one block's share of ``size`` random rows."""
-    partition = panel.partition
-    first, last = partition.span(index)
-    size = min(size, partition.n_rows)
-    count = last * size // partition.n_rows - first * size // partition.n_rows
-    chosen = np.sort(
-        np.random.default_rng([seed, index]).choice(last - first, count, replace=False)
-    )
-    return first + chosen, panel.block(index)[chosen]
+def stored_panel(folder: str, values: np.ndarray, partition: Partition) -> Panel:
+    """Keep an array that the driver holds in the workspace."""
+    out = Panel(folder, partition)
+    for index, span in enumerate(partition):
+        out.write(index, values[slice(*span)])
+    return out
 
 
 def _store(source: Source, out: Panel, index: int) -> None:

@@ -2,7 +2,7 @@
 
 Each *client* block refers to some rows of a tall array, its *references*. Only those rows travel,
 so the bytes moved grow with the number of references and not with the number of blocks squared.
-They travel by a *way*: the folder of an `Exchange`, or a `Whole` array in one task's memory.
+They travel by a *transport*: the folder of an `Exchange`, or an array in one task's memory.
 """
 
 import math
@@ -23,7 +23,7 @@ from ncca_scale.storage.partition import Partition
 _LINE_BYTES = 64
 
 
-class Whole:
+class LocalTransport:
     """All the owners' rows in one array. The blocks that use it are all in one task."""
 
     rows: np.ndarray
@@ -36,7 +36,7 @@ class Whole:
         return self.rows
 
 
-Way = str | Whole
+Transport = str | LocalTransport
 
 
 @dataclass(frozen=True)
@@ -76,26 +76,26 @@ class Routes:
             return asked
         return np.split(table["rows"], table["ends"][:-1])
 
-    def to_owners(self, job: Job, way: Way | None = None) -> None:
-        """Call this once all clients have sent; or, with no way, once all have written."""
-        if not isinstance(way, Whole):
-            job.deliver(self._from_clients(way or self.folder), len(self.owners))
+    def to_owners(self, job: Job, transport: Transport | None = None) -> None:
+        """Call this once all clients have sent; or, with no transport, once all have written."""
+        if not isinstance(transport, LocalTransport):
+            job.deliver(self._from_clients(transport or self.folder), len(self.owners))
 
-    def to_clients(self, job: Job, way: Way) -> None:
+    def to_clients(self, job: Job, transport: Transport) -> None:
         """Call this once all owners have distributed."""
-        if not isinstance(way, Whole):
-            job.deliver(Exchange(way, len(self.owners)), self.n_clients)
+        if not isinstance(transport, LocalTransport):
+            job.deliver(Exchange(transport, len(self.owners)), self.n_clients)
 
-    def send(self, client: int, values: np.ndarray, way: Way) -> None:
+    def send(self, client: int, values: np.ndarray, transport: Transport) -> None:
         """As a client, send one row for each reference to its owner."""
-        if isinstance(way, Whole):
-            out, references = way.like(values, self.owners.n_rows), self.references(client)
+        if isinstance(transport, LocalTransport):
+            out, references = transport.like(values, self.owners.n_rows), self.references(client)
             wait_for_turn()
             _add_rows(out, references, values)
             return
         parts = enumerate(self.parts(client))
         rows = ((owner, {"rows": _taken(values, part)}) for owner, part in parts)
-        self._from_clients(way).send(client, rows)
+        self._from_clients(transport).send(client, rows)
 
     def arrivals(self, owner: int, folder: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """As an owner, yield the rows that each client addressed, and what it sent to them."""
@@ -103,31 +103,31 @@ class Routes:
         for client, parcel in self._from_clients(folder).receive(owner, "rows"):
             yield asked[client], parcel["rows"]
 
-    def collect(self, owner: int, way: Way) -> np.ndarray:
+    def collect(self, owner: int, transport: Transport) -> np.ndarray:
         """As an owner, return the sum of what the clients sent."""
-        if isinstance(way, Whole):
-            return way.rows[slice(*self.owners.span(owner))]
-        total = Whole()
-        for rows, values in self.arrivals(owner, way):
+        if isinstance(transport, LocalTransport):
+            return transport.rows[slice(*self.owners.span(owner))]
+        total = LocalTransport()
+        for rows, values in self.arrivals(owner, transport):
             _add_rows(total.like(values, self.owners.size(owner)), rows, values)
         return total.rows
 
-    def distribute(self, owner: int, values: np.ndarray, way: Way) -> None:
+    def distribute(self, owner: int, values: np.ndarray, transport: Transport) -> None:
         """As an owner, send each client the rows that it refers to."""
-        if isinstance(way, Whole):
-            way.like(values, self.owners.n_rows)[slice(*self.owners.span(owner))] = values
+        if isinstance(transport, LocalTransport):
+            transport.like(values, self.owners.n_rows)[slice(*self.owners.span(owner))] = values
             return
         asked = enumerate(self.asked(owner))
         parcels = ((client, {"rows": _taken(values, rows)}) for client, rows in asked)
-        Exchange(way, len(self.owners)).send(owner, parcels)
+        Exchange(transport, len(self.owners)).send(owner, parcels)
 
-    def receive(self, client: int, way: Way) -> np.ndarray:
+    def receive(self, client: int, transport: Transport) -> np.ndarray:
         """As a client, return one row for each reference."""
-        if isinstance(way, Whole):
-            return _taken(way.rows, self.references(client))
-        parts, result = self.parts(client), Whole()
+        if isinstance(transport, LocalTransport):
+            return _taken(transport.rows, self.references(client))
+        parts, result = self.parts(client), LocalTransport()
         size = sum(map(len, parts))
-        for owner, parcel in Exchange(way, len(self.owners)).receive(client, "rows"):
+        for owner, parcel in Exchange(transport, len(self.owners)).receive(client, "rows"):
             values = parcel["rows"]
             _add_rows(result.like(values, size), parts[owner], values)
         return result.rows
@@ -137,11 +137,6 @@ class Routes:
 
     def _table(self, client: int) -> Parcel:
         return self._from_clients(self.folder).parcel(client, len(self.owners))
-
-
-def relay(source: Routes, target: Routes, inbox: str, outbox: str, owner: int) -> None:
-    """Sum what the clients of ``source`` sent, and pass it on to the clients of ``target``."""
-    target.distribute(owner, source.collect(owner, inbox), outbox)
 
 
 def _taken(values: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -1,72 +1,131 @@
-"""Sinkhorn's scales, which make ``diag(r) A Bᵀ diag(c)`` doubly stochastic."""
+"""Sinkhorn's scales d, which give the matrix with blocks ``diag(d_u) A_u A_vᵀ diag(d_v)`` its sums.
 
+Its diagonal blocks are 0, so with two views it is S, with ``A_0`` as A and ``A_1`` as B.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from ncca_scale.linalg.csr import BlockCSR
-from ncca_scale.linalg.operators import Factored, NewWay, pass_on
-from ncca_scale.linalg.panel import Panel, store
-from ncca_scale.linalg.routes import Way, Whole
-from ncca_scale.runtime.job import current_job
+from ncca_scale.linalg.operators import NewTransport, pass_on
+from ncca_scale.linalg.panel import Panel, Tall, store
+from ncca_scale.linalg.routes import LocalTransport, Transport
+from ncca_scale.linalg.tolerances import Tolerances
+from ncca_scale.runtime.job import current_job, stage
+from ncca_scale.runtime.plan import Limits
 from ncca_scale.storage.blocks import write_block
 from ncca_scale.storage.checkpoint import Checkpoint
 
 _PLAIN_STEPS = 3
 _MOST_RELAXATION = 1.6
+_STATE = "folders", "errors", "last", "total"
 
 
 @dataclass(frozen=True)
-class Scaled:
-    """The operator S, its constant right vector if that is known, and the scales c.
+class Scales:
+    """Each view's panels: the ``scales`` d, the row ``sums``, and d over the root of those.
 
-    Rows sum to 1 exactly, and ``error`` is the RMS relative error of the column sums. S divides
-    each column by the root of its sum, as correspondence analysis does, so that the leading
-    singular pair is known exactly however small the error is.
+    The first view's sums are exact; ``error`` is the RMS relative error of the others'. With
+    ``normalised`` in place of d, as in correspondence analysis, the leading singular vector is the
+    root of the sums whatever that error.
     """
 
-    operator: Factored
-    constant: Panel | None
-    column_scale: Panel
+    scales: Sequence[Panel]
+    sums: Sequence[Panel]
+    normalised: Sequence[Panel]
     error: float | None = None
     steps: int = 0
+    total: float = 0.0
+    """Of all the views' sums."""
 
 
-def unscaled(folder: str, a: BlockCSR, b: BlockCSR) -> Scaled:
-    r, c = (store(f"{folder}/{v}", partial(_ones, m), m.rows) for v, m in (("r", a), ("c", b)))
-    return Scaled(Factored(a, b, r, c), None, c)
+@stage("balance")
+def unscaled(folder: str, matrices: Sequence[BlockCSR]) -> Scales:
+    ones = [store(f"{folder}/{v}", partial(_ones, m), m.rows) for v, m in enumerate(matrices)]
+    return Scales(ones, (), ones)
 
 
+@stage("balance")
 def sinkhorn(
-    folder: str, a: BlockCSR, b: BlockCSR, tolerance: float, max_steps: int, whole: bool = False
-) -> Scaled:
-    """With ``whole``, this has to run as one task, which holds three vectors of all the rows."""
-    job, checkpoint = current_job(folder), Checkpoint(folder)
-    new_way: NewWay = Whole if whole else checkpoint.folder
-    folders, errors, last = ["", ""], [], False
+    folder: str,
+    matrices: Sequence[BlockCSR],
+    targets: Sequence[Tall | float],
+    tolerances: Tolerances,
+    limits: Limits,
+) -> Scales:
+    """``targets`` are each view's row sums. If it fits, one task holds vectors of all the rows."""
+    is_local = limits.strip_width > 0
+    iterate = partial(_iterate, folder, matrices, targets, tolerances, is_local)
+    if is_local:
+        return current_job().in_one_task(folder, limits, iterate)
+    return current_job().iterate(max(len(matrix.rows) for matrix in matrices), iterate)
+
+
+@dataclass(frozen=True)
+class _Update:
+    """One view's part of a step. With no ``relaxation`` it only measures its sums."""
+
+    matrix: BlockCSR
+    target: Tall | float
+    old: str
+    out: str
+    relaxation: float | None
+
+    def __call__(self, inbox: Transport, outbox: Transport, index: int) -> np.ndarray:
+        """Return the sum of the squared errors, and that of the new sums."""
+        block, scales = self.matrix.block(index), _previous(self.matrix, self.old, index)
+        sums = scales * block.pull(inbox)
+        relative = sums / (
+            self.target.block(index) if isinstance(self.target, Tall) else self.target
+        )
+        if self.relaxation is not None:
+            factors = relative.clip(0.5, 2) ** (1 - self.relaxation) / relative
+            scales, sums = (np.asarray(v * factors, scales.dtype) for v in (scales, sums))
+        arrays = {"values": scales, "sums": sums, "normalised": scales / np.sqrt(sums)}
+        write_block(f"{self.out}/{index}", arrays)
+        block.push(scales, outbox)
+        return np.array([np.square(relative - 1), sums]).sum(axis=1, dtype=np.float64)
+
+
+def _iterate(
+    folder: str,
+    matrices: Sequence[BlockCSR],
+    targets: Sequence[Tall | float],
+    tolerances: Tolerances,
+    is_local: bool,
+) -> Scales:
+    job, checkpoint, views = current_job(folder), Checkpoint(folder), range(len(matrices))
+    new_transport: NewTransport = LocalTransport if is_local else checkpoint.folder
+    folders, errors, last, total = [""] * len(matrices), [], False, 0.0
     if (saved := checkpoint.load()) is not None:
-        folders, errors, last = (saved[name].tolist() for name in ("folders", "errors", "last"))
-    if not last:
-        job.map(partial(_start, b, folders[1], sent := new_way()), b.rows.blocks)
+        folders, errors, last, total = (saved[name].tolist() for name in _STATE)
+    sent = {v: new_transport() for v in views[1:] if not last}
+    for v, outbox in sent.items():
+        job.map(partial(_start, matrices[v], folders[v], outbox), matrices[v].rows.blocks)
     while not last:
-        (old_r, old_c), folders = folders, [checkpoint.folder() for _ in "rc"]
-        last = len(errors) + 1 >= max_steps or (bool(errors) and errors[-1] <= tolerance)
-        relaxation = 1.0 if last else _relaxation(errors)
-        r, c, returned = Panel(folders[0], a.rows), Panel(folders[1], b.rows), new_way()
-        across = pass_on(job, b, a, sent, new_way)
-        job.map(partial(_scale_rows, a, across, old_r, relaxation, r, returned), a.rows.blocks)
-        back, sent = pass_on(job, a, b, returned, new_way), new_way()
-        scale = partial(_scale_columns, b, a.rows.n_rows, back, old_c, relaxation, c, sent)
-        errors.append(float(np.sqrt(sum(job.map(scale, b.rows.blocks)) / b.rows.n_rows)))
-        state = {"folders": folders, "errors": errors, "last": last}
-        needed = folders if whole or last else [*folders, str(sent)]
+        last = len(errors) + 1 >= tolerances.balance_steps
+        last |= bool(errors) and errors[-1] <= tolerances.balance_tolerance
+        squares, total = 0.0, 0.0
+        for v, matrix in enumerate(matrices):
+            relaxation = (None if v else 1.0) if last else _relaxation(errors)
+            update = _Update(matrix, targets[v], folders[v], checkpoint.folder(), relaxation)
+            others = [(matrices[w], outbox) for w, outbox in sent.items() if w != v]
+            inbox = pass_on(job, others, matrix, new_transport)
+            folders[v], sent[v] = update.out, new_transport()
+            found = np.sum(job.map(partial(update, inbox, sent[v]), matrix.rows.blocks), axis=0)
+            squares, total = squares + found[0] * (v > 0), total + found[1]
+        errors.append(float(np.sqrt(squares / sum(m.rows.n_rows for m in matrices[1:]))))
+        state = dict(zip(_STATE, (folders, errors, last, total), strict=True))
+        needed = [*folders, *(() if is_local or last else (str(sent[v]) for v in views[1:]))]
         checkpoint.save({name: np.array(value) for name, value in state.items()}, needed)
-    normalised, constant, used = (
-        Panel(folders[1], b.rows, name) for name in ("normalised", "constant", "used")
+    scales, sums, normalised = (
+        [Panel(folders[v], matrices[v].rows, name) for v in views]
+        for name in ("values", "sums", "normalised")
     )
-    operator = Factored(a, b, Panel(folders[0], a.rows), normalised)
-    return Scaled(operator, constant, used, errors[-1], len(errors))
+    return Scales(scales, sums, normalised, errors[-1], len(errors), float(total))
 
 
 def _relaxation(errors: list[float]) -> float:
@@ -78,10 +137,6 @@ def _relaxation(errors: list[float]) -> float:
     return float(min(_MOST_RELAXATION, 2 / (1 + np.sqrt(max(0, 1 - rate)))))
 
 
-def _corrected(scale: np.ndarray, sums: np.ndarray, relaxation: float) -> np.ndarray:
-    return np.asarray(scale / sums * sums.clip(0.5, 2) ** (1 - relaxation))
-
-
 def _ones(matrix: BlockCSR, index: int) -> np.ndarray:
     return np.ones(matrix.rows.size(index), matrix.dtype)
 
@@ -90,38 +145,5 @@ def _previous(matrix: BlockCSR, folder: str, index: int) -> np.ndarray:
     return Panel(folder, matrix.rows).block(index) if folder else _ones(matrix, index)
 
 
-def _start(b: BlockCSR, old: str, outbox: Way, index: int) -> None:
-    b.block(index).push(_previous(b, old, index), outbox)
-
-
-def _scale_rows(
-    a: BlockCSR, inbox: Way, old: str, relaxation: float, out: Panel, outbox: Way, index: int
-) -> None:
-    block, r = a.block(index), _previous(a, old, index)
-    r = _corrected(r, r * block.pull(inbox), relaxation)
-    out.write(index, r)
-    block.push(r, outbox)
-
-
-def _scale_columns(
-    b: BlockCSR,
-    total: int,
-    inbox: Way,
-    old: str,
-    relaxation: float,
-    out: Panel,
-    outbox: Way,
-    index: int,
-) -> float:
-    block, c = b.block(index), _previous(b, old, index)
-    sums = c * block.pull(inbox)
-    relative = sums * (b.rows.n_rows / total)
-    arrays = {
-        "values": _corrected(c, relative, relaxation),
-        "used": c,
-        "normalised": c / np.sqrt(sums),
-        "constant": np.sqrt(sums / total)[:, None],
-    }
-    write_block(f"{out.folder}/{index}", arrays)
-    block.push(arrays["values"], outbox)
-    return float(np.square(relative - 1).sum(dtype=np.float64))
+def _start(matrix: BlockCSR, old: str, outbox: Transport, index: int) -> None:
+    matrix.block(index).push(_previous(matrix, old, index), outbox)

@@ -1,1 +1,1 @@
-"""Private: the mathematics, one file a method. Matrices and panels know their own workspace."""
+"""Private: the mathematics, one file a method. It knows no job, store or plan."""

@@ -6,6 +6,8 @@ from itertools import combinations
 
 import numpy as np
 
+from ncca_scale.methods.cca import inverse_root
+
 # Embeddings are float32, so a direction with less of the variance than this is rounding.
 _ROUNDING = 1e-10
 _MOST_LAGS = 200
@@ -59,9 +61,8 @@ def pooled(folds: Sequence[Agreement]) -> Agreement:
 def decorrelated(rows: np.ndarray) -> np.ndarray:
     """Return centred rows times the inverse square root of their covariance."""
     centred = _centred(rows)
-    values, vectors = np.linalg.eigh(centred.T @ centred / len(rows))
-    real = values > max(_ROUNDING * values[-1], 0)
-    return np.asarray(centred @ (vectors[:, real] / np.sqrt(values[real]) @ vectors[:, real].T))
+    covariance = centred.T @ centred / len(rows)
+    return np.asarray(centred @ inverse_root(covariance, _ROUNDING * covariance.trace()))
 
 
 def independent_rows(f: np.ndarray, g: np.ndarray) -> float:

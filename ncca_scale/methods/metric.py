@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ncca_scale.methods.cca import emphasis
-from ncca_scale.methods.features import Features, Projection, nystrom
 from ncca_scale.methods.kernel_cca import feature_sums, variates
-from ncca_scale.reduce.rows import pieces
+from ncca_scale.stages.features import Nystrom, Projection
+from ncca_scale.views.batching import pieces
 
 MOST_LANDMARKS = 800
 _BANDWIDTH = 1.2
@@ -32,9 +32,12 @@ def refined(
     """Return the next round's metrics, from paired rows in random order."""
     n_rows = len(views[0])
     rank = min(n_rows, MOST_LANDMARKS, max(200, 2 * count, n_rows // 8))
-    maps = [nystrom(v[:rank], _BANDWIDTH, m) for v, m in zip(views, metrics, strict=True)]
-    sums, ridges = feature_sums(maps, [views], single=True), [_RIDGE_ROWS / n_rows] * len(views)
-    values, projections = variates([sums], maps, ridges, min(count, rank), single=True)
+    maps = [Nystrom.at(v[:rank], _BANDWIDTH, m) for v, m in zip(views, metrics, strict=True)]
+    sums, ridges = (
+        feature_sums(maps, [views], use_float32=True),
+        [_RIDGE_ROWS / n_rows] * len(views),
+    )
+    values, projections = variates([sums], maps, ridges, min(count, rank), use_float32=True)
     if not values.any():
         return list(metrics)
     weights, result = np.diag(emphasis(values)), []
@@ -49,13 +52,17 @@ def gradient_products(rows: np.ndarray, projection: Projection, seed: int) -> np
 
     Each row takes the gradient of one sum of the variates, with random signs, which has that mean.
     """
-    arrays, rng = projection.arrays, np.random.default_rng(seed)
-    features, directions = Features(arrays), arrays["directions"]
+    features, directions, rng = (
+        projection.features,
+        projection.directions,
+        np.random.default_rng(seed),
+    )
+    assert isinstance(features, Nystrom)
     total = np.zeros((rows.shape[1], rows.shape[1]))
     for part in pieces(rows[np.arange(_GRADIENTS) % len(rows)], 1024):
         terms = rng.choice([-1.0, 1.0], (len(part), directions.shape[1])) @ directions.T
-        terms *= features(part, single=True)
-        slopes = terms @ arrays["landmarks"] - terms.sum(axis=1)[:, None] * features.measured(part)
+        terms *= features(part, use_float32=True)
+        slopes = terms @ features.landmarks - terms.sum(axis=1)[:, None] * features.measured(part)
         total += slopes.T @ slopes
-    metric = arrays["metric"] / arrays["bandwidth"][0] ** 2
+    metric = features.metric / features.bandwidth[0] ** 2
     return np.asarray(metric @ total @ metric.T / _GRADIENTS)

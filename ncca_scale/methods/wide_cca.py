@@ -6,15 +6,14 @@ each view's directions, their residuals, and their last change.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
 from typing import Protocol
 
 import numpy as np
 
-from ncca_scale.methods.kernel_cca import leading_of_blocks
+from ncca_scale.methods.cca import ridge_cca, side_by_side, variances_along
 
 _MOST_STEPS = 150
-_SETTLED = 3e-4  # The gain in the leading values' sum over _PATIENCE steps, as a share of it.
+_TOLERANCE = 3e-4  # The gain in the leading values' sum over _PATIENCE steps, as a share of it.
 _PATIENCE = 3
 _DEPENDENT = 1e-5  # Products are float32.
 
@@ -55,9 +54,9 @@ def wide_cca(
         directions = [spans[v] @ mixtures[v] for v in views]
         history.append(float(values[:needed].sum()))
         gain = history[-1] - history[-1 - _PATIENCE] if len(history) > _PATIENCE else np.inf
-        if (settled := gain <= _SETTLED * history[-1]) or len(history) >= _MOST_STEPS:
+        if (converged := gain <= _TOLERANCE * history[-1]) or len(history) >= _MOST_STEPS:
             unit = [directions[v] / np.sqrt(spreads[v].clip(1e-30)) for v in views]
-            return WideSolution(values.clip(0, 1), unit, bool(settled))
+            return WideSolution(values.clip(0, 1), unit, bool(converged))
         residuals, count = rows.residuals(directions, values), len(values)
         for v in views:
             residuals[v] -= directions[v] * (ridges[v] * values).astype("f4")
@@ -69,23 +68,9 @@ def _best_in(
     spans: Matrices, covariance: np.ndarray, ridges: Sequence[float], count: int
 ) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]:
     """Return the best correlations within the spans, their mixtures, and those's variances."""
-    bounds, views = np.cumsum([0, *(span.shape[1] for span in spans)]), range(len(spans))
-    parts = [slice(bounds[v], bounds[v + 1]) for v in views]
-    own = [covariance[part, part] for part in parts]
-    bases = [_whitener(own[v] + ridges[v] * (spans[v].T @ spans[v])) for v in views]
-    sizes = [basis.shape[1] for basis in bases]
-    blocks = (
-        ((v, w), bases[v].T @ covariance[parts[v], parts[w]] @ bases[w])
-        for v, w in combinations(views, 2)
-    )
-    values, vectors = leading_of_blocks(blocks, sizes, min(count, *sizes))
-    mixtures = [bases[v] @ vectors[v] for v in views]
-    spreads = [np.einsum("ij,ij->j", mixtures[v], own[v] @ mixtures[v]) for v in views]
+    sizes = [span.shape[1] for span in spans]
+    penalties = [ridge * (span.T @ span) for ridge, span in zip(ridges, spans, strict=True)]
+    values, mixtures = ridge_cca(covariance, sizes, penalties, count, _DEPENDENT)
+    own = zip(mixtures, side_by_side(sizes), strict=True)
+    spreads = [variances_along(mixture, covariance[part, part]) for mixture, part in own]
     return values, [each.astype("f4") for each in mixtures], spreads
-
-
-def _whitener(covariance: np.ndarray) -> np.ndarray:
-    scales = 1 / np.sqrt(covariance.diagonal().clip(1e-60))
-    values, vectors = np.linalg.eigh(covariance * np.outer(scales, scales))
-    real = values > _DEPENDENT * values[-1]
-    return np.asarray(scales[:, None] * vectors[:, real] / np.sqrt(values[real]))

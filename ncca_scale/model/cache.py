@@ -33,11 +33,11 @@ class PageCache:
             return found
         found = read()
         with self._lock:
-            room = PAGE_CACHE_SHARE * process_limit() - found.nbytes
+            free_bytes = PAGE_CACHE_SHARE * process_limit() - found.nbytes
             for other in list(self._groups):
-                if other != group and self._size() > room:
+                if other != group and self._size() > free_bytes:
                     self._groups.pop(other, None)
-            if self._size() <= room:
+            if self._size() <= free_bytes:
                 self._groups.setdefault(group, {})[key] = found
             if not self._watched and current_worker():
                 self._watched = True

@@ -36,7 +36,7 @@ from ncca_scale.storage.workspace import MODEL_PREFIX
 T = TypeVar("T")
 
 FORMAT = "ncca-scale model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 IN_MEMORY_BYTES = 2**26
 _MANIFEST = "model.json"
 _DATA = re.compile(r"data-[0-9a-f]{16}")

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ncca_scale.neighbors.base import EMPTY, Neighbors, Page, Queries
+from ncca_scale.kernels import EMPTY
+from ncca_scale.neighbors.base import Neighbors, Page, Queries
 from ncca_scale.neighbors.cells import nearest_cells
 from ncca_scale.neighbors.scan import Scan
 

@@ -7,15 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from ncca_scale.linalg.panel import Panel, sampled
-from ncca_scale.neighbors.base import (
-    EMPTY,
-    Neighbors,
-    ids_of,
-    make_keys,
-    positions_of,
-    squared_distances,
-)
+from ncca_scale.kernels import EMPTY
+from ncca_scale.linalg.panel import Panel
+from ncca_scale.linalg.sampling import sampled
+from ncca_scale.neighbors.base import Neighbors, ids_of, make_keys, positions_of, squared_distances
 from ncca_scale.neighbors.cells import Reach
 from ncca_scale.neighbors.centroids import probable_cells, train_centroids
 from ncca_scale.neighbors.scan import Scan
@@ -119,8 +114,9 @@ def run_pilot(
 
 
 def _draw(rows: Panel, size: int, seed: int, folder: str, index: int) -> None:
-    ids, values = sampled(rows, size, seed, index)
-    write_block(f"{folder}/{index}", {"ids": ids, "rows": values})
+    chosen = sampled(rows.partition, index, size / rows.partition.n_rows, seed)
+    ids = rows.partition.bounds[index] + chosen
+    write_block(f"{folder}/{index}", {"ids": ids, "rows": rows.block(index)[chosen]})
 
 
 def _train(

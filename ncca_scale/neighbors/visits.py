@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ncca_scale.neighbors.base import EMPTY, Neighbors, Queries, Search
+from ncca_scale.kernels import EMPTY
+from ncca_scale.neighbors.base import Neighbors, Queries, Search
 from ncca_scale.neighbors.pages import FIELDS, Pages
 from ncca_scale.storage.blocks import Arrays
 from ncca_scale.storage.exchange import Exchange, Parcel, Parcels

@@ -52,11 +52,11 @@ def write_embedding(
     start, stop = rows or (0, view.n_rows)
     if not 0 <= start < stop <= view.n_rows:
         raise InputError(f"{view.name} has {view.n_rows:,} rows, so none from {start} to {stop}.")
-    marked = {**(attributes or {}), "written_by": MARK}
+    stored = {**(attributes or {}), "written_by": MARK}
     if columns and not url.lower().endswith(_TABLES):
-        marked["columns"] = list(columns)
+        stored["columns"] = list(columns)
     block_rows = max(1, min(block_rows, stop - start))
-    embedding = Embedding(view, function, width, start, stop - start, block_rows, marked, columns)
+    embedding = Embedding(view, function, width, start, stop - start, block_rows, stored, columns)
     storage.prepare_output(url)
     format_of(url).write(url, embedding, job, confirm)
 

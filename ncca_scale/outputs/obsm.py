@@ -72,14 +72,14 @@ def write_obsm(
     adata.obsm[key] = model._joint(embeddings)
 
 
-def _modalities(views: Mapping[str, Any], mdata: Any, given: Sequence[str] | None) -> list[str]:
+def _modalities(views: Mapping[str, Any], mdata: Any, chosen: Sequence[str] | None) -> list[str]:
     def holding(view: Mapping[str, Any]) -> list[str]:
         columns, parts = {*(view["columns"] or ())}, mdata.mod.items()
         if columns:
             return [name for name, part in parts if columns <= {*part.var_names}]
         return [name for name, part in parts if part.n_vars == view["n_columns"]]
 
-    found = [[name] for name in given] if given else [*map(holding, views.values())]
+    found = [[name] for name in chosen] if chosen else [*map(holding, views.values())]
     if len(found) != len(views) or any(
         len(each) != 1 or each[0] not in mdata.mod for each in found
     ):

@@ -11,10 +11,10 @@ from scipy import sparse
 
 from ncca_scale.linalg.panel import Tall, name_for
 from ncca_scale.linalg.totals import total
-from ncca_scale.reduce.rows import dense
 from ncca_scale.runtime.job import Job, current_job
 from ncca_scale.storage.blocks import Arrays
 from ncca_scale.views.base import Rows
+from ncca_scale.views.batching import dense
 
 T = TypeVar("T")
 
@@ -59,10 +59,12 @@ def moments(*talls: Tall) -> Moments:
     return summed(job, f"moments-{name_for(*talls)}", measure, talls[0].partition.blocks)
 
 
-def moments_of(batches: Iterable[Rows], *, diagonal: bool = False, single: bool = False) -> Moments:
-    """With ``single``, each batch's products are float32 wherever its values allow."""
+def moments_of(
+    batches: Iterable[Rows], *, diagonal: bool = False, use_float32: bool = False
+) -> Moments:
+    """With ``use_float32``, each batch's products are float32 wherever its values allow."""
     with np.errstate(over="ignore", invalid="ignore"):
-        return reduce(add, (_batch_moments(rows, diagonal, single) for rows in batches))
+        return reduce(add, (_batch_moments(rows, diagonal, use_float32) for rows in batches))
 
 
 def _block_moments(talls: Sequence[Tall], index: int) -> Moments:
@@ -71,7 +73,7 @@ def _block_moments(talls: Sequence[Tall], index: int) -> Moments:
     return moments_of(np.hstack([block[at : at + _STEP_ROWS] for block in blocks]) for at in starts)
 
 
-def _batch_moments(rows: Rows, diagonal: bool, single: bool) -> Moments:
+def _batch_moments(rows: Rows, diagonal: bool, use_float32: bool) -> Moments:
     count = rows.shape[0]
     if diagonal and sparse.issparse(rows):
         width = rows.shape[1]
@@ -81,14 +83,14 @@ def _batch_moments(rows: Rows, diagonal: bool, single: bool) -> Moments:
             count, mean, stored + (count - np.bincount(rows.indices, None, width)) * mean**2
         )
     rows = dense(rows)
-    dtype = np.promote_types(rows.dtype, np.float32) if single else np.dtype(np.float64)
+    dtype = np.promote_types(rows.dtype, np.float32) if use_float32 else np.dtype(np.float64)
     origin = rows[0].astype(dtype)  # A real row, so that a constant column is exactly zero.
     centred = np.subtract(rows, origin, dtype=dtype)
     offset = centred.sum(axis=0) / dtype.type(count)
     centred -= offset
     scatter = np.einsum("ij,ij->j", centred, centred) if diagonal else centred.T @ centred
     if dtype == np.float32 and not 1e-15 < scatter.max() < 1e30:
-        return _batch_moments(rows, diagonal, single=False)
+        return _batch_moments(rows, diagonal, use_float32=False)
     return Moments(count, origin.astype(np.float64) + offset, scatter.astype(np.float64))
 
 

@@ -11,15 +11,16 @@ from ncca_scale.errors import InputError
 from ncca_scale.linalg.panel import Panel
 from ncca_scale.reduce.axes import principal_axes, without_rounding
 from ncca_scale.reduce.moments import Moments, moments_of, summed
+from ncca_scale.reduce.projecting import Reduced, project, save_reducer
 from ncca_scale.reduce.randomized import Covariance, leading_directions, pca_width, suits_float32
-from ncca_scale.reduce.reducer import Reducer, project, unit_scales
-from ncca_scale.reduce.rows import batches, pieces, step_rows, unit_length
 from ncca_scale.reduce.sample import Sample, Span, Stream, project_checking
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import SMALL_ROWS, ViewShape
 from ncca_scale.runtime.progress import logger
+from ncca_scale.stages.reducer import Reducer, unit_scales
 from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import Rows, View
+from ncca_scale.views.batching import batches, pieces, step_rows, unit_length
 
 COVARIANCE_COLUMNS = 2048
 """Wider views get a randomized PCA, with no D×D matrix."""
@@ -46,27 +47,16 @@ class Reduction:
         return ViewShape(columns, dims, 0, *read, matrices, passes)
 
 
-@dataclass(frozen=True)
-class Reduced:
-    """A view's reduced rows, in their original order, and the file of the map that made them."""
-
-    rows: Panel
-    dims: int
-    reducer_url: str
-
-    @property
-    def reducer(self) -> Reducer:
-        return Reducer.load(self.reducer_url)
-
-
 def reduce_view(
     job: Job, name: str, view: View, reduction: Reduction, partition: Partition, seed: int
 ) -> Reduced:
     reduction = replace(reduction, dims=min(reduction.dims, view.n_columns, view.n_rows))
     # float32 is safe where PCA discards the small directions that its rounding would blur.
-    single = not reduction.exact and view.n_rows > SMALL_ROWS and view.n_columns > reduction.dims
+    use_float32 = (
+        not reduction.exact and view.n_rows > SMALL_ROWS and view.n_columns > reduction.dims
+    )
     # A sample says too little of a rare column's spread to divide by it.
-    if single and not reduction.standardize and view.n_columns <= COVARIANCE_COLUMNS:
+    if use_float32 and not reduction.standardize and view.n_columns <= COVARIANCE_COLUMNS:
         sample = Sample.of(view, seed)
         quick = sample and _from_sample(job, f"{name}/sampled", view, reduction, partition, sample)
         if quick:
@@ -74,9 +64,9 @@ def reduce_view(
     url = f"{job.folder(name)}/reducer"
 
     def fit() -> tuple[int, bool]:
-        reducer = fit_pca(job, name, view, reduction, partition, seed, single)
-        reducer.save(url)
-        return reducer.projection.shape[1], single and _in_range(reducer)
+        reducer = fit_pca(job, name, view, reduction, partition, seed, use_float32)
+        save_reducer(reducer, url)
+        return reducer.projection.shape[1], use_float32 and _in_range(reducer)
 
     dims, in_single = job.once(f"{name}/pca", fit)
     return Reduced(project(job, f"{name}/rows", view, url, partition, in_single), dims, url)
@@ -96,7 +86,7 @@ def _from_sample(
         warn_of_units(job, view, moments)
         axes = principal_axes(moments.covariance, _FLOAT32_NOISE)
         reducer = _reducer(moments, np.ones(view.n_columns), *axes, reduction)
-        reducer.save(url)
+        save_reducer(reducer, url)
         if _in_range(reducer) and project_checking(job, name, stream, url, rows, reduction.dims):
             return int(reducer.projection.shape[1])
         logger.info("%s: a sample of its rows did not stand for all of them", view.name)
@@ -115,11 +105,11 @@ def fit_pca(
     reduction: Reduction,
     partition: Partition,
     seed: int,
-    single: bool,
+    use_float32: bool,
 ) -> Reducer:
     wide = view.n_columns > COVARIANCE_COLUMNS
     stream = partial(_stream, view, reduction.cosine)
-    measure = partial(_measure, stream, wide, single)
+    measure = partial(_measure, stream, wide, use_float32)
     moments = summed(job, f"{name}/moments", measure, list(partition))
     check_spread(view, moments)
     variance = moments.variance
@@ -129,10 +119,10 @@ def fit_pca(
     elif wide or not reduction.exact or reduction.dims < min(view.n_columns, view.n_rows):
         warn_of_units(job, view, moments)
     if wide:
-        single = single and view.density is not None and suits_float32(moments)
-    noise = _FLOAT32_NOISE if single else _FLOAT64_NOISE
+        use_float32 = use_float32 and view.density is not None and suits_float32(moments)
+    noise = _FLOAT32_NOISE if use_float32 else _FLOAT64_NOISE
     if wide:
-        covariance = Covariance(job, name, stream, partition, moments.mean, scales, single)
+        covariance = Covariance(job, name, stream, partition, moments.mean, scales, use_float32)
         found = leading_directions(covariance, reduction.dims, view.density, seed)
         axes = without_rounding(*found, variance * scales**2, noise)
     else:
@@ -192,16 +182,16 @@ def _stream(view: View, cosine: bool, span: tuple[int, int]) -> Iterator[Rows]:
         yield unit_length(rows) if cosine else rows
 
 
-def _measure(stream: partial, wide: bool, single: bool, span: tuple[int, int]) -> Moments:
+def _measure(stream: partial, wide: bool, use_float32: bool, span: tuple[int, int]) -> Moments:
     if wide:
         return moments_of(stream(span), diagonal=True)
     parts = (part for rows in stream(span) for part in pieces(rows, step_rows(rows.shape[1])))
-    return moments_of(parts, single=single)
+    return moments_of(parts, use_float32=use_float32)
 
 
 def _measure_runs(stream: Stream, step: int, runs: Sequence[Span]) -> Moments:
     thinned = (rows[::step] for run in runs for rows in stream(run))
-    return moments_of(_joined(thinned), single=True)
+    return moments_of(_joined(thinned), use_float32=True)
 
 
 def _joined(parts: Iterator[np.ndarray]) -> Iterator[np.ndarray]:

@@ -1,9 +1,10 @@
 """Randomized PCA for wide views, which forms no D×D matrix and keeps sparse rows sparse."""
 
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from operator import iadd
 
 import numpy as np
 from scipy import sparse
@@ -27,7 +28,7 @@ _CHEAP_PASS = 2e7  # Stored values. Passes this small go on until the subspace h
 
 @dataclass(frozen=True)
 class Covariance:
-    """That of the scaled columns. With ``single``, the rows are sparse and products float32."""
+    """That of the scaled columns. ``use_float32`` is for sparse rows."""
 
     job: Job
     name: str
@@ -35,7 +36,7 @@ class Covariance:
     partition: Partition
     mean: np.ndarray
     scales: np.ndarray
-    single: bool
+    use_float32: bool
 
     def times(self, basis: np.ndarray) -> np.ndarray:
         """One pass. The D×width matrices travel as files, one at a time, not as task results."""
@@ -45,7 +46,7 @@ class Covariance:
         write_block(f"{folder}/basis", {"mean": self.mean, "basis": scales * basis})
         groups = min(len(spans), job.runner.resources.slots)
         shares = [spans[group::groups] for group in range(groups)]
-        task = partial(_scatter_times, self.stream, folder, self.single)
+        task = partial(_scatter_times, self.stream, folder, self.use_float32)
         product = total(job, name, task, shares, added)["product"]
         storage.remove(folder)
         return np.asarray(product * (scales / self.partition.n_rows))
@@ -66,14 +67,28 @@ def suits_float32(moments: Moments) -> bool:
 def leading_directions(
     covariance: Covariance, dims: int, density: float | None, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return ascending variances and their directions, by subspace iteration."""
+    """Return ascending variances and their directions."""
     n_rows, n_columns = covariance.partition.n_rows, len(covariance.mean)
     cheap = n_rows * n_columns * (density or 1) <= _CHEAP_PASS
-    width = pca_width(n_rows, n_columns, dims)
-    product = np.random.default_rng(seed).standard_normal((n_columns, width))
-    for _ in range(_MAX_POWER_STEPS if cheap else _POWER_STEPS):
+    shape, steps = (
+        (n_columns, pca_width(n_rows, n_columns, dims)),
+        _MAX_POWER_STEPS if cheap else _POWER_STEPS,
+    )
+    return subspace_iteration(covariance.times, shape, dims, steps, seed)
+
+
+def subspace_iteration(
+    times: Callable[[np.ndarray], np.ndarray],
+    shape: tuple[int, int],
+    dims: int,
+    steps: int,
+    seed: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Track a basis of this ``shape``, until its leading ``dims`` eigenvectors have converged."""
+    product = np.random.default_rng(seed).standard_normal(shape)
+    for _ in range(steps):
         basis = _orthonormal(product)
-        product = covariance.times(basis)
+        product = times(basis)
         values, rotation = np.linalg.eigh(basis.T @ product)
         kept = rotation[:, -dims:]
         errors = np.linalg.norm(product @ kept - basis @ (kept * values[-dims:]), axis=0)
@@ -95,28 +110,30 @@ def _orthonormal(columns: np.ndarray) -> np.ndarray:
     return columns
 
 
-def _scatter_times(stream: Stream, folder: str, single: bool, spans: list[Span]) -> Arrays:
+def scatter_times(
+    parts: Iterable[Rows], mean: np.ndarray, basis: np.ndarray, use_float32: bool = False
+) -> np.ndarray:
+    """Return ``Xᵀ X basis``, with X the centred rows. ``use_float32`` is for sparse ones."""
+    dtype = np.float32 if use_float32 else np.float64
+    offset, sums = mean @ basis, np.zeros(basis.shape[1])
+    basis, product = basis.astype(dtype, copy=False), np.zeros(basis.shape, dtype)
+    for rows in parts:
+        if use_float32:
+            scores = add_product(np.tile(-offset.astype(dtype), (rows.shape[0], 1)), rows, basis)
+            add_product(product, rows, scores, transposed=True)
+            sums += scores.sum(axis=0, dtype=np.float64)
+        elif sparse.issparse(rows):
+            scores = rows @ basis - offset
+            product += rows.T @ scores
+            sums += scores.sum(axis=0)
+        else:
+            centred = rows - mean
+            product += centred.T @ (centred @ basis)
+    return np.asarray(product - np.outer(mean, sums))
+
+
+def _scatter_times(stream: Stream, folder: str, use_float32: bool, spans: list[Span]) -> Arrays:
     stored = Block(f"{folder}/basis")
     mean, basis = stored["mean"], stored["basis"]
-    product, offset, sums = np.zeros_like(basis), mean @ basis, np.zeros(basis.shape[1])
-    if single:
-        basis = basis.astype(np.float32)
-    for span in spans:
-        part = np.zeros_like(basis) if single else product  # float32 sums end with the block.
-        for rows in stream(span):
-            if single:
-                start = np.tile(-offset.astype(np.float32), (rows.shape[0], 1))
-                scores = add_product(start, rows, basis)
-                add_product(part, rows, scores, transposed=True)
-                sums += scores.sum(axis=0, dtype=np.float64)
-            elif sparse.issparse(rows):
-                scores = rows @ basis - offset
-                part += rows.T @ scores
-                sums += scores.sum(axis=0)
-            else:
-                centred = rows - mean
-                part += centred.T @ (centred @ basis)
-        if single:
-            product += part
-    product -= np.outer(mean, sums)
-    return {"product": product}
+    parts = (scatter_times(stream(span), mean, basis, use_float32) for span in spans)
+    return {"product": reduce(iadd, parts)}  # So float32 sums end with the block.

@@ -11,11 +11,12 @@ from functools import partial
 import numpy as np
 
 from ncca_scale.linalg.panel import Panel
-from ncca_scale.reduce.reducer import Reducer
-from ncca_scale.reduce.rows import pieces
+from ncca_scale.reduce.projecting import load_reducer
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Arrays
+from ncca_scale.views import spread_rows
 from ncca_scale.views.base import Rows, View
+from ncca_scale.views.batching import pieces
 
 Span = tuple[int, int]
 Stream = Callable[[Span], Iterator[Rows]]
@@ -44,8 +45,7 @@ class Sample:
         count = max(_LEAST_RUNS, -(-size // length))
         if view.density is not None or count * length > _MOST_SHARE * view.n_rows:
             return None
-        places = (np.arange(count) + np.random.default_rng(seed).random()) / count
-        starts = (length * (places * (view.n_rows // length)).astype(int)).tolist()
+        starts = (length * spread_rows(view.n_rows // length, 1, count, count, seed)).tolist()
         return cls(tuple((start, start + length) for start in starts), count * length // size)
 
     @property
@@ -74,7 +74,7 @@ def project_checking(
 
 
 def _project(stream: Stream, reducer_url: str, out: Panel, index: int) -> Arrays:
-    reducer = Reducer.load(reducer_url)
+    reducer = load_reducer(reducer_url)
     projection, unit = reducer.projection, np.square(reducer.projection[:, 0]).sum()
     reduced = np.empty((out.partition.size(index), projection.shape[1]), np.float32)
     filled, batches = 0, []

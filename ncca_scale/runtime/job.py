@@ -17,7 +17,8 @@ from ncca_scale import storage
 from ncca_scale.runtime.memory import with_peak
 from ncca_scale.runtime.plan import Limits
 from ncca_scale.runtime.progress import Event, current_listener, logger
-from ncca_scale.runtime.runner import InProcessRunner, Resources, Runner, open_runner
+from ncca_scale.runtime.resources import Resources
+from ncca_scale.runtime.runner import InProcessRunner, Runner, open_runner
 from ncca_scale.runtime.threads import threaded_map
 from ncca_scale.storage.blocks import Arrays, Block, in_memory, write_block
 from ncca_scale.storage.exchange import Exchange
@@ -155,7 +156,11 @@ class Job:
 
     def in_one_task(self, folder: str, limits: Limits, function: Callable[[], R]) -> R:
         """Run an iteration as one task, with its inputs and ``folder``'s blocks in memory."""
-        task = partial(_in_memory, folder, limits.room, function) if limits.room else function
+        task = (
+            partial(_in_memory, folder, limits.cache_bytes, function)
+            if limits.cache_bytes
+            else function
+        )
         return self.as_tasks([task], limits.threads)[0]
 
     def deliver(self, exchange: Exchange, n_receivers: int) -> None:
@@ -245,8 +250,8 @@ def _serially(workspace: str, memory: int, threads: int, function: Callable[[], 
         return function()
 
 
-def _in_memory(folder: str, room: int, function: Callable[[], R]) -> R:
-    with in_memory(folder, room):
+def _in_memory(folder: str, cache_bytes: int, function: Callable[[], R]) -> R:
+    with in_memory(folder, cache_bytes):
         return function()
 
 

@@ -98,9 +98,9 @@ class StageCost:
 class Limits:
     """What one task of the solver may use."""
 
-    lanes: int = 0
+    strip_width: int = 0
     """How many columns of all the rows it holds. 0: it works by blocks."""
-    room: int = 0
+    cache_bytes: int = 0
     """What it may keep of its matrices and basis, if it runs a whole solve. 0: none does."""
     threads: int = 1
     """While it runs a whole iteration, the job leaves the other slots of its machine idle."""
@@ -108,8 +108,10 @@ class Limits:
     @classmethod
     def shared_by(cls, views: "Sequence[Limits]") -> "Limits":
         """The plan counts two views."""
-        lanes, room, threads = (min(each) for each in zip(*map(astuple, views), strict=True))
-        return cls(2 * lanes // len(views), 2 * room // len(views), threads)
+        strip_width, cache_bytes, threads = (
+            min(each) for each in zip(*map(astuple, views), strict=True)
+        )
+        return cls(2 * strip_width // len(views), 2 * cache_bytes // len(views), threads)
 
 
 @dataclass(frozen=True)
@@ -139,27 +141,33 @@ class Plan:
         return bool(self.is_large or searches or terms >= COMPILED_TERMS)
 
     @property
-    def lanes(self) -> int:
+    def strip_width(self) -> int:
         if self.n_blocks == 1:
             return _WIDEST_BLOCK
         many = self._entries > _WHOLE_ENTRIES and self.resources.slots > _WHOLE_SLOTS
-        fitting = (lanes for lanes in (16, 8, 4) if _strip_bytes(self, lanes) <= self.task_bytes)
+        fitting = (
+            strip_width
+            for strip_width in (16, 8, 4)
+            if _strip_bytes(self, strip_width) <= self.task_bytes
+        )
         return 0 if many or self.blockwise else next(fitting, 0)
 
     @property
     def limits(self) -> Limits:
-        if not self.lanes:
+        if not self.strip_width:
             return Limits()
         needed = max(_solver_costs(self, view)["svd"].memory for view in self.problem.views)
-        spare, each = max(0, self.task_bytes - needed), _thread_bytes(self, self.lanes)
-        idle = self.resources.slots // self.resources.machines
+        spare, each = max(0, self.task_bytes - needed), _thread_bytes(self, self.strip_width)
+        idle = min(self.resources.slots // self.resources.machines, self.resources.cores)
         if self.n_blocks > 1 and self._entries > _WHOLE_ENTRIES:  # Only balancing is one task.
             spare, each = self.task_bytes - _strip_bytes(self, 2), _thread_bytes(self, 2)
-            return Limits(self.lanes, 0, min(idle, _MOST_THREADS, 1 + spare // each))
+            return Limits(self.strip_width, 0, min(idle, _MOST_THREADS, 1 + spare // each))
         threads = min(idle, _MOST_THREADS, self.n_blocks, 1 + spare // (2 * each))
         basis = _KEPT_PANELS * self.problem.n_rows * self.line_bytes
         matrices = (8 + self.dtype.itemsize) * self._entries * len(self.problem.views)
-        return Limits(self.lanes, min(spare - (threads - 1) * each, basis + matrices), threads)
+        return Limits(
+            self.strip_width, min(spare - (threads - 1) * each, basis + matrices), threads
+        )
 
     @property
     def _entries(self) -> int:
@@ -253,8 +261,8 @@ def refusal(stage: str, resources: Resources, needed: int, fewer: str) -> PlanEr
 
 def panel_width(n_components: int) -> int:
     """The components, a margin, and whole vector registers."""
-    wanted = n_components + 1
-    return 8 * math.ceil((wanted + max(4, wanted // 10)) / 8)
+    rank = n_components + 1
+    return 8 * math.ceil((rank + max(4, rank // 10)) / 8)
 
 
 def krylov_width(n_components: int) -> int:
@@ -262,16 +270,19 @@ def krylov_width(n_components: int) -> int:
     return min(panel_width(n_components), _WIDEST_BLOCK)
 
 
-def _strip_bytes(plan: Plan, lanes: int) -> int:
+def _strip_bytes(plan: Plan, strip_width: int) -> int:
     """Two strips of all the rows, and the work on one block."""
-    strips = 2 * plan.problem.n_rows * lanes * plan.dtype.itemsize
-    return strips + _thread_bytes(plan, lanes) + BATCH_BYTES
+    strips = 2 * plan.problem.n_rows * strip_width * plan.dtype.itemsize
+    return strips + _thread_bytes(plan, strip_width) + BATCH_BYTES
 
 
-def _thread_bytes(plan: Plan, lanes: int) -> int:
+def _thread_bytes(plan: Plan, strip_width: int) -> int:
     """A block of a matrix, with its columns of two strips, and three blocks of a basis."""
     n, rows = plan.problem.n_rows, plan.block_rows
-    k, line = max(view.n_neighbors for view in plan.problem.views), lanes * plan.dtype.itemsize
+    k, line = (
+        max(view.n_neighbors for view in plan.problem.views),
+        strip_width * plan.dtype.itemsize,
+    )
     entries = max(rows * k, operator_block_entries(rows) * plan.problem.assembled)
     return line * min(n, entries) + 3 * rows * plan.line_bytes + 16 * entries
 
@@ -283,9 +294,9 @@ def _stage_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
     costs = {"reduce": _reduce_cost(plan, view, blocks)}
     if view.n_neighbors:
         costs |= _search_costs(plan, view) | _solver_costs(plan, view)
-        lanes, room, threads = astuple(plan.limits)
-        for name, held in {"balance": 2, **({"svd": lanes} if room else {})}.items():
-            more = room + (threads - 1) * _thread_bytes(plan, held)
+        strip_width, cache_bytes, threads = astuple(plan.limits)
+        for name, held in {"balance": 2, **({"svd": strip_width} if cache_bytes else {})}.items():
+            more = cache_bytes + (threads - 1) * _thread_bytes(plan, held)
             costs[name] = replace(costs[name], memory=costs[name].memory + more)
     else:
         width = sum(each.dims for each in plan.problem.views)
@@ -354,11 +365,11 @@ def _solver_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
             4 * exchanged,
         ),
     }
-    if plan.lanes and blocks > 1:
-        strips = math.ceil(krylov_width(plan.problem.n_components) / min(plan.lanes, 8))
+    if plan.strip_width and blocks > 1:
+        strips = math.ceil(krylov_width(plan.problem.n_components) / min(plan.strip_width, 8))
         costs["balance"] = StageCost(_strip_bytes(plan, 2), 1, sweeps * 8 * n * k, 16 * n)
         costs["svd"] = StageCost(
-            _strip_bytes(plan, plan.lanes) + projected,
+            _strip_bytes(plan, plan.strip_width) + projected,
             (3 * blocks + strips) * steps // 2,
             steps * (12 * n * k * strips + line * 8 * n),
             line * 6 * n,
@@ -374,9 +385,9 @@ def _solver_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
         )
         costs["svd"] = StageCost(
             max(costs["svd"].memory, piece),
-            costs["svd"].tasks + (0 if plan.lanes else tasks * steps),
-            steps * (4 * entries + (0 if plan.lanes else traffic)),
-            costs["svd"].scratch + (0 if plan.lanes else traffic),
+            costs["svd"].tasks + (0 if plan.strip_width else tasks * steps),
+            steps * (4 * entries + (0 if plan.strip_width else traffic)),
+            costs["svd"].scratch + (0 if plan.strip_width else traffic),
         )
     return costs
 

@@ -8,7 +8,7 @@ class Resources:
     """``workers`` processes, each with ``threads`` task slots that share ``memory`` bytes.
 
     On one of them, ``reserved`` of those bytes go to directing the job. They are spread over so
-    many ``machines``.
+    many ``machines``, the smallest of which has so many ``cores``.
     """
 
     workers: int
@@ -16,6 +16,7 @@ class Resources:
     memory: int
     reserved: int = 0
     machines: int = 1
+    cores: int = 2**16
 
     @property
     def slots(self) -> int:

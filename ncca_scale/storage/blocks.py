@@ -28,12 +28,12 @@ Arrays = Mapping[str, np.ndarray]
 
 
 @contextmanager
-def in_memory(folder: str, room: int) -> Iterator[None]:
-    """In this thread, keep up to ``room`` bytes of the blocks that are written under ``folder``.
+def in_memory(folder: str, cache_bytes: int) -> Iterator[None]:
+    """In this thread, keep up to ``cache_bytes`` of the blocks written under ``folder``.
 
     Those that are left at the end become files, in the order of their writing.
     """
-    token = current_memory.set(Memory(folder, room))
+    token = current_memory.set(Memory(folder, cache_bytes))
     try:
         yield
         spill()

@@ -16,7 +16,7 @@ class Memory:
     """``blocks`` are written under ``folder``. Nobody may change an array that is kept here."""
 
     folder: str
-    room: int
+    cache_bytes: int
     blocks: dict[str, Mapping[str, np.ndarray]] = field(default_factory=dict)
     inputs: dict[Hashable, Any] = field(default_factory=dict)
     _lock: Any = field(default_factory=threading.RLock)
@@ -25,24 +25,24 @@ class Memory:
         with self._lock:
             self.forget(url)
             if not always and not (
-                url.startswith(f"{self.folder}/") and _size(arrays) <= self.room
+                url.startswith(f"{self.folder}/") and _size(arrays) <= self.cache_bytes
             ):
                 return False
             self.blocks[url] = arrays
-            self.room -= _size(arrays)
+            self.cache_bytes -= _size(arrays)
             return True
 
     def keep_input(self, key: Hashable, value: Any, size: int) -> None:
         with self._lock:
-            if size <= self.room:
+            if size <= self.cache_bytes:
                 self.inputs[key] = value
-                self.room -= size
+                self.cache_bytes -= size
 
     def forget(self, url: str) -> None:
         """Drop a block, or all those of a folder."""
         with self._lock:
             for each in [each for each in self.blocks if f"{each}/".startswith(f"{url}/")]:
-                self.room += _size(self.blocks.pop(each))
+                self.cache_bytes += _size(self.blocks.pop(each))
 
 
 current_memory: ContextVar[Memory | None] = ContextVar("memory", default=None)

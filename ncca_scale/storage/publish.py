@@ -26,8 +26,8 @@ def check_replaceable(url: str, overwrite: bool, is_ours: Callable[[str], bool])
     except StorageError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
-        marked = any(name.startswith(UNFINISHED) for name in storage.children(url))
-        if marked and isinstance(error, FileNotFoundError):
+        is_unfinished = any(name.startswith(UNFINISHED) for name in storage.children(url))
+        if is_unfinished and isinstance(error, FileNotFoundError):
             return False  # What a killed run left.
         ours = False
     shown = storage.redact(url)

@@ -14,9 +14,8 @@ from threadpoolctl import threadpool_limits
 
 from ncca_scale import NCCA, load
 from ncca_scale.datasets import make_noisy_digits
-from ncca_scale.embedding.mapper import Mapper
-from ncca_scale.embedding.smoother import stored_smoother
 from ncca_scale.neighbors.base import ids_of
+from ncca_scale.stages.listing import chain_of
 from pipelines.benchmarks import measure, peer
 
 _K = 15
@@ -57,13 +56,13 @@ def transform(store: Path, work: Path) -> None:
 
     source = zarr.open_array(f"{store}-large/train/x", mode="r")
     rows, model = np.asarray(source[-200_000:], np.float32) / np.float32(255), load(work / "auto")
-    arrays, reducer = model._model.arrays, Mapper.of(model._model, "x").reducer
+    arrays, reducer = model._model.arrays, chain_of(model._model, "x").reducer
     order = np.argsort(arrays.read("x/labels"))
     training, table = arrays.read("x/rows")[order], arrays.read("x/table")[order]
     sample = reducer(rows[::20])
     truth = NearestNeighbors(n_neighbors=_K, algorithm="brute").fit(training).kneighbors(sample)[1]
     reached = measure.recall(
-        ids_of(stored_smoother(model._model, "x").index.nearest(sample, _K).keys), truth
+        ids_of(model._driver("x").chain().smoother.index.nearest(sample, _K).keys), truth
     )
 
     def embed(query: Callable[[np.ndarray], Any]) -> np.ndarray:

@@ -12,9 +12,9 @@ import xxhash
 
 from ncca_scale.errors import InputError
 from ncca_scale.evaluation import total_correlation
-from ncca_scale.reduce.rows import dense
 from ncca_scale.runtime.job import open_job
 from ncca_scale.views import open_view
+from ncca_scale.views.batching import dense
 from pipelines.paper.trials import (
     Settings,
     Trials,

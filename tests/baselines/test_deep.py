@@ -1,27 +1,26 @@
-import sys
-
 import numpy as np
 import pytest
 from scipy.linalg import subspace_angles
+from scipy.optimize import approx_fprime
 
 from ncca_scale import CCA, NCCAWarning, load
 from ncca_scale.baselines import DCCA, _network, _pairs
 from ncca_scale.datasets import make_gaussian
-from ncca_scale.errors import InputError, MissingExtraError, PlanError
+from ncca_scale.errors import InputError, PlanError
 
 
-@pytest.fixture
-def torch():
-    return pytest.importorskip("torch")
+def test_the_objectives_gradient_is_that_of_finite_differences():
+    outputs, ridges = list(np.random.default_rng(0).normal(size=(2, 20, 3))), (0.1, 0.01)
+    _, gradients = _network.total_correlation(outputs, ridges)
+
+    def value(flat):
+        return _network.total_correlation(list(flat.reshape(2, 20, 3)), ridges)[0]
+
+    expected = approx_fprime(np.ravel(outputs), value, 1e-7)
+    np.testing.assert_allclose(np.ravel(gradients), expected, atol=1e-6)
 
 
-def test_without_torch_a_fit_says_how_to_install_it(monkeypatch):
-    monkeypatch.setitem(sys.modules, "torch", None)
-    with pytest.raises(MissingExtraError, match=r"\[torch\]"):
-        DCCA().fit(*make_gaussian(50))
-
-
-def test_sorted_blocks_give_the_gaussians_correlations(torch, monkeypatch):
+def test_sorted_blocks_give_the_gaussians_correlations(monkeypatch):
     monkeypatch.setattr(_pairs, "_BUCKET_ROWS", 500)
     x, y = make_gaussian(6000)
     order = np.argsort(x[:, 0])
@@ -31,7 +30,7 @@ def test_sorted_blocks_give_the_gaussians_correlations(torch, monkeypatch):
     np.testing.assert_allclose(found, [0.8, 0.64], atol=0.025)
 
 
-def test_linear_networks_reach_cca_and_transform_without_torch(torch, tmp_path, monkeypatch):
+def test_linear_networks_reach_cca(tmp_path):
     x, noise = np.random.default_rng(0).standard_normal((2, 500, 4))
     y = x * [2, 0.3, 0, 0] + noise
     model = DCCA(1, hidden_layers=(), epochs=20, batch_size=100, learning_rate=0.1).fit(x, y)
@@ -41,26 +40,25 @@ def test_linear_networks_reach_cca_and_transform_without_torch(torch, tmp_path, 
     # That of minibatches has their sampling error too.
     assert model.info_["training_correlations"][-1] == pytest.approx(best, abs=0.005)
     model.save(tmp_path / "model")
-    monkeypatch.setitem(sys.modules, "torch", None)
     assert abs(np.mean(load(tmp_path / "model").transform(x) * exact.embedding_x_)) > 0.999
 
 
-def test_a_component_that_training_could_not_see_is_reported(torch):
+def test_a_component_that_training_could_not_see_is_reported():
     x, noise = np.random.default_rng(0).standard_normal((2, 2000, 2))
     with pytest.warns(NCCAWarning, match="1 of the 2 components"):
         DCCA(2, hidden_layers=(), epochs=1, batch_size=100).fit(x, x * [1, 0] + noise)
 
 
-def test_an_interrupted_fit_continues_from_its_last_epoch(torch, tmp_path, monkeypatch):
+def test_an_interrupted_fit_continues_from_its_last_epoch(tmp_path, monkeypatch):
     views, minibatches, epochs = make_gaussian(300), _network._minibatches, []
     model = DCCA(1, hidden_layers=((8,), ()), epochs=4, batch_size=50, learning_rate=0.05)
     whole = model.fit(*views).embedding_x_
 
-    def interrupt_once(pairs, training, epoch):
+    def interrupt_once(pairs, size, seed, epoch):
         epochs.append(epoch)
         if len(epochs) == 3:
             raise InterruptedError
-        return minibatches(pairs, training, epoch)
+        return minibatches(pairs, size, seed, epoch)
 
     monkeypatch.setattr(_network, "_minibatches", interrupt_once)
     with pytest.raises(InterruptedError):
@@ -80,6 +78,6 @@ def test_an_interrupted_fit_continues_from_its_last_epoch(torch, tmp_path, monke
         ({"hidden_layers": (10**5, 10**5)}, PlanError, "MiB would do"),
     ],
 )
-def test_bad_settings_are_named(torch, settings, error, message):
+def test_bad_settings_are_named(settings, error, message):
     with pytest.raises(error, match=message):
         DCCA(2, **settings).fit(*make_gaussian(50))

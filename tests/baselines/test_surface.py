@@ -1,6 +1,5 @@
 import subprocess
 import sys
-from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -8,21 +7,20 @@ from sklearn.base import clone
 from sklearn.utils.estimator_checks import check_estimator
 
 from ncca_scale import load
-from ncca_scale.baselines import ACE, DCCA, FKCCA, NKCCA, _pairs
+from ncca_scale.baselines import ACE, DCCA, FKCCA, NKCCA
 from ncca_scale.datasets import make_gaussian
 from ncca_scale.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::ncca_scale.NCCAWarning")
 
 EXCEPTIONS = {"check_fit1d": "A 1-D view is one column, by design."}
-needs_torch = pytest.mark.skipif(not find_spec("torch"), reason="needs the torch extra")
 each_method = pytest.mark.parametrize(
     "estimator",
     [
         FKCCA(1, rank=20),
         NKCCA(1, rank=20),
         ACE(1, n_neighbors=5, max_iter=2),
-        pytest.param(DCCA(1, hidden_layers=(8,), epochs=1), marks=needs_torch),
+        DCCA(1, hidden_layers=(8,), epochs=1),
     ],
     ids=lambda estimator: type(estimator).__name__,
 )
@@ -51,8 +49,7 @@ def test_a_loaded_model_maps_the_training_rows_to_their_embedding(estimator, tmp
     [FKCCA(2, rank=100), NKCCA(2, rank=400), ACE(1, n_neighbors=100, tol=2e-3)],
     ids=repr,
 )
-def test_many_blocks_on_workers_give_the_result_of_one_block(estimator, monkeypatch, request):
-    monkeypatch.setattr(_pairs, "_BUCKET_ROWS", 300)
+def test_many_blocks_on_workers_give_the_result_of_one_block(estimator, request):
     x, y = make_gaussian(1000)
     whole, streamed = clone(estimator).fit(x, y), clone(estimator)
     request.getfixturevalue("client")
@@ -70,9 +67,9 @@ def test_a_missing_value_is_named(estimator):
         clone(estimator).fit(x, y)
 
 
-def test_tasks_load_neither_scikit_learn_nor_torch():
+def test_tasks_do_not_load_scikit_learn():
     script = (
         "import sys; from ncca_scale.baselines import _alternation, _feature_cca, _network; "
-        "sys.exit('sklearn' in sys.modules or 'torch' in sys.modules)"
+        "sys.exit('sklearn' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -9,7 +9,8 @@ import pytest
 import zarr
 
 from ncca_scale import CCA, NCCA, PLCCA, load
-from ncca_scale.cli import main, settings
+from ncca_scale.cli import main
+from ncca_scale.settings import SETTINGS
 from tests.cli.support import cli, here, make_pair
 
 
@@ -28,7 +29,7 @@ def test_help_loads_nothing_heavy():
 
 def test_every_core_setting_has_a_flag():
     wanted = {name for kind in (NCCA, PLCCA, CCA) for name in kind().get_params()}
-    assert wanted - {"work_dir", "read_options", "missing", "verbose"} == set(settings._FLAGS)
+    assert wanted - {"work_dir", "read_options", "missing", "verbose"} == SETTINGS.keys()
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ match = { input = "x.npy", candidates = "y.npy", k = 2, out = "matches.parquet" 
 pair-scores = { x = "x.npy", y = "y.npy", out = "scores.csv" }
 explain = { x = "x.npy", y = "y.npy", out = "columns.csv" }
 compact = { out = "small", hidden = 16 }
-update = { x = "x.npy", y = "y.npy", out = "newer", resolve = false }
+update = { x = "new-x.npy", y = "new-y.npy", out = "newer", resolve = false }
 """
 
 
@@ -31,6 +31,7 @@ def folder(tmp_path):
     for name, rows in {
         "x": X,
         "y": Y,
+        **dict(zip(("new-x", "new-y"), make_pair(100, seed=1), strict=True)),
         "z": X[:, :2] + Y[:, :2],
         "groups": np.arange(600) // 20,
     }.items():
@@ -66,7 +67,7 @@ def test_commands(model, folder, monkeypatch):
         pair-scores x.npy y.npy --out scores.csv
         explain x.npy y.npy --out columns.csv
         compact --out small --hidden 16
-        update x.npy y.npy --out newer --no-resolve
+        update new-x.npy new-y.npy --out newer --no-resolve
     """
     for command, *rest in map(str.split, lines.strip().splitlines()):
         here(command, model, *rest).ok()

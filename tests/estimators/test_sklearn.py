@@ -29,7 +29,7 @@ class LinearCCA(CCA):
     "estimator", [NCCA(1), PLCCA(1), LinearCCA(1), NCCACV(1, grid={"n_neighbors": [15]})], ids=repr
 )
 def test_scikit_learns_checks(estimator, monkeypatch):
-    monkeypatch.setattr("ncca_scale.estimators.tuning.selection._MOST_FOLDS", 1)
+    monkeypatch.setattr("ncca_scale.tuning.selection._MOST_FOLDS", 1)
     results = check_estimator(estimator, expected_failed_checks=EXCEPTIONS, on_fail=None)
     assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
 

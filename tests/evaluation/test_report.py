@@ -95,15 +95,13 @@ def test_the_page_is_complete_true_and_self_contained(model, out):
 def test_every_method_has_a_report(method, out, monkeypatch):
     if method != "ncca":  # Drawing is slow, and depends on no method.
         monkeypatch.setattr(figures, "as_url", lambda _: "")
-    if method == "dcca":
-        pytest.importorskip("torch")
     views = [pairs(60, 0)] if method == "multincca" else pairs(60, 0)
     fitted = estimator_class(method)(1, **({"epochs": 1} if method == "dcca" else {})).fit(*views)
     write_report(fitted, out)
     page = Page(out)
     assert "Training correlations" in page.headings
     assert ("Recall" in page.text) == (method in ("ncca", "multincca", "plcca", "ace"))
-    assert ("--significance" in page.text) == (method in ("ncca", "multincca"))
+    assert "--significance" in page.text
     assert not re.search(r"\b(None|nan)\b", page.text)
 
 

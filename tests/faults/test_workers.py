@@ -14,9 +14,9 @@ from ncca_scale.runtime.cluster.connect import ClusterOptions, open_cluster
 from ncca_scale.runtime.job import open_job
 from ncca_scale.runtime.progress import logger
 from tests.cli.support import assert_same_model, ncca, write_pair
-from tests.clusters.processes import wait_until
 from tests.faults import sabotage
 from tests.faults.deaths import Deaths
+from tests.runtime.cluster.processes import wait_until
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from pathlib import Path
 import trustme
 
 import ncca_scale
-from tests.clusters.processes import wait_until
+from tests.runtime.cluster.processes import wait_until
 
 WORKERS = "worker1", "worker2", "worker3"
 NAMES = "store", "scheduler", "driver", *WORKERS

@@ -5,8 +5,8 @@ import os
 from collections import Counter
 from contextlib import contextmanager
 
-from tests.clusters.processes import wait_until
 from tests.hosts.network import ADDRESSES, HOME, run
+from tests.runtime.cluster.processes import wait_until
 
 BUCKET = "s3://bucket"
 ENVIRONMENT = {

@@ -9,7 +9,7 @@ from ncca_scale import NCCA, load, submit
 from ncca_scale.errors import ClusterError, InputError, MissingInputError, PlanError
 from ncca_scale.runtime.cluster.connect import ClusterOptions, open_cluster
 from tests.cli.support import assert_same_model, make_pair, names, ncca, write_pair
-from tests.clusters.processes import wait_until
+from tests.runtime.cluster.processes import wait_until
 
 SUBMITTER = """
 import os, sys

@@ -11,14 +11,14 @@ from ncca_scale.linalg.svd import randomized_svd
 from ncca_scale.storage.partition import Partition
 
 
-def solve(job, dense, rank, compiled=False, max_steps=200, lanes=0, span=None):
+def solve(job, dense, rank, compiled=False, max_steps=200, strip_width=0, span=None):
     rows, columns = (Partition.of_size(n, 90) for n in dense.shape)
     matrix = BlockCSR.new(job.folder("m"), rows, columns, np.dtype("f4" if compiled else "f8"))
     for index, (start, stop) in enumerate(rows):
         matrix.write(index, sparse.csr_array(dense[start:stop]), np.arange(dense.shape[1]))
     found = randomized_svd(
         job.folder("svd"),
-        InStrips(Assembled(matrix), lanes) if lanes else Assembled(matrix),
+        InStrips(Assembled(matrix), strip_width) if strip_width else Assembled(matrix),
         rank,
         width=8,
         tolerance=1e-5,
@@ -62,7 +62,8 @@ def test_the_residual_of_an_unfinished_run_is_the_true_one(job):
 def test_strips_give_what_blocks_give(job):
     dense = with_values(0.9 ** np.arange(100))
     in_blocks, in_strips = (
-        solve(job.at(job.folder(str(lanes))), dense, 4, True, lanes=lanes) for lanes in (0, 4)
+        solve(job.at(job.folder(str(strip_width))), dense, 4, True, strip_width=strip_width)
+        for strip_width in (0, 4)
     )
     assert len(in_strips[0].history) == len(in_blocks[0].history)
     np.testing.assert_allclose(in_strips[1], in_blocks[1], atol=1e-5)
@@ -74,7 +75,7 @@ def test_strips_give_what_blocks_give(job):
     ids=["crowded", "more copies than a block has columns", "low rank"],
 )
 def test_blocks_narrower_than_the_rank(job, values):
-    found, vectors = solve(job, with_values(values), 20, lanes=8, span=24)
+    found, vectors = solve(job, with_values(values), 20, strip_width=8, span=24)
     np.testing.assert_allclose(found.values, np.pad(values, (0, 20))[:20], atol=1e-5)
     np.testing.assert_allclose(vectors.T @ vectors, np.eye(20), atol=1e-6)
 

@@ -8,8 +8,8 @@ from scipy.linalg import orthogonal_procrustes
 from sklearn.linear_model import Ridge
 
 from ncca_scale import NCCA, NCCAWarning
-from ncca_scale.embedding.smoother import local_linear
-from ncca_scale.fitting.significance import shuffled
+from ncca_scale.folds import shuffled
+from ncca_scale.stages.smoother import local_linear
 from tests.dense import DenseNCCA, curved_pairs, in_blocks
 
 X, Y = curved_pairs(600)

@@ -6,8 +6,8 @@ import pytest
 
 from ncca_scale import NCCA, MultiNCCA, MultiNCCACV, NCCAWarning, load
 from ncca_scale.errors import InputError
-from ncca_scale.estimators.tuning import selection
 from ncca_scale.evaluation import write_report
+from ncca_scale.tuning import selection
 from tests import dense
 
 

@@ -9,7 +9,7 @@ from sklearn.base import clone
 
 from ncca_scale import NCCA, PLCCA, NCCAWarning
 from ncca_scale.datasets import make_gaussian, make_spiral
-from ncca_scale.methods import coupling
+from ncca_scale.linalg.tolerances import Tolerances
 from ncca_scale.runtime import runner
 from ncca_scale.runtime.resources import Resources
 from tests.dense import DenseNCCA, assert_same_columns, curved_pairs, in_blocks
@@ -86,7 +86,7 @@ def test_unpaired_rows_add_rows_and_columns_to_s(operator):
 
 
 def test_the_assembled_operator_can_be_read_in_row_blocks(monkeypatch):
-    monkeypatch.setattr(coupling, "operator_block_entries", lambda plan: 100_000)
+    monkeypatch.setattr("ncca_scale.linalg.assemble.operator_block_entries", lambda plan: 100_000)
     model = in_blocks(NCCA(2, keep_operator=True), 260).fit(X, Y)
     S = sparse.vstack(list(model.operator_blocks())).toarray()
     np.testing.assert_allclose(S, DenseNCCA(X, Y, 2).S, atol=1e-4)
@@ -126,7 +126,7 @@ def test_signs_do_not_depend_on_the_seed():
 
 
 def test_stopping_early_is_not_silent(monkeypatch):
-    monkeypatch.setattr("ncca_scale.fitting.ncca.THOROUGH", coupling.Effort(1e-4, 1, 1e-5, 2))
+    monkeypatch.setattr("ncca_scale.fitting.ncca.THOROUGH", Tolerances(1e-4, 1, 1e-5, 2))
     with pytest.warns(NCCAWarning) as caught:
         model = NCCA(3).fit(X, Y)
     messages = " ".join(str(each.message) for each in caught)

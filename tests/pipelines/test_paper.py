@@ -1,7 +1,6 @@
 import json
 import shutil
 from argparse import ArgumentParser, Namespace
-from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -13,8 +12,6 @@ from ncca_scale.registry import estimator_class
 from pipelines.paper import mnist, mnist_50k, mnist_columns, synthetic, table1, table2, trials
 
 pytestmark = pytest.mark.filterwarnings("ignore::ncca_scale.NCCAWarning")
-
-DEEP = ["DCCA"] if find_spec("torch") else []
 
 
 def printed_table(capsys):
@@ -65,7 +62,7 @@ def test_every_candidate_has_settings_that_its_method_accepts():
     columns = mnist_columns.columns(parser.parse_args([]), "disjoint")
     sizes = Namespace(rank=10, widths=[8, 8], batch_size=10, epochs=1)
     others = table1.candidates(sizes, (273, 112)), synthetic.candidates(epochs=1)
-    for name in ("CCA", "FKCCA", "NKCCA", "PLCCA", "NCCA", *DEEP):
+    for name in ("CCA", "FKCCA", "NKCCA", "PLCCA", "NCCA", "DCCA"):
         for fit in (*columns[name].fits, *(f for each in others for f in each.get(name, []))):
             estimator_class(name.lower())(**fit)._check_settings()
 

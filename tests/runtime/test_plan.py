@@ -72,3 +72,12 @@ def test_where_blocks_dominate_the_projection_is_near_the_resident_peak(tmp_path
     assert max(shares.values()) <= 1, shares
     # The plan is for the worst locality, which these rows do not have.
     assert min(shares[stage] for stage in ("neighbors", "affinity", "svd")) > 0.15, shares
+
+
+def test_a_task_starts_no_more_threads_than_its_machine_has_cores():
+    problem = Problem(400_000, (ViewShape(16, 16, 15),) * 2, 6)
+    threads = [
+        make_plan(problem, Resources(8, 1, 4096 * MIB, cores=cores)).limits.threads
+        for cores in (1, 2, 64)
+    ]
+    assert threads == [1, 2, 4]

@@ -49,7 +49,7 @@ class Explaining(ModelHolder):
                 job.stage("loadings"),
             ):
                 opened = driver.open(rows, self._read_options, job, confounds, complete=True)
-                values = loadings_of_rows(job, driver.mapper(remote=job.runner.remote), opened)
+                values = loadings_of_rows(job, driver.chain(remote=job.runner.remote), opened)
         names, components = driver.schema.result_columns, column_names(values.shape[1])
         return pandas.DataFrame(driver.schema.put_back(values, 0), names, components, copy=True)
 
@@ -72,13 +72,13 @@ class Explaining(ModelHolder):
         """
         import pandas
 
-        sources, driver = self._given(X, Y), self._driver(view)
+        sources, driver = self._new_sources(X, Y), self._driver(view)
         if driver.view not in sources:
             raise InputError(f"Give the rows of view {driver.view}, whose columns are shuffled.")
         needs = explaining_needs(driver.model)
         with self._job_for(sources.values(), needs) as job, job.stage("importance"):
             drivers, views = self._paired(sources, job, confounds)
-            mappers = [each.mapper(remote=job.runner.remote) for each in drivers]
-            values = importances(job, mappers, views, [*sources].index(driver.view))
+            chains = [each.chain(remote=job.runner.remote) for each in drivers]
+            values = importances(job, chains, views, [*sources].index(driver.view))
         schema = driver.schema
         return pandas.Series(schema.put_back(values), schema.result_columns, name="importance")

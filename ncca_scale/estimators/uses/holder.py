@@ -11,11 +11,10 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from ncca_scale import storage
+from ncca_scale import settings, storage
 from ncca_scale.embedding.driver import Driver, open_pairs, view_name
 from ncca_scale.embedding.needs import Needs, check_needs
 from ncca_scale.errors import InputError, NCCAWarning
-from ncca_scale.estimators import settings
 from ncca_scale.model import MemoryArrays, Model, write_model
 from ncca_scale.runtime.job import Job, open_job
 from ncca_scale.runtime.progress import Bars, listening
@@ -32,6 +31,7 @@ class ModelHolder(BaseEstimator):
     read_options: ReadOptions | None
     work_dir: storage.PathLike | None
     verbose: bool
+    missing: str | None = None
     _model: Model
 
     def save(self, path: storage.PathLike, overwrite: bool = False) -> None:
@@ -45,6 +45,12 @@ class ModelHolder(BaseEstimator):
             self._adopt(stored)
         elif model.source is None or model.is_from(path):
             self._model = replace(self._model, source=stored.source)
+
+    def _store(self, arguments: Mapping[str, Any]) -> None:
+        """Keep each argument of ``__init__`` under its name, as scikit-learn expects."""
+        for name, value in arguments.items():
+            if name != "self":
+                setattr(self, name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the whole model, since its folder may be gone when it is opened."""
@@ -101,21 +107,21 @@ class ModelHolder(BaseEstimator):
             )
         return dict(zip(VIEWS, (X, Y), strict=True))
 
-    def _given(self, X: Any, Y: Any, fewest: int = 2) -> dict[str, Any]:
+    def _new_sources(self, X: Any, Y: Any, fewest: int = 2) -> dict[str, Any]:
         """Return new rows by the names of the model's views: all but those that are None."""
         found = self._sources(X, Y) if fewest > 1 else dict(zip(VIEWS, (X, Y), strict=True))
         return self._at_least(fewest, found)
 
     def _at_least(self, fewest: int, sources: Mapping[str, Any]) -> dict[str, Any]:
-        given = {name: rows for name, rows in sources.items() if rows is not None}
-        if len(given) < fewest:
+        present = {name: rows for name, rows in sources.items() if rows is not None}
+        if len(present) < fewest:
             names = ", ".join(self._fitted().info["views"])
             raise InputError(f"Give the rows of at least {fewest} of the views {names}.")
-        return given
+        return present
 
     @property
     def _read_options(self) -> ReadOptions:
-        options, missing = self.read_options or ReadOptions(), getattr(self, "missing", None)
+        options, missing = self.read_options or ReadOptions(), self.missing
         if not isinstance(options, ReadOptions):
             raise InputError(f"read_options is {options!r}; use a ReadOptions, or None.")
         return options if missing is None else replace(options, missing=missing)

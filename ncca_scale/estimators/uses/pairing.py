@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ncca_scale import storage
+from ncca_scale import settings, storage
 from ncca_scale.embedding.driver import RowMap, spans
 from ncca_scale.embedding.matching import MATCHING, matches
 from ncca_scale.embedding.together import Combine, combined, evidence_of
-from ncca_scale.estimators import settings
 from ncca_scale.estimators.uses.transforming import Transforming, paths_among
 from ncca_scale.methods.pairs import joint
 from ncca_scale.outputs import check_output, check_table, write_table
@@ -55,7 +54,7 @@ class Pairing(Transforming):
         ndarray
             The rows of ``X`` in their order, followed by those that only ``Y`` has.
         """
-        sources = self._given(X, Y, fewest=1)
+        sources = self._new_sources(X, Y, fewest=1)
         return self._combined(sources, confounds, self._joint, None, out, overwrite)
 
     def pair_scores(
@@ -73,7 +72,7 @@ class Pairing(Transforming):
         random one, so a true pair's is seldom far below 0. A sample that lacks a view has NaN. The
         arguments and the order of the rows are those of `transform_joint`.
         """
-        sources, evidence = self._given(X, Y), evidence_of(self._fitted())
+        sources, evidence = self._new_sources(X, Y), evidence_of(self._fitted())
         scores = self._combined(sources, confounds, evidence, ["pair_score"], out, overwrite)
         return None if scores is None else scores[:, 0]
 

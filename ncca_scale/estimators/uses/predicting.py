@@ -3,9 +3,8 @@
 from functools import partial
 from typing import Any
 
-from ncca_scale import storage
+from ncca_scale import settings, storage
 from ncca_scale.embedding.prediction import predicting_needs, prediction
-from ncca_scale.estimators import settings
 from ncca_scale.estimators.uses.transforming import Transforming
 
 

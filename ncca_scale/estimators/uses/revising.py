@@ -5,14 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from ncca_scale import storage
+from ncca_scale import settings, storage
 from ncca_scale.embedding.driver import open_pairs
 from ncca_scale.errors import InputError
-from ncca_scale.estimators import settings
 from ncca_scale.estimators.uses.transforming import Transforming
-from ncca_scale.fitting.revising.compact import compacted, compacting_needs, doubts
-from ncca_scale.fitting.revising.sampling import resampled
-from ncca_scale.fitting.revising.update import Addition, updated, updating_needs
+from ncca_scale.fitting.description import Views
+from ncca_scale.fitting.incomplete import Samples
 from ncca_scale.model import (
     Model,
     check_destination,
@@ -21,6 +19,8 @@ from ncca_scale.model import (
     write_model,
 )
 from ncca_scale.model.arrays import size_of
+from ncca_scale.revising.compact import compacted, compacting_needs, doubts
+from ncca_scale.revising.update import Addition, updated, updating_needs
 from ncca_scale.runtime.job import Job
 
 _UNITS_FOR_A_COMPONENT = 8
@@ -106,29 +106,27 @@ class Revising(Transforming):
             Whether ``out`` may replace a model, which may be this one's own folder.
         """
         model = self._full("updated")
-        sources = self._given(X, Y, fewest=len(model.info["views"]))
-        if any(name.endswith("/samples") for name in model.arrays.contents):
-            raise InputError(
-                "Some of this model's samples lack a view, so it cannot be updated. Fit it again "
-                "on all the samples."
-            )
+        sources = self._new_sources(X, Y, fewest=len(model.info["views"]))
         resolve = settings.optional(settings.flag)("resolve", resolve)
         if out is not None:
             check_destination(out, overwrite)
             check_unchanged(out, model.source)
-        method = getattr(self, "best_estimator_", self)._method()  # type: ignore[union-attr]
+        method = self._method(self._checked())  # type: ignore[attr-defined]
         with self._job(needs=updating_needs(model)) as job:
-            info, contents = model.info, dict(model.arrays.contents)
-            drivers = [self._driver(view) for view in sources]
-            views = open_pairs(drivers, sources, job, self._read_options, confounds)
-            new = Addition(dict(zip(sources, views, strict=True)), method, resolve)
-            if changes := updated(job, self._for_tasks(job), new):
-                info = changes[0]
-                contents = _replaced(contents, changes[1]) | resampled(job, model, new.views)
+            views, samples = self._opened_samples(sources, job, confounds)
+            new = Addition(views, method, resolve, samples)
+            info, contents = updated(job, model, self._for_tasks(job), new)
             if out is not None:
                 return self._adopt(write_model(job, out, info, contents, overwrite, model.source))
             with job.stage("save"):
                 return self._adopt(Model(info, keep(job, contents, self.work_dir), model.source))
+
+    def _opened_samples(
+        self, sources: Mapping[str, Any], job: Job, confounds: Any
+    ) -> tuple[Views, Samples | None]:
+        drivers = [*map(self._driver, sources)]
+        views = open_pairs(drivers, sources, job, self._read_options, confounds)
+        return dict(zip(sources, views, strict=True)), None
 
     def _full(self, wish: str) -> Model:
         if "compacted" in (model := self._fitted()).info:
@@ -153,8 +151,8 @@ class Revising(Transforming):
 def _layers(hidden: Any, n_components: int) -> tuple[int, ...]:
     if hidden is None:
         return (int(np.clip(_UNITS_FOR_A_COMPONENT * n_components, *_USUAL_UNITS)),) * 2
-    given = list(hidden) if np.ndim(hidden) == 1 and len(hidden) else [hidden]
-    return tuple(settings.whole("hidden", each, highest=_MOST_UNITS) for each in given)
+    layers = list(hidden) if np.ndim(hidden) == 1 and len(hidden) else [hidden]
+    return tuple(settings.whole("hidden", each, highest=_MOST_UNITS) for each in layers)
 
 
 def _loss(full: np.ndarray, small: np.ndarray) -> dict[str, Any]:
@@ -163,10 +161,3 @@ def _loss(full: np.ndarray, small: np.ndarray) -> dict[str, Any]:
         "full_correlations": full.tolist(),
         "kept": float(small.sum() / full.sum()) if full.sum() > 0 else 1.0,
     }
-
-
-def _replaced(contents: dict[str, Any], changed: Mapping[str, Any]) -> dict[str, Any]:
-    """A linear view's ``weights`` give way to a map that also has a mean."""
-    mapped = {name.split("/")[0] for name in changed if name.endswith("/features/directions")}
-    gone = {f"{view}/weights" for view in mapped}
-    return {name: array for name, array in contents.items() if name not in gone} | dict(changed)

@@ -55,12 +55,12 @@ class Transforming(ModelHolder):
 
         With more views, it is the mean over their pairs.
         """
-        sources = self._given(X, Y)
+        sources = self._new_sources(X, Y)
         with self._job_for(sources.values()) as job:
             drivers, views = self._paired(sources, job, confounds)
-            mappers = [driver.mapper(remote=job.runner.remote) for driver in drivers]
+            chains = [driver.chain(remote=job.runner.remote) for driver in drivers]
             with job.stage("score"):
-                return paired_correlations(embedded_moments(job, mappers, views), len(views))
+                return paired_correlations(embedded_moments(job, chains, views), len(views))
 
     def score(self, X: Any, Y: Any = None, *, y: Any = None, confounds: Any = None) -> float:
         """Return the sum of `correlations`. scikit-learn may pass the second view as ``y``."""

@@ -92,7 +92,7 @@ def _take(embedding: Any, rows: np.ndarray) -> np.ndarray:
 
 
 def _embed(rows: np.ndarray, side: tuple[Driver, View]) -> np.ndarray:
-    return side[0].mapper().of_rows(side[1], rows)
+    return side[0].chain().of_rows(side[1], rows)
 
 
 def _is_training(model: Any, f: np.ndarray, rows: np.ndarray) -> bool:

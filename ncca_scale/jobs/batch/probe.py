@@ -13,8 +13,8 @@ import numpy as np
 from ncca_scale import storage
 from ncca_scale.embedding.driver import Driver
 from ncca_scale.embedding.prediction import column_labels
-from ncca_scale.reduce.rows import dense, step_rows
 from ncca_scale.views import View, spread_rows, take_rows
+from ncca_scale.views.batching import dense, step_rows
 from ncca_scale.views.selection import places_of
 
 _ROWS = 16, 256
@@ -27,10 +27,10 @@ def extend_probe(url: str, driver: Driver, batch: View, span: tuple[int, int]) -
     names, old = _column_names(driver), _read(url)
     if old and old["columns"].tolist() != names:
         return
-    room = int(np.clip(step_rows(len(names), size=_BYTES), *_ROWS)) - len(old.get("rows", ()))
-    if room <= 0:
+    n_more = int(np.clip(step_rows(len(names), size=_BYTES), *_ROWS)) - len(old.get("rows", ()))
+    if n_more <= 0:
         return
-    numbers = span[0] + spread_rows(span[1] - span[0], batch.chunk_rows, room, 4, 0)
+    numbers = span[0] + spread_rows(span[1] - span[0], batch.chunk_rows, n_more, 4, 0)
     rows = dense(take_rows(batch, numbers))[:, : len(names)].astype(np.float64)
     if len(rows := rows[np.isfinite(rows).all(axis=1)]):
         new = {"rows": rows, "embedding": _embedded(driver, rows)}
@@ -81,4 +81,4 @@ def _column_names(driver: Driver) -> list[str]:
 def _embedded(driver: Driver, rows: np.ndarray) -> np.ndarray:
     """Confounds are left at their mean, since each model has a design of its own."""
     width = sum(len(term["centre"]) for term in driver.model.info.get("confounds", ()))
-    return driver.mapper()(np.pad(rows, ((0, 0), (0, width))))
+    return driver.chain()(np.pad(rows, ((0, 0), (0, width))))

@@ -55,8 +55,8 @@ def embed_inbox(
             summary.add(Outcome("published", entry.input, entry.rows, entry.output, entry.drift))
         model_is_new = deployed.enrol(held, reader.view, options.accept_model)
         survey = Survey(held.ledger, options, attempt, summary)
-        wanted = source, options.member, options.pattern, reader
-        batches = survey.new_batches(read_patiently(source.label, find_inputs, *wanted))
+        query = source, options.member, options.pattern, reader
+        batches = survey.new_batches(read_patiently(source.label, find_inputs, *query))
         if model_is_new or survey.ledger_changed:
             held.save()
         if batches:

@@ -29,7 +29,7 @@ class JobSettings:
 
     def load(self, work_dir: str | None = None) -> Any:
         model = ncca_scale.load(self.model).set_params(work_dir=work_dir or self.work_dir)
-        if self.read_options and self.read_options.missing != "error" and hasattr(model, "missing"):
+        if self.read_options and self.read_options.missing != "error":
             model.set_params(missing=None)
         return model.set_params(read_options=self.read_options) if self.read_options else model
 

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import linalg
 from threadpoolctl import threadpool_limits
 
-from ncca_scale.methods.regression.ridge import distinct, matern, median_distance, squared_distances
-from ncca_scale.reduce.rows import pieces
+from ncca_scale.methods.regression.ridge import distinct, median_distance, squared_distances
+from ncca_scale.stages.features import Nystrom
 from ncca_scale.storage.partition import group_by
+from ncca_scale.views.batching import pieces
 
 _CELL_ROWS, _MOST_CELL_ROWS = 1400, 3000
 _SHARES = np.array([0.5, 0.3, 0.2])  # Of a row's nearest cells, which smooths their borders.
@@ -31,10 +32,11 @@ class Local(NamedTuple):
         nearest = _nearest_cells(rows, self.centres, len(_SHARES))
         for cell, slots in group_by(nearest.ravel()):
             own = slice(*self.bounds[cell : cell + 2])
-            members, weights = self.rows[own].astype(float), self.weights[own].astype(float)
+            features = Nystrom.at(self.rows[own], self.bandwidths[cell], matern=True)
+            weights = self.weights[own].astype(float)
             for part in pieces(slots, 1024):
                 asking, rank = np.divmod(part, len(_SHARES))
-                kernel = matern(rows[asking] - self.centres[cell], members, self.bandwidths[cell])
+                kernel = features(rows[asking] - self.centres[cell])
                 result[asking] += _SHARES[rank, None] * (kernel @ weights)
         return result
 
@@ -64,15 +66,18 @@ def fit_local(
     cells = [own[np.argsort(hidden[own], kind="stable")] for own in cells]
     members = [(rows[own] - at).astype(np.float32) for own, at in zip(cells, centres, strict=True)]
 
+    def kernel_at(cell: int, offsets: np.ndarray) -> np.ndarray:
+        return Nystrom.at(members[cell], bandwidths[cell], matern=True)(offsets, use_float32=True)
+
     def solve(cell: int, ridge: float) -> tuple[np.ndarray, np.ndarray]:
-        kernel = matern(members[cell], members[cell], bandwidths[cell])
+        kernel = kernel_at(cell, members[cell])
         return _weights(kernel, ridge, residuals[cells[cell]], int((~hidden[cells[cell]]).sum()))
 
     homes = _nearest_cells(rows[asked], centres, 1)[:, 0]
     errors = np.zeros(len(_RIDGES))
     tried = np.argsort(-np.bincount(homes, minlength=len(cells)), kind="stable")[:_TRIAL_CELLS]
     for cell in tried:
-        kernel = matern(rows[asked[homes == cell]] - centres[cell], members[cell], bandwidths[cell])
+        kernel = kernel_at(cell, rows[asked[homes == cell]] - centres[cell])
         errors += [
             np.square(left[homes == cell] - kernel @ solve(cell, r)[1]).sum() for r in _RIDGES
         ]

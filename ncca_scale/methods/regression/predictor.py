@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ncca_scale.methods.regression.axes import principal_axes, reduced
+from ncca_scale.folds import k_folds
+from ncca_scale.methods.regression.axes import reduced, scaled_axes
 from ncca_scale.methods.regression.local import Local, fit_local
 from ncca_scale.methods.regression.ridge import Basis, HeldOut, Validated, distinct, median_distance
 from ncca_scale.methods.regression.spread import Spread
-from ncca_scale.reduce.reducer import Reducer
-from ncca_scale.reduce.rows import dense
+from ncca_scale.stages.reducer import Reducer
 from ncca_scale.views.base import Rows
+from ncca_scale.views.batching import dense
 
 _TRIAL_ROWS, _TRIAL_LANDMARKS, _TRIAL_AXES = 4096, 384, 32
 _BANDWIDTHS = (0.25, 0.6, 1.5)  # As shares of the median distance.
@@ -32,7 +33,7 @@ class Predictor:
         """Return the predictions, followed if asked by as many columns of spreads."""
         at = self.arrays
         inputs = Reducer(at["mean"], at["projection"], bool(at["cosine"][0]))(rows)
-        scores = Basis(at["landmarks"], at["bandwidth"][0]).times(inputs, at["weights"])
+        scores = Basis.at(at["landmarks"], at["bandwidth"][0]).times(inputs, at["weights"])
         if "local/rows" in at:
             corrections = Local(*(at[f"local/{name}"] for name in Local._fields))(inputs)
             scores[:, : corrections.shape[1]] += corrections
@@ -60,25 +61,25 @@ def learn_predictor(
     """
     order = np.random.default_rng(0).permutation(len(runs))
     runs = np.unique(runs, return_inverse=True)[1][order]
-    folds = runs % _FOLDS
+    folds = k_folds(runs, _FOLDS)
     enough = max(_HELD_ROWS, _HELD_RUNS * min(len(runs), _GLOBAL_ROWS) // (runs.max() + 1))
-    centre, scales, directions = principal_axes(targets[order[:_GLOBAL_ROWS]], floor=1e-3)
+    centre, scales, directions = scaled_axes(targets[order[:_GLOBAL_ROWS]], floor=1e-3)
     scores = reduced(Reducer(centre, scales[:, None] * directions), targets)[order]
     axes = directions.T * np.divide(1, scales, out=np.zeros_like(scales), where=scales > 0)
 
     few = order[:_TRIAL_ROWS]
     space, basis = _best_basis(rows[few], targets[few], folds[: len(few)], spaces)
     inputs, some = reduced(space, rows)[order], slice(_GLOBAL_ROWS)
-    if len(basis.landmarks):
+    if len(basis.kernel.landmarks):
         count = _LANDMARKS if len(runs) <= _GLOBAL_ROWS else _LANDMARKS_OF_MANY
-        basis = Basis(distinct(inputs, count), basis.bandwidth)
+        basis = Basis.at(distinct(inputs, count), basis.kernel.bandwidth[0])
     best = Validated(basis, inputs[some], scores[some], folds[some], enough)
     weights, held = best.weights(), best.held_out
     arrays = {"mean": space.mean, "projection": space.projection, "centre": centre, "axes": axes}
-    arrays |= {"cosine": np.array([space.cosine]), "bandwidth": np.array([basis.bandwidth])}
-    arrays |= {"weights": weights, "landmarks": basis.landmarks}
+    arrays |= {"cosine": np.array([space.cosine]), "bandwidth": basis.kernel.bandwidth}
+    arrays |= {"weights": weights, "landmarks": basis.kernel.landmarks}
 
-    if len(runs) >= _LOCAL_FROM_ROWS and len(basis.landmarks):
+    if len(runs) >= _LOCAL_FROM_ROWS and len(basis.kernel.landmarks):
         leading, hidden = slice(_LOCAL_AXES), folds == folds[held.rows[0]]
         residuals = scores[:, leading] - basis.times(inputs, weights[:, leading], np.float32)
         first = HeldOut(held.rows[hidden[held.rows]], held.scores[hidden[held.rows]])
@@ -101,13 +102,13 @@ def _best_basis(
 ) -> tuple[Reducer, Basis]:
     """Try each space with no kernel, and with each bandwidth."""
     # All targets share the space, so those in small units need a say in it.
-    centre, scales, directions = principal_axes(targets, floor=0.3)
+    centre, scales, directions = scaled_axes(targets, floor=0.3)
     scores = reduced(Reducer(centre, scales[:, None] * directions[:, :_TRIAL_AXES]), targets)
     trials = []
     for space in spaces:
         inputs = reduced(space, rows)
         landmarks, median = distinct(inputs, _TRIAL_LANDMARKS), median_distance(inputs)
-        kernels = [Basis(landmarks, share * median) for share in _BANDWIDTHS]
-        for basis in (Basis(landmarks[:0], 1.0), *kernels):
+        kernels = [Basis.at(landmarks, share * median) for share in _BANDWIDTHS]
+        for basis in (Basis.at(landmarks[:0], 1.0), *kernels):
             trials.append((Validated(basis, inputs, scores, folds, _HELD_ROWS).error, space, basis))
     return min(trials, key=lambda trial: trial[0])[1:]

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial.distance import pdist
 
-from ncca_scale.reduce.rows import pieces
+from ncca_scale.stages.features import Nystrom
+from ncca_scale.views.batching import pieces
 
 _RIDGES = 10.0 ** np.arange(-4, 4)
 _STEP_ROWS = 1024
@@ -28,16 +29,6 @@ def squared_distances(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.asarray(squares.clip(min=0, out=squares))
 
 
-def matern(rows: np.ndarray, others: np.ndarray, bandwidth: float) -> np.ndarray:
-    """The Matérn 3/2 kernel, which depends less on its bandwidth than a Gaussian does."""
-    scaled = squared_distances(rows, others)
-    np.sqrt(scaled, out=scaled)
-    scaled *= -(3**0.5) / float(bandwidth)
-    kernel = np.exp(scaled.clip(min=-40, out=scaled))
-    kernel *= np.subtract(1, scaled, out=scaled)
-    return np.asarray(kernel)
-
-
 def median_distance(rows: np.ndarray) -> float:
     """Of distinct rows, from the first few. They have to be in random order."""
     distances = pdist(rows[:200])
@@ -54,13 +45,14 @@ def distinct(rows: np.ndarray, count: int) -> np.ndarray:
 class Basis:
     """A constant, the rows themselves, and a kernel at each landmark, if there are any."""
 
-    landmarks: np.ndarray
-    bandwidth: float
+    kernel: Nystrom
+
+    @classmethod
+    def at(cls, landmarks: np.ndarray, bandwidth: float) -> "Basis":
+        return cls(Nystrom.at(landmarks, bandwidth, matern=True))
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        rows = rows.astype(np.float64)
-        kernel = matern(rows, self.landmarks, self.bandwidth)
-        return np.hstack([np.ones((len(rows), 1)), rows, kernel])
+        return np.hstack([np.ones((len(rows), 1)), rows, self.kernel(rows)])
 
     def times(self, rows: np.ndarray, weights: np.ndarray, dtype: type = np.float64) -> np.ndarray:
         parts = [(self(part) @ weights).astype(dtype) for part in pieces(rows, _STEP_ROWS)]
@@ -68,8 +60,8 @@ class Basis:
 
     def penalty(self) -> np.ndarray:
         """Return P: ``w @ P @ w`` is the squared norm of a function, whose constant is free."""
-        kernel = matern(self.landmarks, self.landmarks, self.bandwidth)
-        return np.asarray(linalg.block_diag(0.0, np.eye(self.landmarks.shape[1]), kernel))
+        linear = np.eye(self.kernel.landmarks.shape[1])
+        return np.asarray(linalg.block_diag(0.0, linear, self.kernel.penalty()))
 
 
 class Validated:
@@ -124,11 +116,11 @@ class Validated:
 
 
 def _sums(basis: Basis, rows: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    size = 1 + sum(basis.landmarks.shape)
+    size = 1 + sum(basis.kernel.landmarks.shape)
     gram, cross = np.zeros((size, size), order="F"), np.zeros((size, targets.shape[1]))
-    for part, wanted in zip(pieces(rows, _STEP_ROWS), pieces(targets, _STEP_ROWS), strict=True):
+    for part, expected in zip(pieces(rows, _STEP_ROWS), pieces(targets, _STEP_ROWS), strict=True):
         features = basis(part)
         gram = linalg.blas.dsyrk(1.0, features.T, 1.0, gram, overwrite_c=True)
-        cross += features.T @ wanted
+        cross += features.T @ expected
     gram += np.triu(gram, 1).T
     return gram.T, cross

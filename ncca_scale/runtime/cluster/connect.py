@@ -139,14 +139,14 @@ def open_cluster(
             stack.enter_context(dask.config.set({"ncca-scale.cluster-timeout": options.timeout}))
         if options.joins:
             meanwhile()
-            client, wanted = _connect(options), options.workers or 1
+            client, n_workers = _connect(options), options.workers or 1
             stack.callback(_close, client)
         else:
             client = stack.enter_context(local_cluster(*shape, options.dashboard, method))
-            wanted = shape[0]
+            n_workers = shape[0]
             meanwhile()
         importing.close()
-        count = len(await_workers(client, wanted))
+        count = len(await_workers(client, n_workers))
         logger.info("cluster: %d %s ready", count, "worker" if count == 1 else "workers")
         yield client
 

@@ -10,6 +10,7 @@ from collections import defaultdict, deque
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -120,16 +121,18 @@ class ClusterRunner:
         storage.write_json(probe, __version__)
 
         # Nested, so that it travels by value and runs where the package is missing or different.
-        def inspect() -> tuple[str, bool]:
+        def inspect() -> tuple[str, bool, int]:
+            from dask.system import CPU_COUNT
+
             try:
                 import ncca_scale._version as installed
                 from ncca_scale.storage import exists
             except ImportError:
-                return "no", False
+                return "no", False, CPU_COUNT
             try:
-                return installed.__version__, exists(probe)
+                return installed.__version__, exists(probe), CPU_COUNT
             except Exception:  # No credentials, or no driver for the store.
-                return installed.__version__, False
+                return installed.__version__, False, CPU_COUNT
 
         try:
             answers = self._watch(lambda: self.client.run(inspect, on_error="return"))
@@ -140,7 +143,8 @@ class ClusterRunner:
         for worker, answer in answers.items():
             if isinstance(answer, Exception):
                 continue  # It left, and the scheduler will notice; or else its first task fails.
-            version, sees = answer
+            version, sees, cores = answer
+            self.resources = replace(self.resources, cores=min(cores, self.resources.cores))
             _check_version(version, __version__, f"Worker {worker}")
             if not sees:
                 raise _cannot_see(f"Worker {worker}", url)
@@ -231,14 +235,14 @@ def _is_busy(worker: dict[str, Any]) -> bool:
     return bool(worker["metrics"].get("task_counts", {}).get("executing"))
 
 
-def _too_few(found: int, wanted: int) -> str:
-    if found >= wanted:
+def _too_few(found: int, n_workers: int) -> str:
+    if found >= n_workers:
         return (
             f"The workers have been paused for {patience():g} s, with their memory nearly full. "
             "Restart them, or raise their memory limit."
         )
     return (
-        f"The cluster has had {f'only {found} of {wanted}' if found else 'no'} workers for "
+        f"The cluster has had {f'only {found} of {n_workers}' if found else 'no'} workers for "
         f"{patience():g} s. Start some, or wait longer with --cluster-timeout (dask setting "
         "ncca-scale.cluster-timeout)."
     )

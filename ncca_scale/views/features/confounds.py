@@ -36,8 +36,9 @@ class Confounds:
     terms: Sequence[Term]
 
     @classmethod
-    def learned(cls, columns: Columns) -> "Confounds":
-        found = cls([_term(name, values) for name, values in columns.items()])
+    def learned(cls, columns: Columns, *others: Columns) -> "Confounds":
+        """The ``others`` are those of further rows, whose levels get a column too."""
+        found = cls([_term(k, v, [each[k] for each in others]) for k, v in columns.items()])
         n_rows = len(next(iter(columns.values())))
         if found.width > (most := min(_MOST_COLUMNS, n_rows // 2)):
             raise InputError(
@@ -61,16 +62,16 @@ class Confounds:
 
     def of_new_rows(
         self,
-        given: Any,
+        confounds: Any,
         sources: Sequence[Any],
         views: Sequence[View],
         options: ReadOptions,
         job: Job | None,
     ) -> View:
-        """Return the design of paired views. With nothing ``given``, their own columns are read."""
+        """Return the design of paired views: from ``confounds``, or from their own columns."""
         read = partial(read_columns, what=_UNNAMED, sources=sources, views=views, options=options)
-        if given is not None:
-            return self.design(read(given, warn=job.warn if job else warn_now), job)
+        if confounds is not None:
+            return self.design(read(confounds, warn=job.warn if job else warn_now), job)
         fix = f"The model removes confounds, so give those of {views[0].name} too (confounds=)."
         if not self.are_named:
             raise InputError(fix)
@@ -110,9 +111,10 @@ def with_confounds(view: View) -> View:
     )
 
 
-def _term(name: str, values: np.ndarray) -> Term:
-    distinct, counts = np.unique(values, return_counts=True)
+def _term(name: str, values: np.ndarray, others: Sequence[np.ndarray]) -> Term:
+    distinct, codes = np.unique(np.concatenate([values, *others]), return_inverse=True)
     if values.dtype.kind not in "biuf":
+        counts = np.bincount(codes[: len(values)], minlength=len(distinct))
         return {
             "name": name,
             "levels": distinct.tolist(),

@@ -38,7 +38,7 @@ def test_a_run_killed_while_it_publishes_is_finished_by_the_next(
     for entry in Ledger(site.outbox).entries:
         published = zarr.open_array(f"{site.outbox}/{entry.output}", mode="r")
         assert_allclose(published[:], model.transform(values), atol=1e-5)
-    assert not storage.exists(f"{site.outbox}/.ncca-scale")
+    assert storage.children(f"{site.outbox}/.ncca-scale") == ["probe.npz"]
 
 
 def test_a_lease_is_kept_by_the_living_and_lost_by_the_silent(bucket):

@@ -37,7 +37,7 @@ def test_a_kill_at_any_step_publishes_exactly_once(site, model, processes, tmp_p
         assert_allclose(taken[0], expected, atol=1e-5)
         assert [batch["state"] for batch in site.batches()] == ["published"]
         left = {path.name for path in site.outbox.rglob("*") if path.is_file()}
-        assert left <= {"ledger.json", "lock"}
+        assert left <= {"ledger.json", "lock", "probe.npz"}
     assert states_left == {(0,), ("publishing", 0), ("publishing", 1), ("published", 1)}
 
 

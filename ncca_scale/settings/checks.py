@@ -1,0 +1,118 @@
+"""Checking settings, and their form in a model's JSON."""
+
+import math
+import sys
+from collections.abc import Callable, Collection
+from dataclasses import asdict
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ncca_scale.errors import InputError
+from ncca_scale.views.options import ReadOptions
+
+T = TypeVar("T")
+
+MAX_NEIGHBORS = 4096
+AUTO_DIMS = 100
+# Where and how loudly a fit ran is no part of its model, and a URL might hold a password.
+_NOT_STORED = ("work_dir", "verbose")
+
+
+def whole(name: str, value: Any, lowest: int = 1, highest: float = math.inf) -> int:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not lowest <= int(value) <= highest
+    ):
+        span = f"of at least {lowest}" if highest == math.inf else f"from {lowest} to {highest}"
+        raise InputError(f"{name} is {value!r}; use a whole number {span}.")
+    return int(value)
+
+
+def number(
+    name: str, value: Any, *, zero: bool = False, highest: float = 1e100, also: str = ""
+) -> float:
+    """Return a positive number; with ``zero``, 0 will do."""
+    real = isinstance(value, Real) and not isinstance(value, bool)
+    if not (real and (0 < float(value) <= highest or (zero and value == 0))):
+        span = ("of at least 0" if zero else "above 0") + (
+            f", at most {highest:g}" if highest < 1e100 else ""
+        )
+        raise InputError(f"{name} is {value!r}; use a number {span}{also}.")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[str | None]) -> Any:
+    if not isinstance(value, str | None) or value not in choices:
+        raise InputError(f"{name} is {value!r}; use one of {', '.join(map(repr, choices))}.")
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is {value!r}; use True or False.")
+    return bool(value)
+
+
+def bandwidth(name: str, value: Any) -> float | str:
+    adaptive = isinstance(value, str) and value == "adaptive"
+    return value if adaptive else number(name, value, also=", or 'adaptive'")
+
+
+def optional(check: Callable[[str, Any], T]) -> Callable[[str, Any], T | None]:
+    return lambda name, value: None if value is None else check(name, value)
+
+
+def neighbors(name: str, value: Any) -> int:
+    return whole(name, value, highest=MAX_NEIGHBORS)
+
+
+def dimensions(name: str, value: Any) -> int:
+    if value is None:
+        return sys.maxsize
+    if isinstance(value, str) and value == "auto":
+        return AUTO_DIMS
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise InputError(
+            f"{name} is {value!r}; use a number of dimensions, 'auto', or None for all."
+        )
+    return int(value)
+
+
+def each(name: str, value: Any, check: Callable[[str, Any], T], n_views: int) -> tuple[T, ...]:
+    """Return a setting for each view, given one value or one for each."""
+    values = list(value) if isinstance(value, tuple | list) or np.ndim(value) == 1 else [value]
+    if len(values) not in (1, n_views):
+        raise InputError(f"{name} is {value!r}; use one value, or one for each view.")
+    return tuple(check(name, values[at % len(values)]) for at in range(n_views))
+
+
+def seed_of(random_state: Any) -> int:
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**31))
+    return whole("random_state", random_state, lowest=0)
+
+
+def to_json(settings: dict[str, Any]) -> dict[str, Any]:
+    return {name: _plain(value) for name, value in settings.items() if name not in _NOT_STORED}
+
+
+def from_json(settings: dict[str, Any]) -> dict[str, Any]:
+    restored: dict[str, Any] = {
+        name: tuple(value) if isinstance(value, list) else value for name, value in settings.items()
+    }
+    if restored.get("read_options"):
+        restored["read_options"] = ReadOptions(**restored["read_options"])
+    return restored
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, ReadOptions):
+        return asdict(value)
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
