@@ -19,7 +19,7 @@ from ncca_scale.views.spreadsheet import protect
 _KEY = b"ncca-scale"
 # Text has no place for a mark, and a prediction's names are the user's own. So the first name is
 # quoted without need, and a later word is not, which is how no other program writes a header.
-_MARKED_HEADER = re.compile(r'"[^",\t]+"(?=[,\t]).*[,\t][^\W\d][^",\t]*([,\t].*)?')
+_MARKED_HEADER = re.compile(r'"[^",\t]+"(?=[,\t]).*[,\t](\'|[^\W\d])[^",\t]*([,\t].*)?')
 
 Batches = Iterable[Sequence[np.ndarray]]
 Confirm = Callable[[], None]
@@ -92,7 +92,7 @@ def _are_components(names: Sequence[str]) -> bool:
 
 def _marked(names: Sequence[str], delimiter: str) -> Iterator[str]:
     for at, name in enumerate(names):
-        name = protect(name) if name[:1] in "=+-@" else name
+        name = protect(name, header=True)
         quoted = at == 0 or any(sign in name for sign in f'"\r\n{delimiter}')
         yield '"{}"'.format(name.replace('"', '""')) if quoted else name
 

@@ -35,12 +35,14 @@ class Origin(NamedTuple):
     read: Callable[[int, int], np.ndarray]
 
 
-class Dimension(NamedTuple):
-    """An axis that has a name, and a digest of its coordinate if it has one."""
+@dataclass(frozen=True)
+class Dimension:
+    """An axis that has a name. Older models keep only the digest of a coordinate."""
 
     name: str
     size: int
     digest: str | None = None
+    coordinate: np.ndarray | None = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +67,7 @@ class View:
     gaps: Mapping[int, str] = field(default_factory=dict)  # Where a file first lacks a value.
     dims: tuple[Dimension, ...] = ()  # The samples' first.
     headings: tuple[str, ...] | None = None  # Labels that are not text, such as dates.
+    masked_by: tuple[str, ...] = ()  # What turns stored numbers into gaps, such as "valid_min 0".
     column_numbers: np.ndarray | None = None  # Theirs in the input, if some were left out.
 
     # What it says of its rows.
@@ -119,6 +122,11 @@ class View:
     def label(self, column: int) -> str:
         return repr(self.columns[column]) if self.columns else f"number {column + 1}"
 
+    @property
+    def masking(self) -> str:
+        """What a message about gaps adds, since the file itself shows a number there."""
+        return f" Values are masked by {' and '.join(self.masked_by)}." * bool(self.masked_by)
+
     def not_numbers(self, column: int, reason: str) -> InputError:
         return InputError(
             f"{self.name} has text, not numbers, in column {self.label(column)} (such as "
@@ -135,5 +143,6 @@ class View:
             self.columns[column] if self.columns else None,
         )
         if is_gap:
-            return InputError(f"{self.name} has NaN (a missing value) at {where}. {GAP_FIX}")
+            problem = f"{self.name} has NaN (a missing value) at {where}."
+            return InputError(f"{problem}{self.masking} {GAP_FIX}")
         return InputError(f"{self.name} has infinity at {where}. Correct the value.")

@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,6 +19,8 @@ GAP_FIX = (
 )
 TRANSPOSE = "--transpose (ReadOptions.transpose)"
 SELECTING = "Choose columns with PATH::a,b or PATH::first..last, or pass --ignore-columns."
+
+Warn = Callable[[str], None]
 
 _CHECKED_AT_ONCE = 2**17  # Entries; the mask stays in the cache.
 _NOW_MISSING = "seen at fit time, yet now missing"
@@ -133,6 +136,14 @@ def ragged_vector(name: str, length: int, row: int, column: str) -> InputError:
     )
 
 
+def report_repeats(name: str, columns: Sequence[str], warn: Warn) -> None:
+    if repeated := [column for column, count in Counter(columns).items() if count > 1]:
+        warn(
+            f"{name} has repeated column names: {listed(repeated)}. Such columns are told apart "
+            "only by their order. Give each a name of its own."
+        )
+
+
 def report_absent(
     name: str, absent: int, expected: int, fill_value: Any, warn: Callable[[str], None]
 ) -> None:
@@ -179,7 +190,7 @@ def _name_difference(found: list[str], expected: list[str]) -> str:
             message += f"Feature names {what}:\n" + "".join(f"- {name}\n" for name in shown)
     if not unseen and not missing:
         message += "Feature names must be in the same order as they were in fit.\n"
-        for position, (name, wanted) in enumerate(zip(found, expected, strict=False)):
-            if name != wanted:
-                return f"{message}Column {position} is {name!r}, and should be {wanted!r}."
+        for position, (name, requested) in enumerate(zip(found, expected, strict=False)):
+            if name != requested:
+                return f"{message}Column {position} is {name!r}, and should be {requested!r}."
     return message

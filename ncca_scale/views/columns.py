@@ -57,7 +57,7 @@ class Roles:
     levels: dict[int, Levels] = field(default_factory=dict)
 
 
-def given_names(names: Sequence[Any]) -> tuple[str, ...] | None:
+def explicit_names(names: Sequence[Any]) -> tuple[str, ...] | None:
     """Return column names, unless they are not text, or the 0, 1, 2... that libraries make up."""
     text = all(isinstance(name, str) for name in names)
     return tuple(names) if text and not is_numbering(names) else None
@@ -95,6 +95,17 @@ def feature_roles(
     guessed = [position for position in _guessed_ids(columns) if position not in ignored]
     named = _named_id(columns, context)
     row_id = _row_id(columns, named, guessed, saved, indexed, {*chosen, *ignored})
+    if aside := [p for p in sorted(ignored) if columns[p].name in context.aside]:
+        # A column of groups or confounds may name the rows as well.
+        taken = {*chosen, *ignored} - {*aside}
+        both = _row_id(columns, named, _guessed_ids(columns), saved, indexed, taken)
+        if (
+            both in aside
+            and named is None
+            and (row_id is None or columns[both].name.lower() == "id")
+        ):
+            row_id = both
+            context.aside_ids.add(columns[both].name)
     if not chosen:
         left_out = {row_id, *saved, *guessed, *ignored}
         chosen = [position for position in range(len(columns)) if position not in left_out]
@@ -118,8 +129,8 @@ def label_roles(
     """Find the column of labels, or the columns if there may be several."""
     saved, named = _saved_indices(columns), _named_id(columns, context)
     others = [p for p in range(len(columns)) if p not in saved and p != named]
-    wanted = context.labels or filter(None, [selection])
-    chosen = [position for item in wanted for position in _select(columns, item, context.name)]
+    requested = context.labels or filter(None, [selection])
+    chosen = [position for item in requested for position in _select(columns, item, context.name)]
     kept = chosen or (others if len(others) == 1 else [])
     taken = {*kept, *_ignored(columns, context)}
     row_id = _row_id(columns, named, _guessed_ids(columns), saved, indexed, taken)
@@ -185,14 +196,14 @@ def _guessed_ids(columns: Sequence[Column]) -> list[int]:
 
 
 def _named_id(columns: Sequence[Column], context: Context) -> int | None:
-    wanted = context.options.id_column
-    if wanted is None:
+    requested = context.options.id_column
+    if requested is None:
         return None
-    found = [p for p, column in enumerate(columns) if column.name == wanted] or [
-        p for p, column in enumerate(columns) if column.name.casefold() == wanted.casefold()
+    found = [p for p, column in enumerate(columns) if column.name == requested] or [
+        p for p, column in enumerate(columns) if column.name.casefold() == requested.casefold()
     ]
     if len(found) > 1:
-        raise InputError(f"{context.name} has several columns called {wanted!r}. Rename them.")
+        raise InputError(f"{context.name} has several columns called {requested!r}. Rename them.")
     return found[0] if found else None
 
 
@@ -219,7 +230,7 @@ def _row_id(
 def _report_guesses(
     columns: Sequence[Column], guessed: list[int], row_id: int | None, context: Context
 ) -> None:
-    if row_id is not None and row_id != _named_id(columns, context):
+    if row_id is not None and row_id != _named_id(columns, context) and not context.aside_ids:
         column = columns[row_id]
         leading_id = column.name.lower() == "id" and row_id <= len(_saved_indices(columns))
         plain_index = column.kind == "integer" and row_id not in guessed
@@ -254,10 +265,12 @@ def _check_features(features: Sequence[Column], categories: Container[int], name
 def _select(columns: Sequence[Column], selection: str, name: str) -> list[int]:
     names = [column.name for column in columns]
 
-    def position(wanted: str) -> int:
-        if wanted.strip() not in names:
-            raise InputError(f"{name} has no column {wanted!r}. It has {listed(names, 20)}.")
-        return names.index(wanted.strip())
+    def position(requested: str) -> int:
+        if requested.strip() not in names:
+            raise InputError(f"{name} has no column {requested!r}. It has {listed(names, 20)}.")
+        if names.count(requested.strip()) > 1:
+            raise InputError(f"{name} has several columns called {requested!r}. Rename them.")
+        return names.index(requested.strip())
 
     chosen: list[int] = []
     for item in [selection] if selection in names else selection.split(","):

@@ -40,6 +40,8 @@ class Context:
     sample_dim: str | None = None  # The dimension to take, if the input has it and no option says.
     recordings: bool = False  # A list is one of recordings, whatever its items' shapes.
     ignored: set[str] = field(default_factory=set)  # Gathers the `ignore_columns` that were met.
+    aside: frozenset[str] = frozenset()  # Those of them that may still be the ids.
+    aside_ids: set[str] = field(default_factory=set)  # Gathers the one that was.
     labels: tuple[str, ...] = ()  # Read these columns that go with a view, not the view.
     several: bool = False  # Labels may have more than one column.
 

@@ -1,8 +1,10 @@
-"""The CF conventions, by which NetCDF and xarray store gaps, packed values and times."""
+"""The CF conventions for gaps, packed values and times, decoded by xarray and cftime."""
 
 import re
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,16 +14,23 @@ from ncca_scale.views.base import View
 from ncca_scale.views.staging import as_ids
 
 PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
-_VALID = ("valid_range", "valid_min", "valid_max")
-ATTRIBUTES = (*PACKING, *_VALID, "units", "calendar")
+VALID = ("valid_range", "valid_min", "valid_max")
+ATTRIBUTES = (*PACKING, *VALID, "units", "calendar", "coordinates")
 
-# Those of narrow and unsigned integers are left out: they are likelier to be measurements.
+_KEY = "ncca_packed"
+# NetCDF's values for cells that were never written. Its guide exempts single bytes.
 _DEFAULT_FILL = {
-    "f4": 9.969209968386869e36,
-    "f8": 9.969209968386869e36,
-    "i4": -2147483647,
-    "i8": -9223372036854775806,
+    **dict.fromkeys(("f4", "f8"), 9.969209968386869e36),
+    **{"i2": 1 - 2**15, "i4": 1 - 2**31, "i8": 2 - 2**63},
+    **{"u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2},
 }
+# cftime reads only Y-M-D h:m:s, and drops in silence a clock that is spelled another way.
+_ORIGIN = re.compile(
+    r"(-?\d{1,4})(?:-?(\d\d?)(?:-?(\d\d?))?)?"
+    r"(?:[T_\s]+(\d\d?)(?::?(\d\d?)(?::?(\d\d?(?:\.\d*)?))?)?)?"
+    r"\s*(?:Z|UTC|GMT)?\s*([+-]\d\d?(?::?\d\d)?|0+(?::00)?)?",
+    re.IGNORECASE,
+)
 _NANOSECONDS = {
     r"nanosec(ond)?s?|ns": 1,
     r"microsec(ond)?s?|us": 10**3,
@@ -40,72 +49,71 @@ def text_of(attribute: Any) -> str:
 
 def with_default_fill(attributes: Mapping[str, Any], dtype: np.dtype) -> dict[str, Any]:
     """Add the value that NetCDF gives to cells that were never written, if none is stated."""
-    default = _DEFAULT_FILL.get(dtype.str[1:])
+    default = None if "_Unsigned" in attributes else _DEFAULT_FILL.get(dtype.str[1:])
     return {**({} if default is None else {"_FillValue": default}), **attributes}
 
 
 def unpacked(view: View, attributes: Mapping[str, Any]) -> View:
-    """Return a view's values as measurements, with NaN for those that are marked as absent."""
-    if not any(key in attributes for key in (*PACKING, *_VALID)):
+    """Return a view's values as measurements, with NaN for those that are masked."""
+    if not (packing := _packing(attributes, view.dtype, view.name)):
         return view
-    stored = view.dtype
-    if stored.kind in "iu" and "_Unsigned" in attributes:
-        sign = "u" if text_of(attributes["_Unsigned"]).lower() == "true" else "i"
-        stored = np.dtype(f"{sign}{stored.itemsize}")
+    masks = [
+        f"{key} {np.squeeze(packing[key])}" for key in (*PACKING[:2], *VALID) if key in packing
+    ]
+    dtype = _decoded(np.zeros(1, view.dtype), packing).dtype
+    reader = partial(_read_decoded, view, packing)
+    return replace(view, reader=reader, dtype=dtype, masked_by=tuple(masks))
 
-    def numbers(key: str, *default: float) -> np.ndarray:
-        values = np.ravel(attributes.get(key, default))
+
+def _packing(attributes: Mapping[str, Any], dtype: np.dtype, name: str) -> dict[str, Any]:
+    """Return the attributes that change the values, as numbers."""
+    packing: dict[str, Any] = {}
+    for key in (key for key in (*PACKING, *VALID) if key in attributes):
+        if key == "_Unsigned":
+            packing[key] = text_of(np.ravel(attributes[key])[0]).lower()
+            continue
+        values = np.ravel(attributes[key])
         try:
             values = values.astype(np.float64) if values.dtype.kind in "SUO" else values
         except ValueError:
-            raise InputError(f"The {key} of {view.name} is not a number. Correct it.") from None
+            raise InputError(f"The {key} of {name} is not a number. Correct it.") from None
         if key in ("scale_factor", "add_offset"):
-            return values
-        with np.errstate(over="ignore"):
-            if stored.kind == "f":
-                return values.astype(stored)
-        if stored != view.dtype and values.dtype.kind != "f":
-            return values.astype(view.dtype).view(stored)
+            values = values.astype(np.result_type(values, dtype, np.float32))  # xarray follows it.
+        elif dtype.kind == "f":
+            with np.errstate(over="ignore"):  # Writers state 1e20 in double, for single values.
+                values = values.astype(dtype)
+        if not np.isnan(values).all():
+            packing[key] = values[0] if len(values) == 1 else values
+    return packing
+
+
+def _read_decoded(view: View, packing: dict[str, Any], start: int, stop: int) -> np.ndarray:
+    return _decoded(view.raw(start, stop), packing)
+
+
+def _decoded(stored: np.ndarray, packing: Mapping[str, Any]) -> np.ndarray:
+    import xarray
+
+    # Several fill values are in order. A filter that is put back would not be safe in threads.
+    warnings.filterwarnings("ignore", f"variable '{_KEY}'", xarray.SerializationWarning)
+
+    def decode(values: Any, *keys: str) -> np.ndarray:
+        attributes = {key: packing[key] for key in keys if key in packing}
+        dataset = xarray.decode_cf(xarray.Dataset({_KEY: ("cell", np.ravel(values), attributes)}))
+        return np.asarray(dataset[_KEY].values).reshape(np.shape(values))
+
+    values = decode(stored, *PACKING)
+    if not any(key in packing for key in VALID):
         return values
-
-    (scale,), (offset,) = numbers("scale_factor", 1), numbers("add_offset", 0)
-    low, high = *numbers("valid_min", -np.inf), *numbers("valid_max", np.inf)
-    if "valid_range" in attributes:
-        low, high = numbers("valid_range")
-    # The bounds should be in stored units, but some reanalyses give them as measurements.
-    measured = stored.kind != "f" and (scale, offset) != (1, 0)
-    bounds = [attributes[key] for key in _VALID if key in attributes]
-    measured = measured and any(np.asarray(bound).dtype.kind == "f" for bound in bounds)
-    marks = (*numbers("_FillValue"), *numbers("missing_value"))
-    factors = [np.asarray(f).dtype for f in (scale, offset) if np.asarray(f).dtype.kind == "f"]
-    dtype = np.result_type(stored, np.float32, *factors)
-    reader = _Unpacker(view, stored, dtype, marks, (low, high), measured, scale, offset)
-    return replace(view, reader=reader, dtype=dtype)
-
-
-@dataclass(frozen=True)
-class _Unpacker:
-    view: View
-    stored: np.dtype
-    dtype: np.dtype
-    marks: tuple[float, ...]
-    valid: tuple[float, float]
-    valid_as_measured: bool
-    scale: float
-    offset: float
-
-    def __call__(self, start: int, stop: int) -> np.ndarray:
-        packed = self.view.raw(start, stop).astype(self.stored, copy=False)
-        rows = packed.astype(self.dtype)
-        if (self.scale, self.offset) != (1, 0):
-            rows *= self.scale
-            rows += self.offset
-        judged = rows if self.valid_as_measured else packed
-        if np.isfinite(self.valid).any():
-            rows[(judged < self.valid[0]) | (judged > self.valid[1])] = np.nan
-        for mark in self.marks:
-            rows[packed == mark] = np.nan
-        return rows
+    judged = decode(stored, "_Unsigned")  # xarray leaves the valid range to its callers.
+    limits = packing.get("valid_range", (packing.get("valid_min"), packing.get("valid_max")))
+    for limit, beyond in zip(limits, (np.less, np.greater), strict=True):
+        if limit is not None:
+            # Limits should be in stored units, but some reanalyses give them as measurements.
+            measured = limit.dtype.kind == "f" and stored.dtype.kind != "f"
+            limit = decode(limit, "_Unsigned") if limit.dtype == stored.dtype else limit
+            values = np.where(beyond(values if measured else judged, limit), np.nan, values)
+    return values
 
 
 def seconds_in(attributes: Mapping[str, Any]) -> float | None:
@@ -120,22 +128,24 @@ def coordinate_ids(values: np.ndarray, attributes: Mapping[str, Any], name: str)
         return as_ids([row.tobytes().rstrip(b"\0 ") for row in values], name)
     if values.dtype.kind not in "iuf":
         return as_ids(values, name)
-    marks = [m for key in PACKING[:2] for m in np.ravel(attributes.get(key, ()))]
-    absent = np.isin(values, [mark for mark in marks if isinstance(mark, np.number)])
-    absent |= ~np.isfinite(values) | (values == np.iinfo(np.int64).min)
-    if "scale_factor" in attributes or "add_offset" in attributes:
-        values = values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
+    absent = values == np.iinfo(np.int64).min  # How xarray stores NaT.
+    if packing := _packing(attributes, values.dtype, name):
+        decoded = _decoded(values, packing)
+        absent |= np.isnan(decoded)
+        # Whole numbers stay as they are: a float would round a count of nanoseconds.
+        values = decoded if packing.keys() & PACKING[2:] else values
+    absent |= ~np.isfinite(values)
+    values = np.where(absent, 0, values)
     units = text_of(attributes.get("units", ""))
     calendar = text_of(attributes.get("calendar", "standard")).lower()
-    calendar = f"{calendar}_day" if calendar.isdigit() else calendar
-    unit, *origin = re.split(r"(?i)\s+since\s+", units.strip(), maxsplit=1)
-    length = _nanoseconds(unit)
-    if calendar == "360_day" and unit.lower() in ("month", "months"):
-        length = 30 * 86400 * 10**9
-    if origin and length and calendar != "none":
-        texts = _dates(np.where(absent, 0, values), length, origin[0], calendar, name)
-    else:  # Months and years have no fixed length, so they match only under the same origin.
-        texts = [f"{text} {units}" if origin else text for text in as_ids(values, name).tolist()]
+    unit, *origin = re.split(r"\s+since\s+", units.strip().lower(), maxsplit=1)
+    try:
+        texts = _dates(values, unit, origin[0], calendar) if origin else as_ids(values, name)
+    except (ValueError, OverflowError, TypeError) as error:
+        raise InputError(
+            f"The times of {name} cannot be read, as {units!r} in the calendar {calendar!r}: "
+            f"{error}. Correct the coordinate's units."
+        ) from error
     return np.where(absent, "", np.array(texts, str))
 
 
@@ -144,8 +154,25 @@ def _nanoseconds(unit: str) -> int | None:
     return next(found, None)
 
 
-def _dates(values: np.ndarray, length: int, origin: str, calendar: str, name: str) -> list[str]:
-    cftime = require("cftime", "netcdf", "Reading a time coordinate")
+def _dates(values: np.ndarray, unit: str, origin: str, calendar: str) -> list[str]:
+    calendar = f"{calendar}_day" if calendar.isdigit() else calendar
+    months = {"month": 1, "year": 12, "common_year": 12}.get(unit.removesuffix("s"))
+    length = 30 * 86400 * 10**9 if (months, calendar) == (1, "360_day") else _nanoseconds(unit)
+    if not (length or months) or calendar == "none":
+        return [f"{value:.15g} {unit} since {origin}" for value in values.tolist()]
+    if not (found := _ORIGIN.fullmatch(origin)):
+        raise ValueError("the origin is not Y-M-D h:m:s with an offset from UTC")
+    year, month, day = (int(part or 1) for part in found.groups()[:3])
+    if not length:  # Calendar months and years are periods, stamped at their start or middle.
+        steps = year * 12 + month - 1 + np.floor(values).astype(int) * (months or 1)
+        return [
+            f"{step // 12:04d}" + f"-{step % 12 + 1:02d}" * (months == 1)
+            if value % 0.5 == 0
+            else f"{value:.15g} {unit} since {origin}"
+            for step, value in zip(steps.tolist(), values.tolist(), strict=True)
+        ]
+    origin = "{}-{}-{} {}:{}:{} ".format(year, month, day, *found.groups("0")[3:6])
+    origin += found[7] or ""
     counts = [int(value) * length for value in np.floor(values).tolist()]
     if values.dtype.kind == "f":
         # 1/24 of a day is not a float: round away what the stored precision cannot hold.
@@ -153,14 +180,9 @@ def _dates(values: np.ndarray, length: int, origin: str, calendar: str, name: st
         steps = np.select([errors < 500, errors < 5e5, errors < 5e8], [1e3, 1e6, 1e9], 6e10)
         parts = np.round((values - np.floor(values)).astype(np.float64) * length / steps) * steps
         counts = [count + int(part) for count, part in zip(counts, parts.tolist(), strict=True)]
-    try:
-        whole = np.array([count // 1000 for count in counts], np.int64)
-        dates = cftime.num2date(whole, f"microseconds since {origin}", calendar)
-    except (ValueError, OverflowError, TypeError) as error:
-        raise InputError(
-            f"The times of {name} cannot be read, as since {origin!r} in the calendar "
-            f"{calendar!r}: {error}. Correct the coordinate's units."
-        ) from error
+    whole = np.array([count // 1000 for count in counts], np.int64)
+    cftime = require("cftime", "netcdf", "Reading a time coordinate")
+    dates = cftime.num2date(whole, f"microseconds since {origin}", calendar)
     return [
         f"{date.isoformat(' ', 'microseconds')}{count % 1000:03d}" if count % 1000 else str(date)
         for date, count in zip(dates, counts, strict=True)

@@ -14,7 +14,9 @@ from ncca_scale.views.base import View
 from ncca_scale.views.checks import listed, warn_now
 from ncca_scale.views.context import Context, Labels, Scratch
 from ncca_scale.views.formats.detection import path_labels
-from ncca_scale.views.locations import Location, is_path
+from ncca_scale.views.levels import report_spellings
+from ncca_scale.views.locations import Location, is_path, slashed
+from ncca_scale.views.missing_values import is_code
 from ncca_scale.views.objects.annotated import annotated_labels, is_annotated
 from ncca_scale.views.objects.arrays import MemoryIds, array_view, is_instance
 from ncca_scale.views.objects.frames import frame_labels
@@ -41,7 +43,7 @@ def read_labels(
 
 
 def read_columns(
-    wanted: Any,
+    spec: Any,
     what: str,
     sources: Sequence[Any],
     views: Sequence[View],
@@ -50,37 +52,42 @@ def read_columns(
 ) -> dict[str, np.ndarray]:
     """Return named 1-D arrays, of numbers or of text, with a value for each row of paired views.
 
-    ``wanted`` is an array or a data frame, a path with or without ``::COLUMNS``, the name of a
+    ``spec`` is an array or a data frame, a path with or without ``::COLUMNS``, the name of a
     column in one of the views' ``sources`` (or in its ``obs``), or a short list of names and
     paths. ``what`` is what messages call it. A column that is declared categorical is text.
     """
     context, columns = Context(what, options, str, warn, several=True), dict[str, np.ndarray]()
-    for item in _items(wanted):
+    for item in _items(spec):
         if _is_name(item):
             found = {item: _own_column(item, sources, views, context)}
         else:
             found = _aligned(item, views[0], context)
         for name, values in found.items():
+            where = f"The column {name!r} of {what}"
+            if values.dtype.kind not in "biuf":
+                report_spellings({*values.tolist()}, where, warn)
+            elif what != "groups" and is_code(values, options.missing_values or ()).any():
+                raise InputError(f"{where} holds one of the missing_values. Fill it in.")
             columns[name if name not in columns else f"{name} ({len(columns)})"] = values
     return columns
 
 
-def column_names(wanted: Iterable[Any]) -> list[str]:
+def column_names(spec: Iterable[Any]) -> list[str]:
     """Return the names of views' columns among some arguments of `read_columns`."""
-    return [item for each in wanted for item in _items(each) if _is_name(item)]
+    return [item for each in spec for item in _items(each) if _is_name(item)]
 
 
-def _items(wanted: Any) -> list[Any]:
-    if isinstance(wanted, str) and _is_name(wanted):
-        return [name.strip() for name in wanted.split(",")]
-    names = isinstance(wanted, list | tuple) and len(wanted) <= _MOST_NAMES
-    if names and all(map(is_path, wanted)) and len(set(wanted)) == len(wanted):
-        return list(wanted)
-    return [] if wanted is None else [wanted]
+def _items(spec: Any) -> list[Any]:
+    if isinstance(spec, str) and _is_name(spec):
+        return [name.strip() for name in spec.split(",")]
+    names = isinstance(spec, list | tuple) and len(spec) <= _MOST_NAMES
+    if names and all(map(is_path, spec)) and len(set(spec)) == len(spec):
+        return list(spec)
+    return [] if spec is None else [spec]
 
 
 def _is_name(item: Any) -> bool:
-    return isinstance(item, str) and not _PATH.fullmatch(item) and not _is_file(item)
+    return isinstance(item, str) and not _PATH.fullmatch(slashed(item)) and not _is_file(item)
 
 
 def _is_file(text: str) -> bool:
@@ -129,9 +136,9 @@ def _aligned(source: Any, view: View | None, context: Context) -> dict[str, np.n
 
 def _rows(view: View, count: int, ids: Any, name: str, context: Context) -> np.ndarray:
     """Return which of ``count`` labels belongs to each row of the view."""
-    given, rows = (view.origin or view).n_rows, view.input_rows(0, view.n_rows)
+    n_input, rows = (view.origin or view).n_rows, view.input_rows(0, view.n_rows)
     if ids is not None and view.ids is not None:
-        if count == given and np.array_equal(ids[rows], view.ids.read(0, view.n_rows)):
+        if count == n_input and np.array_equal(ids[rows], view.ids.read(0, view.n_rows)):
             return rows
         keys = HashedIds(array_view(np.arange(count), name, ids=MemoryIds(ids)))
         found, _ = rows_for(HashedIds(view), keys, context.options, context.warn)
@@ -141,12 +148,12 @@ def _rows(view: View, count: int, ids: Any, name: str, context: Context) -> np.n
             lacking = str(view.ids.read(int(found.argmin()), int(found.argmin()) + 1)[0])
             raise InputError(f"{name} has no label for the id {lacking!r} of {view.name}.")
         return found
-    if count not in (given, view.n_rows):
+    if count not in (n_input, view.n_rows):
         raise InputError(
-            f"There are {count:,} {name} for the {given:,} rows of {view.name}. Give one label "
+            f"There are {count:,} {name} for the {n_input:,} rows of {view.name}. Give one label "
             "for each row."
         )
-    return rows if count == given else np.arange(count)
+    return rows if count == n_input else np.arange(count)
 
 
 def _read(source: Any, context: Context) -> Labels:
@@ -175,7 +182,13 @@ def _read(source: Any, context: Context) -> Labels:
         return annotated_labels(source, context)
     if context.labels:
         raise InputError(f"{context.name} has no named columns.")
-    if isinstance(source, list | tuple) and len({np.shape(item) for item in source[:1000]}) > 1:
+    if isinstance(source, list | tuple) and any(item is None for item in source[:_MOST_NAMES]):
+        if any(np.ndim(item) for item in source[:_MOST_NAMES]):
+            raise InputError(
+                f"{context.name} is a list of arrays and None. One table of {context.name} serves "
+                "every view: pass it alone."
+            )
+    elif isinstance(source, list | tuple) and len({np.shape(item) for item in source[:1000]}) > 1:
         source = np.concatenate(source)  # The values of each of a list of recordings.
     return {context.name: np.asarray(source)}, None
 

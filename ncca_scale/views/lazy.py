@@ -13,6 +13,7 @@ from ncca_scale.views.base import Rows, View
 from ncca_scale.views.checks import warn_now
 from ncca_scale.views.features.conforming import encoded, treated
 from ncca_scale.views.features.schema import Schema
+from ncca_scale.views.missing_values import masked
 from ncca_scale.views.objects.annotated import Annotated, is_annotated, take_apart
 from ncca_scale.views.objects.arrays import is_instance
 from ncca_scale.views.objects.dask_collections import array_width, block_rows_of
@@ -82,7 +83,7 @@ def lazy_blocks(
         view = View.of(name, array.shape, array.dtype, None, columns=parts.columns, dims=parts.dims)
         partition = Partition((0, *np.cumsum(array.chunks[0]).tolist()))
     shown = view if schema is None else encoded(view, schema, options.missing, warn_now)
-    read = partial(_read, shown if array is None else view, schema, options.missing)
+    read = partial(_read, shown if array is None else view, schema, options)
     return LazyRows(view.name, shown.n_columns, shown.columns, partition, read, array)
 
 
@@ -96,12 +97,14 @@ def _in_row_blocks(array: Any, name: str, block_rows: Callable[[int], int]) -> A
 
 
 def _read(
-    view: View, schema: Schema | None, missing: str, block: Any, start: int, stop: int
+    view: View, schema: Schema | None, options: ReadOptions, block: Any, start: int, stop: int
 ) -> Rows:
+    missing = options.missing
     if block is not None:
         rows = block_rows_of(block, view.name, view.n_columns)
         density = None if isinstance(rows, np.ndarray) else 1.0
         view = replace(view, dtype=rows.dtype, density=density, reader=partial(_held, rows, start))
+        view = masked(view, options.missing_values)
         view = view if schema is None else encoded(view, schema, missing, lambda said: None)
     if view.allows_gaps:
         name = view.name if stop - start == view.n_rows else f"{view.name}, from row {start:,}"

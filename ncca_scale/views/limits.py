@@ -4,6 +4,7 @@ MAX_COLUMNS = 5_000_000
 MAX_TEXT_COLUMNS = 200_000
 MAX_LINE_CHARACTERS = 2**24
 MAX_ID_CHARACTERS = 1_000
+MAX_JOINED_NAME_CHARACTERS = 1_000  # Of JSON's outer.inner; a line's names count as a line.
 MAX_BLANK_LINES = 1_100_000  # Beyond four for each line that is not blank. A sheet has fewer.
 MAX_BLANK_CHARACTERS = 2**27
 MAX_TEXT_LEVELS = 100

@@ -18,6 +18,9 @@ class Location:
     url: str
     member: str | None = None
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "url", slashed(self.url))
+
     @classmethod
     def parse(cls, path: storage.PathLike) -> "Location":
         text = os.fspath(path)
@@ -32,7 +35,7 @@ class Location:
     @property
     def label(self) -> str:
         """The path as messages show it: relative if it is nearby, and without credentials."""
-        shown = storage.redact(self.url).removeprefix(os.getcwd() + os.sep)
+        shown = storage.redact(self.url).removeprefix(slashed(os.getcwd()) + "/")
         return f"{shown}::{self.member}" if self.member else shown
 
     def matches(self) -> list[str]:
@@ -41,13 +44,19 @@ class Location:
             return []
         if storage.is_local(self.url):
             # The folders that exist are literal, whatever characters they have in their names.
-            top = next(str(folder) for folder in Path(self.url).parents if folder.is_dir())
+            top = self.top()
             found = glob.glob(glob.escape(top) + self.url[len(top) :], recursive=True)
         else:
             fs, path = storage.filesystem(self.url)
             prefix = self.url.removesuffix(path)
-            found = [prefix + name for name in fs.glob(path) if "/." not in name]
-        return sorted(found, key=natural)
+            found = [prefix + name for name in fs.glob(path)]
+        return sorted({slashed(url).rstrip("/") for url in found}, key=natural)
+
+    def top(self) -> str:
+        """Return the folder above a pattern's first wildcard."""
+        if storage.is_local(self.url):
+            return slashed(next(str(each) for each in Path(self.url).parents if each.is_dir()))
+        return re.split(r"/[^/]*[*?[]", self.url)[0]
 
     def check_exists(self, name: str) -> None:
         url, local = self.url, storage.is_local(self.url)
@@ -57,6 +66,11 @@ class Location:
         elif not self.matches():
             problem = "matches no file" if "*" in url else "does not exist"
             raise MissingInputError(f"{name} {problem}. Check the path.")
+
+
+def slashed(url: str) -> str:
+    """Return a local path with "/" between its parts, as URLs have. Windows takes either."""
+    return url.replace(os.sep, "/") if storage.is_local(url) else url
 
 
 def natural(name: str) -> str:

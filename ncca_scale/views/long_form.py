@@ -10,7 +10,7 @@ from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import View
 from ncca_scale.views.checks import listed, table_shape
 from ncca_scale.views.context import Context
-from ncca_scale.views.levels import level_code
+from ncca_scale.views.levels import level_code, report_spellings
 from ncca_scale.views.limits import MAX_LONG_SAMPLES, MAX_TEXT_COLUMNS
 from ncca_scale.views.locations import natural
 from ncca_scale.views.reshaping import ENTRIES_AT_ONCE, Entries, by_rows
@@ -31,6 +31,7 @@ def pivoted(view: View, context: Context) -> View:
     at = (view.columns or ()).index(feature)
     found = view.levels[at].names
     _check_count(view.name, len(found), MAX_TEXT_COLUMNS, "features")
+    report_spellings(found, f"{view.name}: the column {feature!r}", context.warn)
     names = sorted(found | set((context.expected and context.expected.columns) or ()), key=natural)
     codes = np.array([level_code(name) for name in names])
     order = np.argsort(codes)

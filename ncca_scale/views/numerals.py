@@ -63,9 +63,11 @@ class Spelling:
     grouped: bool
 
     @classmethod
-    def detect(cls, columns: Iterable[list[str]], delimiter: str, given: str | None) -> "Spelling":
-        if given is not None:
-            return cls(given, True)
+    def detect(
+        cls, columns: Iterable[list[str]], delimiter: str, decimal_mark: str | None
+    ) -> "Spelling":
+        if decimal_mark is not None:
+            return cls(decimal_mark, True)
         votes, grouped, undecided = dict.fromkeys(_OTHER, 0), set(), set()
         for column in columns:
             doubtful: set[str] = set()

@@ -1,8 +1,9 @@
 """How to read inputs, where they cannot say it themselves."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ncca_scale.errors import InputError
 
@@ -39,7 +40,11 @@ class ReadOptions:
     ignore_columns : column names, optional
         Columns that are neither features nor ids, in whichever view has them.
     loose_ids : bool
-        Whether to match ids that differ in case, or in a suffix such as ``-1``.
+        Whether to match ids that differ in case, or in a suffix such as ``-1``, and times that
+        fall in the same day, month or year.
+    missing_values : numbers, optional
+        Codes that stand for a gap, such as ``[-9999, -99.99]``, in any column of any view.
+        ``missing`` says what is then done with them.
 
     Notes
     -----
@@ -66,6 +71,7 @@ class ReadOptions:
     long_form: Sequence[str] | None = None
     ignore_columns: Sequence[str] | None = None
     loose_ids: bool = False
+    missing_values: Sequence[float] | None = None
 
     def transposes(self, view_name: str) -> bool | None:
         """Whether a view such as "view x" has its samples in columns; None if that is open."""
@@ -78,6 +84,8 @@ class ReadOptions:
             value = getattr(self, option)
             if value is not None and not (option == "transpose" and isinstance(value, bool)):
                 object.__setattr__(self, option, _names(option, value))
+        if self.missing_values is not None:
+            object.__setattr__(self, "missing_values", _codes(self.missing_values))
         if self.long_form is not None and not len(self.long_form) == len({*self.long_form}) == 3:
             raise InputError(
                 f"long_form must name the sample, feature and value columns, not {self.long_form}."
@@ -111,6 +119,14 @@ def _names(option: str, value: object) -> tuple[str, ...]:
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise InputError(f"{option} must be a name or several names, not {value!r}.")
     return tuple(name.strip() for name in names)
+
+
+def _codes(value: Any) -> tuple[float, ...]:
+    items = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    try:
+        return tuple(float(code) for item in items for code in str(item).split(","))
+    except ValueError:
+        raise InputError(f"missing_values must be numbers, such as -9999, not {value!r}.") from None
 
 
 DETECT = ReadOptions()

@@ -11,6 +11,7 @@ from ncca_scale.errors import InputError
 from ncca_scale.views.base import RowIds, View
 from ncca_scale.views.checks import NoRowsError, listed
 from ncca_scale.views.context import Context, Expected
+from ncca_scale.views.grids import cell_order
 from ncca_scale.views.levels import merged
 from ncca_scale.views.limits import MAX_PARTS
 from ncca_scale.views.selection import places_of, take_columns
@@ -44,17 +45,32 @@ def open_parts(
     return _concatenated(parts, context), lengths
 
 
+def rearranged(view: View, spans: Sequence[tuple[int, int]]) -> View:
+    """Return a lazy view of the same rows, with these spans end to end."""
+    bounds = np.cumsum([0, *(stop - start for start, stop in spans)])
+    rows = [partial(_shifted, view.raw, start) for start, _ in spans]
+    ids = view.ids and [partial(_shifted, view.ids.read, start) for start, _ in spans]
+    return replace(
+        view,
+        reader=partial(_rows, rows, bounds, view.dtype),
+        ids=ids and RowIds(partial(_ids, ids, bounds)),  # type: ignore[arg-type]
+    )
+
+
+def _shifted(read: Callable[[int, int], Rows], offset: int, start: int, stop: int) -> Rows:
+    return read(offset + start, offset + stop)
+
+
 def _concatenated(parts: Sequence[View], context: Context) -> View:
     first, ids = parts[0], None
     bounds = np.cumsum([0, *(part.n_rows for part in parts)])
     dtype = np.result_type(*{part.dtype for part in parts})
     entries = sum(part.n_rows * (part.density or 0) for part in parts)
-    bare = [replace(part, columns=None, gaps={}, levels={}) for part in parts]
+    bare = [replace(part, columns=None, gaps={}, levels={}, dims=()).raw for part in parts]
     if (first.ids and context.options.long_form) or _have_ids(parts):
         units = {part.ids.seconds for part in parts if part.ids}
-        ids = RowIds(
-            partial(_ids, [p.ids for p in parts], bounds), units.pop() if len(units) == 1 else None
-        )
+        read = partial(_ids, [part.ids and part.ids.read for part in parts], bounds)
+        ids = RowIds(read, units.pop() if len(units) == 1 else None)
     return replace(
         first,
         name=context.name,
@@ -73,6 +89,9 @@ def _concatenated(parts: Sequence[View], context: Context) -> View:
 
 def _like(part: View, first: View) -> View:
     problem = ""
+    if part.dims[1:] and first.dims[1:] and not (part.columns and first.columns):
+        cells = cell_order(part.dims[1:], first.dims[1:], part.name, first.name)
+        part = take_columns(part, cells) if len(cells) == part.n_columns else part
     if part.columns and first.columns and part.columns != first.columns:
         if different := sorted({*part.columns} ^ {*first.columns}):
             problem = f"the columns {listed(different)}"
@@ -84,8 +103,6 @@ def _like(part: View, first: View) -> View:
         problem = "being dense or sparse"
     elif not problem and part.levels.keys() != first.levels.keys():
         problem = "which columns are categories"
-    elif part.dims[1:] and first.dims[1:] and part.dims[1:] != first.dims[1:]:
-        problem = "its dimensions or their coordinates"
     if problem:
         raise InputError(
             f"{part.name} differs from {first.name} in {problem}. Name only the parts of one "
@@ -105,11 +122,11 @@ def _have_ids(parts: Sequence[View]) -> bool:
     return bool(firsts)
 
 
-def _rows(parts: list[View], bounds: np.ndarray, dtype: np.dtype, start: int, stop: int) -> Rows:
-    pieces = (parts[at].raw(low, high) for at, low, high in covering(bounds, start, stop))
+def _rows(parts: list, bounds: np.ndarray, dtype: np.dtype, start: int, stop: int) -> Rows:
+    pieces = (parts[at](low, high) for at, low, high in covering(bounds, start, stop))
     return stack(pieces, stop - start, dtype)
 
 
 def _ids(parts: list, bounds: np.ndarray, start: int, stop: int) -> np.ndarray:
-    pieces = [parts[at].read(low, high) for at, low, high in covering(bounds, start, stop)]
+    pieces = [parts[at](low, high) for at, low, high in covering(bounds, start, stop)]
     return np.concatenate([np.empty(0, str), *pieces])

@@ -11,7 +11,7 @@ from ncca_scale.storage.exchange import Exchange, dealt
 from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import View
 from ncca_scale.views.checks import table_shape
-from ncca_scale.views.columns import given_names
+from ncca_scale.views.columns import explicit_names
 from ncca_scale.views.context import Context
 from ncca_scale.views.limits import MAX_ENTRIES
 from ncca_scale.views.staging import Batch, as_ids, relayed, side_by_side, stage
@@ -31,7 +31,7 @@ def transposed(view: View, context: Context) -> View:
     size = view.n_rows * row_bytes(view.n_columns, view.dtype, view.density)
     names = view.headings or view.columns
     table_shape(view.name, shape[::-1])
-    columns = view.ids and given_names(view.ids.read(0, view.n_rows).tolist())
+    columns = view.ids and explicit_names(view.ids.read(0, view.n_rows).tolist())
     logger.info("%s: its columns are the samples.", view.name)
     batches = along_axis(view.raw, shape, 1, size, context, names)
     return stage(context, batches, columns=columns, reshaped="transposed")

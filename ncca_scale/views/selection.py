@@ -95,12 +95,12 @@ def take_columns(view: View, positions: Sequence[int] | np.ndarray) -> View:
     )
 
 
-def places_of(wanted: Sequence[str], names: Sequence[str]) -> np.ndarray:
-    """Return where each wanted name is among ``names``, or -1. Repeated names match in turn."""
+def places_of(requested: Sequence[str], names: Sequence[str]) -> np.ndarray:
+    """Return where each requested name is among ``names``, or -1. Repeated names match in turn."""
     places = defaultdict(list)
     for position in reversed(range(len(names))):
         places[names[position]].append(position)
-    return np.array([places[name].pop() if places[name] else -1 for name in wanted], np.int64)
+    return np.array([places[name].pop() if places[name] else -1 for name in requested], np.int64)
 
 
 def _columns(view: View, positions: np.ndarray, start: int, stop: int) -> Rows:

@@ -1,5 +1,6 @@
 """From whatever the user passed to a View."""
 
+import os
 import re
 import uuid
 from contextlib import suppress
@@ -18,13 +19,17 @@ from ncca_scale.views.checks import warn_now
 from ncca_scale.views.context import Context, Expected, Scratch
 from ncca_scale.views.conventions import unpacked
 from ncca_scale.views.fingerprints import content_digest, stored_at, stored_digest
+from ncca_scale.views.formats.anndata_layout import owner_of, with_names
 from ncca_scale.views.formats.compressed_sparse import Parts, sparse_view
 from ncca_scale.views.formats.detection import open_path, path_dimensions
+from ncca_scale.views.formats.hdf5 import Hdf5Node
 from ncca_scale.views.formats.hierarchy import tree_view
+from ncca_scale.views.formats.nodes import Node
 from ncca_scale.views.limits import MAX_COLUMNS
 from ncca_scale.views.locations import is_path
 from ncca_scale.views.long_form import is_long, pivoted
-from ncca_scale.views.objects.annotated import is_annotated, take_apart
+from ncca_scale.views.missing_values import masked
+from ncca_scale.views.objects.annotated import is_annotated, take_apart, with_owner
 from ncca_scale.views.objects.arrays import array_view, is_instance
 from ncca_scale.views.objects.dask_collections import stage_array, stage_frame
 from ncca_scale.views.objects.frames import frame_view
@@ -90,7 +95,7 @@ def fingerprint(source: Any, options: ReadOptions = DETECT) -> str | None:
     if not is_chunked(source):
         with suppress(ValueError):  # Opening it will say what is wrong, under the view's own name.
             quiet = replace(memory_context("input", options), warn=lambda doubt: None)
-            return content_digest(_as_given(source, quiet), options)
+            return content_digest(_open_as_stored(source, quiet), options)
     return None
 
 
@@ -111,7 +116,8 @@ def open_source(source: Any, context: Context) -> View:
     """Return an input with one sample in each row."""
     if isinstance(source, View):
         return source
-    view, expected = _as_given(source, context), context.expected
+    view = masked(_open_as_stored(source, context), context.options.missing_values)
+    expected = context.expected
     if is_long(view, context):
         return pivoted(view, context)
     turn = context.options.transposes(context.name)
@@ -135,7 +141,11 @@ def _names_in_rows(view: View, columns: tuple[str, ...]) -> bool:
     return 2 * len({*columns} & {*view.ids.read(0, view.n_rows).tolist()}) > len(columns)
 
 
-def _as_given(source: Any, context: Context) -> View:
+def _open_as_stored(source: Any, context: Context) -> View:
+    return _view_of(with_owner(source, context.name), context)
+
+
+def _view_of(source: Any, context: Context) -> View:
     if type(source) is np.ndarray:
         return array_view(source, context.name)
     if isinstance(source, View):
@@ -143,7 +153,7 @@ def _as_given(source: Any, context: Context) -> View:
     if is_path(source):
         return open_path(source, context)
     if isinstance(source, list | tuple):
-        return list_view(source, _as_given, context)
+        return list_view(source, _open_as_stored, context)
     if is_instance(source, "zarr", "Array", "Group"):
         from ncca_scale.views.formats.zarr_store import ZarrNode
 
@@ -168,9 +178,11 @@ def _as_given(source: Any, context: Context) -> View:
     if is_instance(source, "anndata.abc", "CSRDataset", "CSCDataset"):
         arrays = (source.group[key] for key in ("data", "indices", "indptr"))
         parts = Parts(*(_sliced_view(array, context.name) for array in arrays))
-        return sparse_view(parts, source.shape, source.format == "csr", context)
+        table = sparse_view(parts, source.shape, source.format == "csr", context)
+        return _with_names(table, source.group, context)
     if is_instance(source, "h5py", "Dataset"):
-        return unpacked(_sliced_view(source, context.name), source.attrs)
+        table = unpacked(_sliced_view(source, context.name), source.attrs)
+        return _with_names(table, source, context)
     if is_instance(source, "xarray", "Variable"):
         return _sliced_view(source, context.name)
     return array_view(source, context.name)
@@ -199,10 +211,25 @@ def is_chunked(source: Any) -> bool:
 
 def _annotated_view(source: Any, context: Context) -> View:
     parts = take_apart(source, context)
-    table, ids = _as_given(parts.matrix, context), parts.ids
+    table, ids = _view_of(parts.matrix, context), parts.ids
     if ids is not None and table.portable:
         ids = stage_ids(ids, table.n_rows, context)
     return replace(table, ids=ids, columns=parts.columns or table.columns, dims=parts.dims)
+
+
+def _with_names(table: View, handle: Any, context: Context) -> View:
+    """Add the ids and column names of the AnnData, if any, whose matrix an open handle is."""
+    if is_instance(handle, "zarr", "Group"):
+        from ncca_scale.views.formats.zarr_store import ZarrNode
+
+        node: Node = ZarrNode.of(handle)
+    elif os.path.isfile(handle.file.filename):
+        node = Hdf5Node(os.path.abspath(handle.file.filename), handle.name.strip("/"))
+    else:
+        return table
+    with reading(context.name):
+        place = owner_of(node)
+        return with_names(table, *place, context) if place else table
 
 
 def _sliced_view(source: Any, name: str) -> View:

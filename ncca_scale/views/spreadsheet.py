@@ -1,6 +1,8 @@
-"""Ids in text tables, guarded from spreadsheets, which run formulas and rewrite numbers."""
+"""Ids and names in text tables, guarded from spreadsheets, which would run or rewrite them."""
 
 import re
+
+from ncca_scale.views.numerals import is_word
 
 _MONTH = (
     "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
@@ -16,12 +18,15 @@ _REWRITTEN = re.compile(
 )
 
 
-def protect(text: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would evaluate or change."""
+def protect(text: str, header: bool = False) -> str:
+    """Put an apostrophe before text that a spreadsheet would evaluate or change.
+
+    In a ``header``, also before what would be read back as a value, and not as a name.
+    """
     changed = _REWRITTEN.fullmatch(text) and not _UNCHANGED_INTEGER.fullmatch(text)
-    return f"'{text}" if changed else text
+    return f"'{text}" if changed or (header and text and not is_word(text)) else text
 
 
-def unprotect(text: str) -> str:
+def unprotect(text: str, header: bool = False) -> str:
     """Undo `protect`."""
-    return text[1:] if text.startswith("'") and protect(text[1:]) == text else text
+    return text[1:] if text.startswith("'") and protect(text[1:], header) == text else text

@@ -1,5 +1,6 @@
 """Tables of rows, dense or sparse, and the size of the pieces in which they are handled."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -13,6 +14,9 @@ Rows = Any  # A 2-D NumPy array, or a SciPy csr_array when the view is sparse.
 
 PIECE_BYTES = 2**23  # What a reader or a copier handles at a time.
 _BAND_BYTES = 2**26
+_UNSUPPORTED = re.compile(
+    r"(?i)unsupported|not supported|codec.* not available|unknown codec|encrypt"
+)
 
 
 @contextmanager
@@ -29,6 +33,8 @@ def reading(what: str) -> Iterator[None]:
             raise
         kind: type[NCCAError] = InputError
         fix = "It is corrupt, cut short or in another format: copy or write it again."
+        if isinstance(error, NotImplementedError | ImportError) or _UNSUPPORTED.search(str(error)):
+            fix = "It uses a feature that the installed libraries lack: save it without that."
         if isinstance(error, FileNotFoundError | PermissionError):
             kind = StorageError
             fix = "Check that it is still there, and that the driver and every worker may read it."

@@ -181,3 +181,23 @@ def test_sparse_inputs_by_entry_or_by_column_are_never_held_whole(tmp_path, read
     backed = anndata.read_h5ad(tmp_path / "x.h5ad", backed="r")
     monkeypatch.setattr(type(backed.X), "to_memory", None)
     read(backed).check(COUNTS, None, CELLS, True)
+
+
+def test_hdf5_files_that_need_a_choice_or_another_reader(tmp_path, read):
+    matrix = sp.csc_array(COUNTS.T)
+    arrays = {key: getattr(matrix, key) for key in ("data", "indices", "indptr", "shape")}
+    arrays |= {"barcodes": np.array(CELLS, "S"), "gene_names": np.array(list("abcde"), "S")}
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        for genome in ("human", "mouse"):
+            file.create_group(genome).update(arrays)
+    with pytest.raises(InputError, match=r"several genomes.*: ::human, ::mouse\."):
+        read(tmp_path / "x.h5")
+    read(f"{tmp_path}/x.h5::mouse").check(COUNTS, "abcde", CELLS, True)
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file["observation/ids"], file.attrs["format-url"] = [1, 2], "http://biom-format.org"
+    with pytest.raises(InputError, match=r"BIOM table.*biom convert"):
+        read(tmp_path / "x.h5")
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file.create_dataset("x", (4, 2), "f4", compression=399, allow_unknown_filter=True)
+    with pytest.raises(InputError, match=r"HDF5 filter 399.*hdf5plugin"):
+        read(tmp_path / "x.h5")

@@ -94,13 +94,14 @@ def test_other_calendars_and_durations(tmp_path, job):
     check(paired(x, RAIN.assign_coords(time=pd.to_timedelta(steps * 100, "ms"))[::-1], job))
 
 
-def test_months_from_different_origins_are_not_matched(tmp_path, job):
+def test_months_from_different_origins_are_matched_by_the_calendar(tmp_path, job):
     x, y = (
         array.assign_coords(time=("time", np.arange(30), {"units": f"months since {year}-01-01"}))
         for array, year in ((SST, 1960), (RAIN, 1961))
     )
-    with pytest.raises(InputError, match="no id in common"):
-        paired(save(x, tmp_path / "x.nc", "h5netcdf"), y, job)
+    found = paired(save(x, tmp_path / "x.nc", "h5netcdf"), y, job)
+    np.testing.assert_array_equal(found[0], SST.values.reshape(30, -1)[12:])
+    np.testing.assert_array_equal(found[1], RAIN.values[:18])
 
 
 @pytest.mark.parametrize("form", ["h5netcdf", "NETCDF3_CLASSIC", "zarr2", "zarr3"])
@@ -183,8 +184,8 @@ def test_new_fields_follow_the_training_grid(job):
     np.testing.assert_array_equal(new.read(0, 30), sea)
     np.testing.assert_array_equal(x.schema.put_back(sea), land.values.reshape(30, 6))
     assert not job.warnings
-    open_new(SST[:, ::-1], "view x", x.schema, ReadOptions(), job)
-    assert "'lat' differs" in job.warnings[0]
+    new = open_new(land[:, ::-1], "view x", x.schema, ReadOptions(), job)
+    np.testing.assert_array_equal(new.read(0, 30), sea)
 
 
 def test_variables_that_describe_others_are_no_choice_but_can_be_groups(tmp_path, job):

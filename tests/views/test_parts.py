@@ -1,11 +1,12 @@
 """Folders, patterns and lists, table formats with a log, and plain web servers."""
 
-import json
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from types import SimpleNamespace
 
-import deltalake
+import fsspec
 import h5py
 import numpy as np
 import pandas as pd
@@ -15,7 +16,8 @@ import xarray as xr
 import zarr
 
 from ncca_scale.errors import InputError, MissingInputError
-from ncca_scale.views import fingerprint, is_dataset, open_paired, open_view
+from ncca_scale.views import fingerprint, locations, open_paired, open_view
+from ncca_scale.views.formats.zarr_store import ZarrNode
 
 DATA = np.random.default_rng(0).normal(size=(36, 3))
 IDS = [f"s{row}" for row in range(36)]
@@ -126,83 +128,6 @@ def test_recordings_are_rows_in_groups(job):
     assert "each was read as one sample" in job.warnings[0]
 
 
-def test_a_delta_table_is_its_current_snapshot(tmp_path, read, job):
-    path, table = tmp_path / "my table", FRAME.reset_index()
-    deltalake.write_deltalake(path, table.assign(a=0.0))
-    deltalake.write_deltalake(path, table[:20], mode="overwrite")
-    deltalake.write_deltalake(path, table[20:].reset_index(drop=True), mode="append")
-    read(path).check(DATA, "abc", IDS)
-    assert is_dataset([str(file.relative_to(path)) for file in path.rglob("*.*")])
-    for around in (path / "*.parquet", tmp_path):
-        with pytest.raises(InputError, match="files of the Delta Lake table"):
-            read(around)
-    deltalake.DeltaTable(path).delete("id = 's3'")
-    found = read(path)
-    np.testing.assert_array_equal(found.rows, FRAME.loc[found.ids])
-    assert sorted(found.ids) == sorted({*IDS} - {"s3"})
-
-
-def test_a_delta_table_with_partitions_and_a_new_column(tmp_path, job):
-    path, table = tmp_path / "table", FRAME.reset_index().assign(site=["a b", "c/d"] * 18)
-    deltalake.write_deltalake(path, table[:10].drop(columns="c"), partition_by="site")
-    later = table[10:].reset_index(drop=True)
-    deltalake.write_deltalake(path, later, mode="append", schema_mode="merge")
-    view = open_view(path, "view x", job)
-    assert view.levels[view.columns.index("site")].names == {"a b", "c/d"}
-    found = pd.DataFrame(view.raw(0, 36), view.ids.read(0, 36), view.columns).loc[IDS]
-    np.testing.assert_array_equal(found.c, np.where(np.arange(36) < 10, np.nan, DATA[:, 2]))
-
-
-def test_a_delta_table_with_deleted_rows_and_renamed_columns(tmp_path, read):
-    """The log is written by hand, to the protocol: the library writes neither feature."""
-    path, features = tmp_path / "table", ["deletionVectors", "columnMapping"]
-    (path / "_delta_log").mkdir(parents=True)
-    pd.DataFrame({"col-1": DATA[:, 0]}).to_parquet(path / "part.parquet")
-    mapping = {"delta.columnMapping.id": 1, "delta.columnMapping.physicalName": "col-1"}
-    fields = [{"name": "a", "type": "double", "nullable": True, "metadata": mapping}]
-    rows = [3, 4, 7, 11, 18, 29]
-    bitmap = (
-        np.uint32([1681511377, 1, 0, 0, 12346, 1]).tobytes()
-        + np.uint16([0, 5, 16, 0, *rows]).tobytes()
-    )
-    digits = "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ.-:+=^!/*?&<>()[]{}@%$#"
-    words = np.frombuffer(bitmap, ">u4").tolist()
-    z85 = "".join(digits[word // 85**place % 85] for word in words for place in range(4, -1, -1))
-    deleted = {
-        "storageType": "i",
-        "pathOrInlineDv": z85,
-        "sizeInBytes": len(bitmap),
-        "cardinality": 6,
-    }
-    actions = {
-        "protocol": {
-            "minReaderVersion": 3,
-            "minWriterVersion": 7,
-            "readerFeatures": features,
-            "writerFeatures": features,
-        },
-        "metaData": {
-            "id": "0b5b2f1e-0000-4000-8000-000000000000",
-            "format": {"provider": "parquet", "options": {}},
-            "schemaString": json.dumps({"type": "struct", "fields": fields}),
-            "partitionColumns": [],
-            "configuration": {"delta.columnMapping.mode": "name"},
-        },
-        "add": {
-            "path": "part.parquet",
-            "partitionValues": {},
-            "size": (path / "part.parquet").stat().st_size,
-            "modificationTime": 1,
-            "dataChange": True,
-            "stats": '{"numRecords": 36}',
-            "deletionVector": deleted,
-        },
-    }
-    log = "".join(json.dumps({key: action}) + "\n" for key, action in actions.items())
-    (path / "_delta_log" / f"{0:020d}.json").write_text(log)
-    read(path).check(np.delete(DATA[:, :1], rows, axis=0), "a")
-
-
 @pytest.mark.parametrize(
     ("mark", "name"),
     [("metadata/v1.metadata.json", "Iceberg"), (".hoodie/hoodie.properties", "Hudi")],
@@ -249,3 +174,72 @@ def test_a_plain_web_server(folder, read, job):
                 read(f"{url}/absent.zarr")
         finally:
             server.shutdown()
+
+
+def everywhere(folder):
+    """Yield a folder's URL on the disk, and that of its copy in a store without folders."""
+    yield str(folder)
+    fs = fsspec.filesystem("memory")
+    for path in filter(Path.is_file, folder.rglob("*")):
+        fs.pipe(f"/parts/{path.relative_to(folder).as_posix()}", path.read_bytes())
+    try:
+        yield "memory://parts"
+    finally:
+        fs.rm("/parts", recursive=True)
+
+
+@pytest.mark.parametrize("ending", ["npy", "parquet", "zarr"])
+def test_patterns_and_folders_give_the_same_rows(ending, folder, read, job):
+    (inner := folder / "a/b").mkdir(parents=True)
+    write_parts(inner, ending)
+    for litter in ("_SUCCESS", ".part_0.npy.crc", "._part_0.npy", ".ipynb_checkpoints/part_0.npy"):
+        (inner / litter).parent.mkdir(exist_ok=True)
+        (inner / litter).write_bytes(b"litter")
+    for url in everywhere(folder):
+        for pattern in ("", "/*", "/**", "/**/*", f"/**/*.{ending}", "/a/*/part_*"):
+            np.testing.assert_array_equal(read(url + pattern).rows, DATA)
+    assert not job.warnings
+
+
+@pytest.mark.parametrize(
+    "name", ["_part_12.npy", "_temporary/part_3.npy", "part_12.npy.tmp", "part_12.bin"]
+)
+def test_a_file_that_may_be_a_part_is_not_left_out_in_silence(name, folder, read, job):
+    paths = write_parts(folder)
+    (folder / name).parent.mkdir(exist_ok=True)
+    (folder / name).write_bytes(paths[0].read_bytes())
+    for url in everywhere(folder):
+        for pattern in ("", "/**"):
+            read(url + pattern).check(DATA)
+            assert f"left out {name!r}" in job.warnings.pop()
+
+
+def test_a_file_is_read_once_and_an_empty_one_is_refused(folder, read, job):
+    paths = write_parts(folder)
+    (folder / "latest.npy").symlink_to(paths[-1])
+    read(folder).check(DATA)
+    read([*paths, paths[-1]])
+    assert "names a file twice" in job.warnings[0]
+    paths[-1].write_bytes(b"")
+    with pytest.raises(InputError, match=r"part_11\.npy.* no bytes"):
+        read(folder)
+
+
+def test_parquet_does_not_hide_other_files(folder, read, job):
+    (folder / "more").mkdir()
+    write_parts(folder / "more", "parquet")
+    FRAME.to_csv(folder / "more/labels.csv")
+    read(folder).check(DATA, "abc", IDS)
+    assert "left out 'more/labels.csv'" in job.warnings[0]
+    write_hdf5(folder / "counts.h5", FRAME)
+    with pytest.raises(InputError, match=r"several kinds of files: 'counts\.h5'"):
+        read(folder)
+
+
+def test_a_windows_path_is_split_as_a_url_is(monkeypatch):
+    windows = SimpleNamespace(sep="\\", getcwd=lambda: "C:\\study")
+    monkeypatch.setattr(locations, "os", windows)
+    location = locations.Location("C:\\study\\x.zarr\\obsm")
+    assert (location.url, location.label) == ("C:/study/x.zarr/obsm", "x.zarr/obsm")
+    assert ZarrNode("C:\\study\\x.zarr\\obsm").name == "obsm"
+    assert locations.Location("s3://bucket/a\\b").url == "s3://bucket/a\\b"

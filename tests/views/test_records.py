@@ -239,3 +239,52 @@ def test_a_first_row_of_whole_numbers_is_never_silently_taken(tmp_path, read, jo
 def test_row_names_are_no_feature(name, tmp_path, job):
     FRAME.set_axis(range(1, 21)).rename_axis(name).to_csv(tmp_path / "x.csv")
     assert open_view(tmp_path / "x.csv", "view x", job, ReadOptions()).columns == ("a", "b", "c")
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        {"k" * 2000: {"a": 1}},
+        {"k" * 900: dict.fromkeys(map(str, range(20_000)), 1)},
+        {"list": [{"k" * 900: dict.fromkeys(map(str, range(100)), 1)}] * 200},
+    ],
+)
+def test_joined_names_have_a_limit(record, tmp_path, read):
+    with pytest.raises(InputError, match=r"outer\.inner names .* past the limit"):
+        read(lines(tmp_path / "x.jsonl", [record]))
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        ('{"id": null, "format": "Biological Observation Matrix 1.0.0"}', "BIOM"),
+        ("xmlns:cpt=http://iri.columbia.edu/CPT/v10/\ncpt:nfields=1\n", "CPT"),
+        ("\tA\tB\ncpt:X\t1\t2\ncpt:Y\t3\t4\n1990\t5\t6\n", "CPT"),
+        ("STN\tA\tB\nLAT\t1\t2\nLON\t3\t4\n1990\t5\t6\n", "CPT"),
+    ],
+)
+def test_tables_of_other_programs_are_named(content, name, tmp_path, read):
+    (tmp_path / "x.txt").write_text(content)
+    with pytest.raises(InputError, match=f"{name}.* does not read. Convert it"):
+        read(tmp_path / "x.txt")
+
+
+def test_a_strict_workbook_is_named(tmp_path, read):
+    with zipfile.ZipFile(tmp_path / "x.xlsx", "w") as archive:
+        space = "http://purl.oclc.org/ooxml/spreadsheetml/main"
+        archive.writestr("xl/workbook.xml", f'<workbook xmlns="{space}"/>')
+    with pytest.raises(InputError, match=r"Strict Open XML.*Save it"):
+        read(tmp_path / "x.xlsx")
+
+
+@pytest.mark.parametrize("units", ["-,-,-", ",-,-", "unit,-,--", "-,kg,-"])
+def test_a_row_of_units_may_be_dashes(units, tmp_path, read, job):
+    (tmp_path / "x.csv").write_text(f"id,a,b\n{units}\ns1,1.5,2\ns2,3,4\n")
+    read(tmp_path / "x.csv").check([[1.5, 2], [3, 4]], "ab", ["s1", "s2"])
+    assert "row 2" in job.warnings[0]
+
+
+def test_dashes_are_a_sample_where_they_mark_gaps(tmp_path, job):
+    (tmp_path / "x.csv").write_text("a,b\n-,-\n1.5,-\n3,4\n")
+    rows = open_view(tmp_path / "x.csv", "view x", job).raw(0, 3)
+    np.testing.assert_array_equal(rows, [[np.nan, np.nan], [1.5, np.nan], [3, 4]])

@@ -2,6 +2,7 @@
 
 import anndata
 import dask.dataframe as dd
+import deltalake
 import fsspec
 import numpy as np
 import pandas as pd
@@ -56,7 +57,7 @@ def test_workers_read_every_input_and_write_outputs(folder, client, tmp_path):
 @pytest.fixture
 def bucket(s3_environment):
     fs = fsspec.filesystem("s3", endpoint_url=s3_environment["AWS_ENDPOINT_URL"])
-    fs.mkdir("views")
+    fs.makedirs("views", exist_ok=True)
     return fs
 
 
@@ -74,3 +75,9 @@ def test_inputs_workspace_and_outputs_on_s3(folder, bucket):
     before = fingerprint("s3://views/in/x.npy")
     bucket.pipe("views/in/x.npy", b"other")
     assert fingerprint("s3://views/in/x.npy") not in (before, None)
+
+
+def test_a_delta_table_at_a_plain_http_endpoint(bucket, tmp_path, job):
+    deltalake.write_deltalake(tmp_path / "table", FRAME.reset_index(drop=True))
+    bucket.put(str(tmp_path / "table"), "views/table", recursive=True)
+    check(open_view("s3://views/table", "view x", job), job)

@@ -1,6 +1,6 @@
 """An input's rows as the columns that a schema describes. No row's result depends on another."""
 
-from collections.abc import Callable
+import unicodedata
 from dataclasses import replace
 from functools import partial
 
@@ -9,15 +9,15 @@ import numpy as np
 from ncca_scale.errors import InputError
 from ncca_scale.runtime.job import Job
 from ncca_scale.views.base import View
-from ncca_scale.views.checks import check_columns, listed
+from ncca_scale.views.checks import Warn, check_columns, listed, report_repeats
 from ncca_scale.views.features.gaps import Survey, survey
 from ncca_scale.views.features.imputation import Imputer
 from ncca_scale.views.features.schema import Schema
-from ncca_scale.views.levels import level_code
+from ncca_scale.views.grids import cell_order
+from ncca_scale.views.levels import level_code, level_places
 from ncca_scale.views.selection import places_of, take_columns
+from ncca_scale.views.spreadsheet import unprotect
 from ncca_scale.views.table import PIECE_BYTES, Rows, as_csr
-
-Warn = Callable[[str], None]
 
 
 def encoded(view: View, schema: Schema, missing: str, warn: Warn) -> View:
@@ -49,7 +49,7 @@ def treated(
     if missing == "drop":
         warn(
             f"{view.name}: {found.n_incomplete:,} of {found.n_rows:,} rows have missing values, "
-            "and their results are NaN."
+            f"and their results are NaN.{view.masking}"
         )
         return view
     if view.schema.imputer is None:
@@ -64,7 +64,7 @@ def imputed(view: View, imputer: Imputer, found: Survey, warn: Warn) -> View:
     cells, how = int(found.gaps.sum()), "" if imputer.factors.any() else ", by their columns' means"
     warn(
         f"{view.name}: {cells:,} missing values ({cells / found.n_rows / view.n_columns:.1%}) in "
-        f"{found.n_incomplete:,} of {found.n_rows:,} rows were imputed{how}."
+        f"{found.n_incomplete:,} of {found.n_rows:,} rows were imputed{how}.{view.masking}"
     )
     return replace(
         view,
@@ -81,6 +81,11 @@ def _fill(view: View, imputer: Imputer, start: int, stop: int) -> Rows:
 def _in_order(view: View, schema: Schema, warn: Warn) -> View:
     if view.columns and schema.columns and view.columns != schema.columns:
         places = places_of(schema.columns, view.columns)[schema.used]
+        if places.min() < 0:
+            spelled = ([*map(_spelling, side)] for side in (schema.columns, view.columns))
+            places = places_of(*spelled)[schema.used]
+        used = {*schema.columns}
+        report_repeats(view.name, [name for name in view.columns if name in used], warn)
         if lacking := [schema.columns[at] for at in schema.used[places < 0]]:
             raise InputError(
                 f"{view.name} lacks {len(lacking):,} of the {len(places):,} columns that "
@@ -88,6 +93,9 @@ def _in_order(view: View, schema: Schema, warn: Warn) -> View:
                 f"{listed(view.columns, 10)}. Check that this is the right view."
             )
         return take_columns(view, places)
+    if view.dims[1:] and schema.dims[1:] and not (view.columns and schema.columns):
+        cells = cell_order(view.dims[1:], schema.dims[1:], view.name, "the training data")
+        return take_columns(view, cells[schema.used])
     try:
         check_columns(view.name, view.n_columns, None, schema.n_columns, None, schema.owner)
     except InputError as error:
@@ -96,48 +104,31 @@ def _in_order(view: View, schema: Schema, warn: Warn) -> View:
                 f"{error} Reshape your data with reshape(1, -1) if it is one row."
             ) from None
         raise
-    if view.dims[1:] and schema.dims[1:] and not (view.columns and schema.columns):
-        return take_columns(view, _grid_order(view, schema, warn)[schema.used])
     return take_columns(view, schema.used) if schema.empty else view
 
 
-def _grid_order(view: View, schema: Schema, warn: Warn) -> np.ndarray:
-    """Return where each cell of the training grid is among a field's columns."""
-    found, cells = {dim.name: dim for dim in view.dims[1:]}, np.arange(view.n_columns)
-    if found.keys() != {dim.name for dim in schema.dims[1:]}:
-        return cells
-    for dim in schema.dims[1:]:
-        own = found[dim.name]
-        if own.size != dim.size:
-            raise InputError(
-                f"{view.name} has {own.size} steps of {dim.name!r}, and the training data had "
-                f"{dim.size}. Put it on the same grid."
-            )
-        if own.digest and dim.digest and own.digest != dim.digest:
-            warn(
-                f"{view.name}: the coordinate {dim.name!r} differs from that of the training data, "
-                "in its values or their order. Cells were matched by position."
-            )
-    axes = [list(found).index(dim.name) for dim in schema.dims[1:]]
-    return cells.reshape([dim.size for dim in found.values()]).transpose(axes).ravel()
+def _spelling(name: str) -> str:
+    return unicodedata.normalize("NFC", unprotect(name, header=True))
 
 
 def _one_hot(view: View, schema: Schema, warn: Warn) -> View:
     known = {int(np.searchsorted(schema.used, at)): names for at, names in schema.levels.items()}
     if unexpected := view.levels.keys() - known.keys():
         raise view.not_numbers(min(unexpected), ", where the training data had numbers")
+    codes = {}
     for column, names in known.items():
         if column not in view.levels:
             raise InputError(
                 f"{view.name} has plain numbers in column {view.label(column)}, where the training "
                 f"data had the categories {listed(names)}. Pass a data frame or a table."
             )
-        if unseen := sorted(view.levels[column].names - set(names)):
+        places = level_places(view.levels[column].names, names)
+        if unseen := sorted(view.levels[column].names - places.keys()):
             warn(
                 f"{view.name}: the column {view.label(column)} has levels that were not seen in "
                 f"training: {listed(unseen)}. They count as none of the known levels."
             )
-    codes = {column: np.array(list(map(level_code, names))) for column, names in known.items()}
+        codes[column] = {level_code(text): place for text, place in places.items()}
     return replace(
         view,
         n_columns=schema.width,
@@ -149,12 +140,15 @@ def _one_hot(view: View, schema: Schema, warn: Warn) -> View:
     )
 
 
-def _expand(view: View, codes: dict[int, np.ndarray], start: int, stop: int) -> Rows:
+def _expand(view: View, codes: dict[int, dict[float, int]], start: int, stop: int) -> Rows:
     rows, parts, done = view.read(start, stop), [], 0
     for column in sorted(codes):
         cells = rows[:, column : column + 1]
         cells = cells if view.density is None else cells.toarray()
-        parts += [rows[:, done:column], np.where(np.isnan(cells), np.nan, cells == codes[column])]
+        distinct, inverse = np.unique(cells.ravel(), return_inverse=True)
+        places = np.array([codes[column].get(code, -1) for code in distinct.tolist()], int)
+        hot = places[inverse, None] == np.arange(max(codes[column].values()) + 1)
+        parts += [rows[:, done:column], np.where(np.isnan(cells), np.nan, hot)]
         done = column + 1
     if view.density is None:
         return np.hstack([*parts, rows[:, done:]])

@@ -61,21 +61,21 @@ def complete_rows(views: Sequence[View], job: Job) -> tuple[list[View], np.ndarr
             kept &= ~found.incomplete(view.n_rows)
             job.warn(
                 f"{view.name}: {found.n_incomplete:,} of {view.n_rows:,} rows have missing values, "
-                "and were left out."
+                f"and were left out.{view.masking}"
             )
     if not kept.any():
         names = " or ".join(view.name for view in views)
         raise InputError(f'Every row has a missing value in {names}. Use missing="impute".')
-    return [replace(marked_rows(view, kept, job), allows_gaps=False) for view in views], kept
+    return [replace(masked_rows(view, kept, job), allows_gaps=False) for view in views], kept
 
 
-def marked_rows(view: View, kept: np.ndarray, job: Job) -> View:
+def masked_rows(view: View, kept: np.ndarray, job: Job) -> View:
     if kept.all():
         return view
     url = f"{job.folder('views')}/kept-{uuid4().hex}"
     write_block(url, {"bits": np.packbits(kept, bitorder="little")})
     # The rows in between are read too, and their gaps must not stop that.
-    inner = subset(replace(view, allows_gaps=True, levels={}), partial(_is_marked, url))
+    inner = subset(replace(view, allows_gaps=True, levels={}), partial(_in_mask, url))
     return replace(inner, allows_gaps=view.allows_gaps, levels=view.levels)
 
 
@@ -86,7 +86,7 @@ def held_rows(views: Sequence[View], present: np.ndarray, job: Job, whole_rows: 
         if whole_rows:
             found = survey(view, job, whole_rows=True) if view.dtype.kind == "f" else None
             kept = ~found.incomplete(view.n_rows) if found else np.ones(view.n_rows, bool)
-            held.append(marked_rows(view, kept, job) if kept.any() else view)
+            held.append(masked_rows(view, kept, job) if kept.any() else view)
         else:
             complete, kept = complete_rows([view], job)
             held += complete
@@ -105,7 +105,7 @@ def nan_for_gaps(function: Callable[[Rows], np.ndarray], width: int, rows: Rows)
     return result
 
 
-def _is_marked(url: str, rows: np.ndarray) -> np.ndarray:
+def _in_mask(url: str, rows: np.ndarray) -> np.ndarray:
     return np.asarray(Block(url)["bits"][rows // 8] >> (rows % 8) & 1, bool)
 
 

@@ -12,11 +12,12 @@ from ncca_scale.errors import InputError
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.progress import logger
 from ncca_scale.views.base import View
-from ncca_scale.views.checks import listed
+from ncca_scale.views.checks import listed, report_repeats
 from ncca_scale.views.features.conforming import encoded, imputed
 from ncca_scale.views.features.gaps import complete_rows, held_rows, survey
 from ncca_scale.views.features.imputation import Imputer
 from ncca_scale.views.features.schema import Schema
+from ncca_scale.views.levels import distinct_levels
 from ncca_scale.views.limits import MAX_LEVELS, MAX_TEXT_LEVELS
 from ncca_scale.views.options import ReadOptions
 from ncca_scale.views.selection import take_columns, take_rows
@@ -46,7 +47,7 @@ def learn_schemas(
     elif options.missing == "drop" and present is not None:
         clean = held_rows(clean, present, job, whole_rows=False)
     learned = []
-    for given, view in zip(views, clean, strict=True):
+    for opened, view in zip(views, clean, strict=True):
         imputer, cells = None, 0
         if options.missing == "impute":
             view, imputer, cells = _impute(view, job)
@@ -54,7 +55,7 @@ def learn_schemas(
             "paired_by": view.paired_by,
             "reshaped": view.reshaped,
             "imputed_values": cells,
-            "dropped_rows": given.n_rows - view.n_rows,
+            "dropped_rows": opened.n_rows - view.n_rows,
         }
         learned.append(replace(view, schema=replace(view.schema, imputer=imputer, record=record)))
     return learned
@@ -63,22 +64,24 @@ def learn_schemas(
 def _columns_of(view: View, job: Job) -> Schema:
     empty = _empty_columns(view, job)
     if len(empty) == view.n_columns:
-        raise InputError(f"{view.name} has no values: every cell is NaN (missing).")
+        raise InputError(f"{view.name} has no values: every cell is NaN (missing).{view.masking}")
     if empty:
         message = f"{view.name}: left out {len(empty):,} column(s) that are missing in every row"
         if view.columns:
             job.warn(f"{message}: {listed([view.columns[at] for at in empty])}.")
         else:
             logger.info("%s.", message)
+    report_repeats(view.name, view.columns or (), job.warn)
     levels = {}
     for column, found in sorted(view.levels.items()):
         most = MAX_LEVELS if found.declared else min(MAX_TEXT_LEVELS, max(2, view.n_rows // 2))
-        if len(found.names) > most:
+        label = view.label(column)
+        names = distinct_levels(found, f"{view.name}: the column {label}", job.warn)
+        if len(names) > most or len(found.names) > found.most:
             raise view.not_numbers(column, f", with more than the {most:,} levels of a category")
         if column not in empty:
-            levels[column] = tuple(sorted(found.names))
-            label = view.label(column)
-            logger.info("%s: column %s is a category of %d", view.name, label, len(found.names))
+            levels[column] = names
+            logger.info("%s: column %s is a category of %d", view.name, label, len(names))
     return Schema(view.n_columns, view.columns, empty, levels, view.dims)
 
 

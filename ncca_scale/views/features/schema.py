@@ -1,7 +1,7 @@
 """What a model remembers of a view."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -35,7 +35,8 @@ class Schema:
             "n_columns": self.n_columns,
             "columns": self.columns and list(self.columns),
             "levels": [{"column": at, "names": list(names)} for at, names in self.levels.items()],
-            "dimensions": [list(dimension) for dimension in self.dims],
+            "dimensions": [[dim.name, dim.size, dim.digest] for dim in self.dims],
+            "coordinates": list(self._coordinates),
             "empty_columns": len(self.empty),
             "imputes": self.imputer is not None,
             **self.record,
@@ -43,9 +44,14 @@ class Schema:
 
     def arrays(self) -> dict[str, np.ndarray]:
         arrays = {"empty_columns": np.array(self.empty)} if self.empty else {}
+        arrays |= {f"coordinate_{at}": values for at, values in self._coordinates.items()}
         if self.imputer:
             arrays |= {f"imputer_{part}": array for part, array in self.imputer._asdict().items()}
         return arrays
+
+    @property
+    def _coordinates(self) -> dict[int, np.ndarray]:
+        return {at: d.coordinate for at, d in enumerate(self.dims) if d.coordinate is not None}
 
     @classmethod
     def restored(
@@ -56,12 +62,15 @@ class Schema:
     ) -> "Schema":
         """``read`` gives each of `arrays` by name. Older models have only the first two keys."""
         parts = (read(f"imputer_{part}") for part in Imputer._fields)
+        dims = [Dimension(*dimension) for dimension in described.get("dimensions", ())]
+        for at in described.get("coordinates", ()):
+            dims[at] = replace(dims[at], coordinate=np.array(read(f"coordinate_{at}")))
         return cls(
             described["n_columns"],
             described["columns"] and tuple(described["columns"]),
             tuple(read("empty_columns").tolist()) if described.get("empty_columns") else (),
             {item["column"]: tuple(item["names"]) for item in described.get("levels", ())},
-            tuple(Dimension(*dimension) for dimension in described.get("dimensions", ())),
+            tuple(dims),
             Imputer(*parts) if described.get("imputes") else None,
             owner=owner,
         )

@@ -1,21 +1,26 @@
 """The matrices and frames that AnnData and MuData store, in every version of their format."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from ncca_scale.errors import InputError
+from ncca_scale.errors import InputError, require
+from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import RowIds, View
 from ncca_scale.views.checks import listed
-from ncca_scale.views.columns import given_names
+from ncca_scale.views.columns import explicit_names
 from ncca_scale.views.context import Context, Labels
 from ncca_scale.views.conventions import text_of
 from ncca_scale.views.formats.compressed_sparse import Parts, sparse_view
 from ncca_scale.views.formats.fields import field_view
 from ncca_scale.views.formats.nodes import Node, encoding_of, is_group, is_leaf, leaves, shape_of
-from ncca_scale.views.staging import as_ids, as_texts
+from ncca_scale.views.levels import merged
+from ncca_scale.views.objects.frames import FrameLayout, series_labels
+from ncca_scale.views.staging import Batch, as_ids, as_texts, stage
 from ncca_scale.views.table import PIECE_BYTES, reading
 
 MATRICES = ("X", "layers/", "obsm/", "raw/X", "raw.X")  # They have a row for each obs.
@@ -47,12 +52,31 @@ def anndata_view(owner: Node, member: str, context: Context) -> View:
             table = View.of(context.name, shape, dtype.base, read, read_overhead=4 * PIECE_BYTES)
     if records is None:
         table = matrix_view(owner.at(member), context)
+    return with_names(table, owner, member, context)
+
+
+def owner_of(node: Node) -> tuple[Node, str] | None:
+    """Return the AnnData of which ``node`` is a matrix, and the matrix's path in it."""
+    member = node.name
+    for _ in range(2):
+        if (above := node.parent()) is None:
+            break
+        with above.open() as opened:
+            if is_anndata(opened):
+                return (above, member) if member.startswith(MATRICES) else None
+        node, member = above, f"{above.name}/{member}"
+    return None
+
+
+def with_names(table: View, owner: Node, member: str, context: Context) -> View:
     ids, columns = _index_of(owner, "obs", context.name, context.options.id_column), table.columns
     if len(ids.read(table.n_rows - 1, table.n_rows + 1)) != 1:
         raise ValueError("its matrix and its obs disagree in length")
-    if group != "obsm":
+    if not member.startswith("obsm/"):
         var = f"{member[:4]}var" if member.startswith("raw") else "var"
-        columns = given_names(_index_of(owner, var, context.name).read(0, table.n_columns).tolist())
+        columns = explicit_names(
+            _index_of(owner, var, context.name).read(0, table.n_columns).tolist()
+        )
     return replace(table, ids=ids, columns=columns)
 
 
@@ -78,11 +102,10 @@ def id_path(owner: Node, context: Context) -> str:
 def matrix_view(node: Node, context: Context) -> View:
     with node.open() as opened:
         encoding, shape, grouped = encoding_of(opened), shape_of(opened), is_group(opened)
-        order = list(opened.attrs.get("column-order", ()))
     if not grouped:
         return field_view(node, context)
     if encoding == "dataframe":
-        return _frame(node, order, context)
+        return _frame(node, context)
     if encoding not in ("csr_matrix", "csc_matrix") or shape is None:
         raise InputError(f"{context.name} is not a matrix of numbers: it is stored as {encoding}.")
     return sparse_view(sparse_parts(node, context), shape, encoding == "csr_matrix", context)
@@ -96,13 +119,23 @@ def sparse_parts(node: Node, context: Context) -> Parts:
 def decoded(node: Node, start: int = 0, stop: int | None = None) -> np.ndarray:
     """Read a column, with None for missing values. Categories are text."""
     with node.open() as opened:
-        encoding = encoding_of(opened)
-    if encoding == "categorical":
-        return _categories(node.at("codes").values(start, stop), decoded(node.at("categories")))
-    if not encoding.startswith("nullable"):
-        return node.values(start, stop)
-    values, missing = (node.at(key).values(start, stop) for key in ("values", "mask"))
-    return np.where(missing, None, values.astype(object)) if missing.any() else values  # type: ignore[call-overload]
+        if is_group(opened):
+            return series_labels(_series(opened, start, stop))
+    return node.values(start, stop)
+
+
+def _series(column: Any, start: int, stop: int | None) -> Any:
+    """Read some rows of a column. anndata decodes what is more than a plain array."""
+    import pandas
+
+    if not is_group(column):
+        values = column[start:stop]
+        return pandas.Series(values if values.dtype.kind in "biuf" else as_texts(values.tolist()))
+    from xarray.core.indexing import BasicIndexer
+
+    anndata = require("anndata", "hdf5", "Reading an AnnData's categories or nullable columns")
+    rows = anndata.experimental.read_elem_lazy(column)[BasicIndexer((slice(start, stop),))]
+    return pandas.Series(rows.tolist() if isinstance(rows, np.ndarray) else rows.array)
 
 
 def read_names(node: Node, name: str, start: int, stop: int) -> np.ndarray:
@@ -154,18 +187,27 @@ def _read_ids(owner: Node, frame: str, key: str, name: str, start: int, stop: in
         return as_ids(_column(owner, frame, key, start, stop).tolist(), name)
 
 
-def _frame(node: Node, names: list[str], context: Context) -> View:
-    columns = [matrix_view(node.at(name), context) for name in names]
-    return View.of(
-        context.name,
-        (columns[0].n_rows, len(columns)),
-        np.result_type(*(column.dtype for column in columns)),
-        partial(_stacked_columns, columns),
-        read_overhead=max(column.read_overhead for column in columns),
-        columns=tuple(names),
-        portable=columns[0].portable,
-    )
+def _frame(node: Node, context: Context) -> View:
+    """Stage a stored data frame, by the rules for one in memory."""
+    import pandas
 
+    with node.open() as frame:
+        index = frame[_index_key(frame)]
+        n_rows = (index["values"] if is_group(index) else index).shape[0]
+        columns = {key: frame[key] for key in _columns(frame)}
+        spans = Partition.of_size(n_rows, 1000 + PIECE_BYTES // (8 * max(1, len(columns))))
+        parts = (
+            pandas.DataFrame({key: _series(each, *span) for key, each in columns.items()})
+            for span in spans
+        )
+        head = next(parts)
+        layout, levels = FrameLayout.of(head, context, True, outranks=True), []
 
-def _stacked_columns(columns: list[View], start: int, stop: int) -> np.ndarray:
-    return np.column_stack([column.reader(start, stop) for column in columns])
+        def batches() -> Iterator[Batch]:
+            for part in chain([head], parts):
+                view = layout.view(part, context.name)
+                levels.append(view.levels)
+                yield view.raw(0, view.n_rows), None
+
+        staged = stage(context, batches(), columns=layout.names(head), tabular=True)
+    return replace(staged, levels=merged(levels))

@@ -30,6 +30,10 @@ class ClassicNode:
     url: str
     path: str = ""
 
+    @property
+    def name(self) -> str:
+        return self.path
+
     def at(self, member: str) -> "ClassicNode":
         return replace(self, path=member or self.path)
 

@@ -166,7 +166,9 @@ def _identify_file(url: str, name: str) -> str | Node:
     with open_file(url) as file:
         head = file.read(4096)
     if not head:
-        raise NoRowsError(f"{name} is empty: the file has no bytes.")
+        # A writer of text leaves such a part when it has no rows; any other writer has failed.
+        kind = InputError if folders.ending_of(url) in folders.BINARY else NoRowsError
+        raise kind(f"{name} is empty: the file has no bytes.")
     for magic, module in _MAGIC.items():
         if head.startswith(magic):
             return module

@@ -12,8 +12,9 @@ from ncca_scale.views.base import Dimension, RowIds, View
 from ncca_scale.views.checks import check_whole, real_dtype, table_shape
 from ncca_scale.views.context import Context, Labels
 from ncca_scale.views.conventions import coordinate_ids, seconds_in, text_of, unpacked
-from ncca_scale.views.dimensions import coordinate_digest, sample_axis
+from ncca_scale.views.dimensions import sample_axis
 from ncca_scale.views.formats.nodes import Node, is_group
+from ncca_scale.views.grids import Coordinate, dimension, is_degrees
 from ncca_scale.views.limits import MAX_COLUMNS
 from ncca_scale.views.reshaping import along_axis
 from ncca_scale.views.staging import stage
@@ -36,32 +37,30 @@ def field_view(node: Node, context: Context) -> View:
         if axis
         else node.view(context.name, context.warn)
     )
-    dims, columns = [Dimension(names[axis], shape[axis])], None
-    for name, size in zip(
-        names[:axis] + names[axis + 1 :], shape[:axis] + shape[axis + 1 :], strict=True
-    ):
-        coordinate, digest = _along(node, name, name), None
-        if coordinate is not None:
-            values = coordinate.values()
-            digest = coordinate_digest(values)
-            if len(names) == 2 and values.dtype.kind not in "biuf":
-                columns = tuple(coordinate_ids(values, {}, context.name).tolist())
-        dims.append(Dimension(name, size, digest))
+    grid = {
+        name: size for at, (name, size) in enumerate(zip(names, shape, strict=True)) if at != axis
+    }
+    coordinates, columns = _coordinates(node, [*grid], attributes), None
+    dims = [Dimension(names[axis], shape[axis])]
+    dims += [dimension(name, size, coordinates) for name, size in grid.items()]
+    labels = coordinates.get(dims[-1].name) if len(names) == 2 else None
+    if labels and labels.values.dtype.kind not in "biuf":
+        columns = tuple(coordinate_ids(labels.values, {}, context.name).tolist())
     ids = _ids(node, names[axis], context)
     return replace(unpacked(table, attributes), ids=ids, columns=columns, dims=tuple(dims))
 
 
 def field_labels(node: Node, context: Context) -> Labels:
-    """Return an array with its coordinate as ids, or the wanted arrays along its samples."""
+    """Return an array with its coordinate as ids, or the named arrays along its samples."""
     names = node.dimensions()
     if not names:
         if context.labels:
             raise InputError(f"{context.name} has no named columns.")
         return {node.path: node.values()}, None
     along = names[sample_axis(names, context)]
-    wanted = {key: _along(node, key, along) for key in context.labels} or {node.path: node}
+    requested = {key: _along(node, key, along) for key in context.labels} or {node.path: node}
     columns = {}
-    for key, found in wanted.items():
+    for key, found in requested.items():
         if found is None:
             raise InputError(f"{context.name} has no variable {key!r} along {along!r}.")
         values, attributes = found.values(), found.attributes()
@@ -75,8 +74,8 @@ def field_labels(node: Node, context: Context) -> Labels:
 
 
 def id_node(node: Node, dimension: str, context: Context) -> Node | None:
-    wanted = context.options.id_column
-    return (wanted and _along(node, wanted, dimension)) or _along(node, dimension, dimension)
+    requested = context.options.id_column
+    return (requested and _along(node, requested, dimension)) or _along(node, dimension, dimension)
 
 
 def data_variables(root: Node, found: dict[str, Any]) -> dict[str, Any]:
@@ -94,6 +93,20 @@ def data_variables(root: Node, found: dict[str, Any]) -> dict[str, Any]:
         if name not in auxiliary and not (short and root.at(path).dimensions()[:1] == (name,)):
             data[path] = array
     return data or found
+
+
+def _coordinates(node: Node, grid: list[str], attributes: Any) -> dict[str, Coordinate]:
+    """Return those of the grid's dimensions, and its latitudes and longitudes."""
+    found = {name: own for name in grid if (own := _along(node, name, name))}
+    if group := node.parent():
+        with group.open() as opened:
+            named = text_of(attributes.get("coordinates", "")).split()
+            found |= {key: group.at(key) for key in named if is_degrees(key) and key in opened}
+    return {
+        key: Coordinate(dims, own.values(), own.attributes())
+        for key, own in found.items()
+        if (dims := own.dimensions()) and (key in grid or {*dims} <= {*grid})
+    }
 
 
 def _ids(node: Node, dimension: str, context: Context) -> RowIds | None:

@@ -3,14 +3,13 @@
 import os
 import posixpath
 import re
-from collections import Counter
-from collections.abc import Callable, Collection, Iterator
-from itertools import islice
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator
+from itertools import accumulate
 
 from ncca_scale import storage
 from ncca_scale.errors import InputError
-from ncca_scale.views.checks import listed
-from ncca_scale.views.limits import MAX_PARTS
+from ncca_scale.views.checks import Warn, listed
 from ncca_scale.views.locations import ZARR_MARKS, Location, is_folder, natural
 from ncca_scale.views.parts import check_part_count
 
@@ -30,6 +29,11 @@ _LOGGED = {  # Their folders keep files that are no longer part of the table.
     r"_spark_metadata/.*": "Spark streaming",
 }
 _LOGS = ("_delta_log", "metadata", ".hoodie", "snapshot", "_versions", "_spark_metadata")
+# Never rows: what editors, file managers and checksums leave.
+_LITTER = re.compile(r"/(\.[^/]*/|\._|~\$|__MACOSX/|_delta_log/)|(\.crc|_\$folder\$)$")
+# A writer's unfinished or earlier work. Hadoop hides a name with "_", unless it is a partition.
+_LEFTOVER = re.compile(r"/_temporary/|(?i:\.tmp[./]|\.(tmp|part|partial|bak|inprogress)$)|~$")
+_HIDDEN = re.compile(rf"/\.|/_(?![^/]*=)|{_LEFTOVER.pattern}")
 _MATRIX = re.compile(r"([^/]*)matrix\.mtx(\.gz)?")
 _FEATURES = ("features.tsv", "genes.tsv", "peaks.bed")
 
@@ -65,26 +69,38 @@ def layout_of(url: str, name: str) -> str | None:
     return "matrix_market" if tenx_triples(storage.children(url)) else None
 
 
-def parts_of(location: Location, name: str, warn: Callable[[str], None]) -> list[str]:
-    """Return the URLs of a table's parts, in natural order."""
+def parts_of(location: Location, name: str, warn: Warn) -> list[str]:
+    """Return the URLs of a table's parts, in natural order: the same for a folder or a pattern."""
     matches = location.matches()
-    found = (part for url in matches or [location.url] for part in _walk(url, (), bool(matches)))
-    files = sorted(islice(found, MAX_PARTS + 1), key=natural)
-    check_part_count(name, len(files))
+    top = location.top() if matches else location.url
+    files = _files(matches or [top], top, name)
     _check_outside_tables(files, name)
-    parts = [url for url in files if ending_of(url) in _PARTS and not url.endswith(".ids.npy")]
-    if parquet := [url for url in files if is_parquet(url)]:
-        parts = parquet if not matches or len(parquet) >= len(parts) else parts
+    shown = [url for url in files if not _HIDDEN.search(url[len(top) :])]
+    if not shown and matches:  # The pattern asks for them.
+        shown = [url for url in files if not _LEFTOVER.search(url[len(top) :])]
+    parts = [url for url in shown if _is_part(url)]
+    if parquet := [url for url in shown if is_parquet(url)]:
+        others = {*parts} - {*parquet}
+        depth = min(url.count("/") for url in parquet)
+        minor = len(others) <= len(parquet) and all(url.count("/") >= depth for url in others)
+        parts = parquet if minor else sorted({*parquet, *others}, key=natural)
+    elif not parts and matches and not location.url.endswith("*"):
+        parts = shown
     elif not parts:
-        parts = [url for url in files if matches or _is_numbered_text(url)]
+        parts = [url for url in shown if _is_numbered_text(url)] or (shown if matches else [])
     if not parts or location.url.endswith(".zarr") > bool(matches):
-        names = storage.children(location.url)
+        names = storage.children(location.url) or [url[len(top) + 1 :] for url in files]
         holds = f"It holds {listed(names, 10)}" if names else "It is empty"
         raise InputError(
             f"{name} is a folder with neither zarr metadata nor the parts of a table. {holds}. "
             "Name a file inside it, or finish writing the store."
         )
     _check_series(parts, name, warn, chosen=bool(matches), parquet=parts == parquet)
+    if left_out := [url[len(top) + 1 :] for url in _like_parts(files, parts)]:
+        warn(
+            f"{name}: left out {listed(left_out)}, as hidden, unfinished or of another kind. If "
+            "it belongs to the table, name it as the other parts are."
+        )
     return parts
 
 
@@ -122,23 +138,77 @@ def _table_at(url: str) -> str | None:
     return _table_format(inside)
 
 
+def _is_part(url: str) -> bool:
+    return (ending_of(url) in _PARTS and not url.endswith(".ids.npy")) or _is_store(url)
+
+
+def _is_store(url: str) -> bool:
+    return ending_of(url) not in _PARTS and is_folder(url)
+
+
+def _like_parts(files: list[str], parts: list[str]) -> list[str]:
+    """Return the files that were not taken, and may hold rows that no part has."""
+    stems = {_stem(url) for url in parts}
+    forms = {_form(posixpath.basename(stem)) for stem in stems}
+    endings, taken = {*map(ending_of, parts)} - {""}, {*parts}
+    return [
+        url
+        for url in files
+        if url not in taken
+        and not (_stem(url) in stems and (url.endswith(".ids.npy") or not _is_part(url)))
+        and (
+            _is_part(url)
+            or ending_of(url) in endings
+            or _form(posixpath.basename(_stem(url))) in forms
+        )
+    ]
+
+
+def _stem(url: str) -> str:
+    folder, _, name = url.rpartition("/")
+    return f"{folder}/" + re.sub(r"^[._]+|(\.[a-zA-Z]\w*)*~?$", "", name)
+
+
+def _form(name: str) -> str:
+    return re.sub(r"[0-9a-f-]{32,}|(?<==)[^/]*|\d+", "*", name)
+
+
+def _files(roots: list[str], top: str, name: str) -> list[str]:
+    """Return each file and store at or under ``roots`` once, by whichever path is shortest."""
+    matched, found = {*roots}, dict[str, str]()
+    for root in roots:
+        above = accumulate(root.split("/")[:-1], "{}/{}".format)
+        for url in _walk(root, (), root != top) if matched.isdisjoint(above) else ():
+            if not _LITTER.search(url[len(top) :]):
+                real = os.path.realpath(url) if storage.is_local(url) else url
+                found[real] = min(found.get(real, url), url, key=lambda u: (u != real, len(u)))
+                check_part_count(name, len(found))
+    return sorted(found.values(), key=natural)
+
+
 def _walk(url: str, above: tuple[str, ...], matched: bool = False) -> Iterator[str]:
-    """Yield the visible files and zarr stores. Links are followed, but not in a circle."""
+    """Yield files, and folders that are one input. Links are followed, but not in a circle."""
     if not storage.is_local(url):
-        names = [name for name in storage.files(url) if not name.endswith("/")]
-        stores = tuple(n.rpartition("/")[0] + "/" for n in names if n.endswith(ZARR_MARKS))
-        for name in {next((s[:-1] for s in sorted(stores) if n.startswith(s)), n) for n in names}:
-            if not re.search(r"/[._]", name):
-                yield url + name
+        folders = defaultdict(set)
+        for folder, _, name in (path.rpartition("/") for path in storage.files(url)):
+            folders[folder].add(name)
+        whole = {f for f, names in folders.items() if (f or matched) and is_dataset(names)}
+        for folder, names in folders.items():
+            if inside := whole.intersection(accumulate(folder.split("/"), "{}/{}".format)):
+                yield url + min(inside)
+            else:
+                yield from (f"{url}{folder}/{name}" for name in names if name)
+        if folders == {"": {""}} and not is_folder(url):
+            yield url
     elif not os.path.isdir(url):
-        if not os.path.exists(url):
+        if not os.path.exists(url) and not _HIDDEN.search("/" + posixpath.basename(url)):
             raise FileNotFoundError(f"the link {url} leads nowhere")
         yield url
     elif (above or matched) and is_dataset(storage.children(url)):
         yield url
     elif (real := os.path.realpath(url)) not in above:
         for name in storage.children(url):
-            if not name.startswith((".", "_", "~$")):
+            if not _LITTER.search(f"/{name}/" if os.path.isdir(f"{url}/{name}") else f"/{name}"):
                 yield from _walk(f"{url}/{name}", (*above, real))
 
 
@@ -158,17 +228,16 @@ def _check_outside_tables(files: list[str], name: str) -> None:
             )
 
 
-def _check_series(
-    parts: list[str], name: str, warn: Callable[[str], None], chosen: bool, parquet: bool
-) -> None:
+def _check_series(parts: list[str], name: str, warn: Warn, chosen: bool, parquet: bool) -> None:
     """Check that the names are those of one numbered series, with no number left out."""
     top = len(posixpath.commonprefix(parts).rpartition("/")[0]) + 1
     names = [part[top:] for part in parts]
-    forms = Counter(re.sub(r"[0-9a-f-]{32,}|(?<==)[^/]*|\d+", "*", short) for short in names)
+    forms = Counter(map(_form, names))
     several = sum(count > 1 for count in forms.values()) > 1
     if not parquet and (len(set(map(ending_of, names))) > 1 or (several and not chosen)):
+        kinds = {_form(short) if forms[_form(short)] > 1 else short for short in names}
         raise InputError(
-            f"{name} holds several kinds of files: {listed(sorted(forms), 8)}. Name one, or add "
+            f"{name} holds several kinds of files: {listed(sorted(kinds), 8)}. Name one, or add "
             "such a pattern to the path."
         )
     if len(forms) > 1 and not chosen and (several or not parquet):

@@ -42,6 +42,21 @@ _FORMATS = (
     (rb"FCS[23]\.\d    ", ".fcs", "an FCS file", _TABLE),
     (rb"##fileformat=VCF", ".vcf", "a VCF file", _ARRAY),
     (rb"GGUF[^ -~]", ".gguf", "a GGUF file", _ARRAY),
+    (
+        rb'(?s)\s*\{.*"(Biological Observation Matrix|http://biom-format\.org)',
+        ".biom",
+        "a BIOM table",
+        "Convert it with biom convert --to-tsv, and pass --transpose.",
+    ),
+    (
+        rb"(?is)\W*xmlns:cpt|(.*[\r\n])?cpt:(X|Y|nfields|field)\b"
+        rb"|\s*ST(N|ATIONS?)\s[^\n]*\n\s*LAT\w*\s[^\n]*\n\s*LON",
+        "",
+        "a Climate Predictability Tool (CPT) file",
+        "Convert it to NetCDF with cptio, or delete its tags and its rows of coordinates.",
+    ),
+    (rb"# Created by Octave|Octave-1-[LB]", "", "an Octave file", "Save it with save -v7."),
+    (rb"PARE", "", "an encrypted Parquet file", "Save it without encryption."),
     (rb"(?!)", ".tfrecord .tfrecords", "a TFRecord file", _ARRAY),
     (rb"%PDF-", "", "a PDF document", _TABLE),
     (rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)", "", "an XML or HTML page", _TABLE),

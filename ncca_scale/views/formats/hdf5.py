@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from ncca_scale import storage
-from ncca_scale.errors import require
+from ncca_scale.errors import InputError, require
 from ncca_scale.views.base import View
 from ncca_scale.views.checks import report_absent
 from ncca_scale.views.conventions import ATTRIBUTES, with_default_fill
@@ -24,6 +25,10 @@ class Hdf5Node:
     url: str
     path: str = ""
     transposed: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.path.rpartition("/")[2]
 
     def at(self, member: str) -> "Hdf5Node":
         return replace(self, path=f"{self.path}/{member}".strip("/"))
@@ -51,6 +56,7 @@ class Hdf5Node:
     @contextmanager
     def open(self) -> Iterator[Any]:
         h5py = require("h5py", "hdf5", "Reading HDF5, NetCDF-4, .h5ad or MATLAB v7.3")
+        _register_filters()
         with ExitStack() as held:
             source = self.url
             if not storage.is_local(self.url):
@@ -79,7 +85,22 @@ class Hdf5Node:
         )
 
 
+@cache
+def _register_filters() -> None:
+    with suppress(ImportError):
+        import hdf5plugin  # noqa: F401
+
+
 def _survey(dataset: Any, name: str, warn: Callable[[str], None]) -> None:
+    import h5py
+
+    pipeline = dataset.id.get_create_plist()
+    for code, *_, label in map(pipeline.get_filter, range(pipeline.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise InputError(
+                f"{name} is compressed by the HDF5 filter {code} {label.decode()[:40]!r}, which "
+                "is not installed. Run pip install hdf5plugin, or save it with gzip."
+            )
     if dataset.is_virtual or dataset.external:
         warn(f"{name} refers to other files. Any of them that is missing is read as a fill value.")
         return

@@ -1,4 +1,4 @@
-"""Finding the wanted array in a tree of them, and the layout that says what its rows are."""
+"""Finding the named array in a tree of them, and the layout that says what its rows are."""
 
 from typing import Any, NamedTuple
 
@@ -8,9 +8,11 @@ from ncca_scale.views.context import Context, Labels
 from ncca_scale.views.dimensions import sample_axis
 from ncca_scale.views.formats import anndata_layout as anndata
 from ncca_scale.views.formats.fields import data_variables, field_labels, id_node
+from ncca_scale.views.formats.foreign import refuse_foreign
 from ncca_scale.views.formats.members import check_no_member, choose, not_chosen
 from ncca_scale.views.formats.nodes import (
     Node,
+    encoding_of,
     is_group,
     is_leaf,
     is_matrix,
@@ -80,7 +82,18 @@ def tree_paths(root: Node, member: str | None, context: Context) -> list[str]:
 
 
 def _find(root: Node, member: str | None, name: str, labels: bool) -> _Place:
+    place = _search(root, member, name, labels)
+    # The path or the object may lead into an AnnData, as cells.zarr/X does.
+    owner = None if place.annotated else anndata.owner_of(place.node)
+    return _Place(*owner, annotated=True) if owner else place
+
+
+def _search(root: Node, member: str | None, name: str, labels: bool) -> _Place:
     with root.open() as top:
+        if member is None and encoding_of(top) == "dataframe":
+            return _Place(root, "")
+        if is_group(top) and "format-url" in top.attrs and "observation" in top and not member:
+            refuse_foreign(name, b"", ".biom")
         if is_leaf(top):
             check_no_member(name, member)
             return _Place(root, "")
@@ -101,7 +114,7 @@ def _find(root: Node, member: str | None, name: str, labels: bool) -> _Place:
         if any("pandas_type" in item.attrs for _, item in [("", opened), *members(opened)]):
             raise InputError(f"{name} is a pandas HDFStore. Save the frame as Parquet.")
         member = choose(name, None, _choices(root, opened, f"{member}/" if member else ""))
-    return _find(root, member, name, labels)
+    return _search(root, member, name, labels)
 
 
 def _choices(root: Node, group: Any, prefix: str) -> dict[str, Any]:

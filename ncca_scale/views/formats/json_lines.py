@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,11 @@ from ncca_scale.views.checks import listed
 from ncca_scale.views.columns import SAMPLE_ROWS
 from ncca_scale.views.context import Context, Labels
 from ncca_scale.views.formats.text_lines import read_lines
-from ncca_scale.views.limits import MAX_TEXT_COLUMNS
+from ncca_scale.views.limits import (
+    MAX_JOINED_NAME_CHARACTERS,
+    MAX_LINE_CHARACTERS,
+    MAX_TEXT_COLUMNS,
+)
 from ncca_scale.views.locations import Location
 from ncca_scale.views.numerals import is_absent, is_plain_number
 from ncca_scale.views.objects.arrow import stream_labels, stream_view
@@ -57,13 +62,15 @@ def _tables(url: str, context: Context) -> Iterator[pa.Table]:
 def _batches(url: str, context: Context) -> Iterator[dict[int, Record]]:
     """Yield records by the numbers of their lines."""
     batch, keys, size = dict[int, Record](), set[str](), 0
-    decoder = json.JSONDecoder(object_pairs_hook=_flattened)
+    flattener = _Flattener(context.name)
+    decoder = json.JSONDecoder(object_pairs_hook=flattener)
     with closing(read_lines(url, context.name, context.options.encoding, context.warn)) as lines:
         for number, line in enumerate(lines, 1):
             if line := line.strip().lstrip("\x1e"):
+                flattener.characters = 0
                 batch[number] = _record(decoder, line, number, context.name)
                 keys.update(batch[number])
-                size += len(line)
+                size += len(line) + flattener.characters
             if len(keys) > MAX_TEXT_COLUMNS:
                 raise InputError(
                     f"{context.name} has more than {MAX_TEXT_COLUMNS:,} keys, the limit for text. "
@@ -79,6 +86,8 @@ def _batches(url: str, context: Context) -> Iterator[dict[int, Record]]:
 def _record(decoder: json.JSONDecoder, line: str, number: int, name: str) -> Record:
     try:
         value = decoder.decode(line)
+    except InputError:
+        raise
     except (ValueError, RecursionError) as error:
         reason = str(error)
         if isinstance(error, json.JSONDecodeError):
@@ -97,15 +106,34 @@ def _record(decoder: json.JSONDecoder, line: str, number: int, name: str) -> Rec
     )
 
 
-def _flattened(pairs: list[tuple[str, Any]]) -> Record:
-    record, count = {}, 0
-    for key, value in pairs:
-        inner = {f"{key}.{k}": v for k, v in value.items()} if type(value) is dict else {key: value}
-        record.update(inner)
-        count += len(inner)
-    if len(record) < count:
-        raise ValueError("an object has the same key twice")
-    return record
+@dataclass
+class _Flattener:
+    """Joins keys. Each name repeats its outer key, so their size is checked before they exist."""
+
+    name: str
+    characters: int = 0  # Joined for this line.
+
+    def __call__(self, pairs: list[tuple[str, Any]]) -> Record:
+        record, count = {}, 0
+        for key, value in pairs:
+            inner = self._joined(key, value) if type(value) is dict else {key: value}
+            record.update(inner)
+            count += len(inner)
+        if len(record) < count:
+            raise ValueError("an object has the same key twice")
+        return record
+
+    def _joined(self, outer: str, inner: Record) -> Record:
+        lengths = [len(outer) + 1 + len(key) for key in inner]
+        self.characters += sum(lengths)
+        longest = max(lengths, default=0)
+        if longest > MAX_JOINED_NAME_CHARACTERS or self.characters > MAX_LINE_CHARACTERS:
+            raise InputError(
+                f"In {self.name}, the outer.inner names under {listed([outer])} are past the limit "
+                f"of {MAX_JOINED_NAME_CHARACTERS:,} characters each, or {MAX_LINE_CHARACTERS:,} in "
+                "a line. Shorten the keys."
+            )
+        return {f"{outer}.{key}": value for key, value in inner.items()}
 
 
 def _kind(values: list[Any]) -> str | None:

@@ -78,11 +78,11 @@ def _load(location: Location, name: str, kinds: set[str]) -> Any:
 
     with open_file(location.url) as file:
         variables = {key: (shape, kind) for key, shape, kind in scipy.io.whosmat(file)}
-        wanted = (location.member or "").partition("/")[0]
+        requested = (location.member or "").partition("/")[0]
         found: dict[str, Any] = {}
         choices = {}
         for key, (shape, kind) in variables.items():
-            if wanted in variables and key != wanted:
+            if requested in variables and key != requested:
                 continue
             if kind in kinds or (key == location.member and kind not in _NESTED):
                 choices[key] = shape

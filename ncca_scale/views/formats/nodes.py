@@ -19,6 +19,10 @@ class Node(Protocol):
     @property
     def path(self) -> str: ...
 
+    @property
+    def name(self) -> str:
+        """What its parent calls it."""
+
     def at(self, member: str) -> "Node": ...
 
     def parent(self) -> "Node | None": ...

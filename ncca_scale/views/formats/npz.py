@@ -53,10 +53,10 @@ def read_view(location: Location, context: Context) -> View:
 
 def open_labels(location: Location, context: Context) -> Labels:
     with _open(location) as archive:
-        wanted = (
+        requested = (
             location.member.split(",") if location.member and context.several else [location.member]
         )
-        keys = [_choose(archive, replace(location, member=key), context.name) for key in wanted]
+        keys = [_choose(archive, replace(location, member=key), context.name) for key in requested]
         return {key: _load(archive, key, context.name) for key in keys}, None
 
 

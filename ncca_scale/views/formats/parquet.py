@@ -26,6 +26,7 @@ from ncca_scale.views.objects.arrow import (
     describe,
     feature_names,
     first_row,
+    id_values,
     kind_of,
     pandas_range,
     stream_labels,
@@ -72,8 +73,8 @@ def open_labels(location: Location, context: Context) -> Labels:
     files = _files(location, context)
     schema, columns, options = _head(files, context)
     roles = label_roles(columns, options, location.member)
-    wanted = [schema[at].name for at in (*roles.values, roles.id) if at is not None]
-    tables = (table for url in files for table in file_tables(url, list(dict.fromkeys(wanted))))
+    requested = [schema[at].name for at in (*roles.values, roles.id) if at is not None]
+    tables = (table for url in files for table in file_tables(url, list(dict.fromkeys(requested))))
     chosen = tuple(columns[at].name for at in roles.values)
     return stream_labels(tables, None, replace(options, labels=chosen))
 
@@ -184,7 +185,7 @@ class _Copy:
         values = bands[0] if len(bands) == 1 else side_by_side(self.folder, bands)
         ids: Iterable[Any] = repeat(None)
         if self.id is not None:
-            ids = (batch[0].to_pylist() for batch in read([self.id]))
+            ids = (id_values(batch, 0) for batch in read([self.id]))
         elif self.numbered:
             numbers: Any = pandas_range(file.schema_arrow, file.metadata.num_rows)
             ids = (numbers[first : first + step] for first in count(start, step))

@@ -13,6 +13,7 @@ from ncca_scale.views.checks import table_shape
 from ncca_scale.views.context import Context
 from ncca_scale.views.formats.anndata_layout import read_names, sparse_parts
 from ncca_scale.views.formats.compressed_sparse import sparse_view
+from ncca_scale.views.formats.members import not_chosen
 from ncca_scale.views.formats.nodes import Node, is_group, members
 from ncca_scale.views.reshaping import along_axis
 from ncca_scale.views.selection import take_columns
@@ -35,8 +36,10 @@ def cells_view(root: Node, member: str | None, context: Context) -> View | None:
         names = {key: list(top[key]) for key in ("col_attrs", "row_attrs") if loom}
     if loom and (member or "matrix").startswith(("matrix", "layers/")):
         return _loom(root, member or "matrix", names, context)
-    if plain or not groups or (member not in groups and len(groups) > 1):
+    if plain or not groups:
         return None
+    if member not in groups and len(groups) > 1:
+        raise not_chosen(context.name, member, dict.fromkeys(groups), "genome")
     return _tenx(root.at(member if member in groups else groups[0]), member, context)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ncca_scale.errors import InputError
 from ncca_scale.views.base import View
-from ncca_scale.views.columns import Column, Kind, Roles, feature_roles, given_names, label_roles
+from ncca_scale.views.columns import Column, Kind, Roles, explicit_names, feature_roles, label_roles
 from ncca_scale.views.context import Context, Labels
 from ncca_scale.views.formats.text_cells import Cells
 from ncca_scale.views.formats.text_layout import HEADER_FIX, find_layout
@@ -48,7 +48,7 @@ def open_labels(location: Location, context: Context) -> Labels:
 def text_view(text: "Text", selection: str | None) -> View:
     roles = feature_roles(text.columns, text.context, selection)
     names = [text.columns[column].name for column in roles.values]
-    columns, parser = given_names(names) if text.named else None, _Parser(text, roles)
+    columns, parser = explicit_names(names) if text.named else None, _Parser(text, roles)
     found = {"levels": roles.levels, "gaps": parser.gaps}  # Filled in as the batches are read.
     return stage(text.context, parser.batches(), columns=columns, tabular=True, **found)
 

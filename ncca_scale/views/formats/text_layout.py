@@ -13,12 +13,14 @@ from ncca_scale.views.context import Context
 from ncca_scale.views.formats.text_records import Record
 from ncca_scale.views.limits import MAX_TEXT_COLUMNS
 from ncca_scale.views.numerals import is_integer, is_missing, is_number, is_word
+from ncca_scale.views.spreadsheet import unprotect
 
 HEADER_FIX = "pass --header or --no-header (ReadOptions.header)"
 _SCALE_CELLS = 8  # So many measurements are in order by chance once in 20,000 rows.
 _NUMBERING_CELLS = 5
 _JUDGED_ROWS = 10
 _RENAMED = re.compile(r"\b0\.1\b")  # What pandas makes of a second column 0.
+_DASHES = {"-", "--"}
 _YEARS = range(1800, 2200)
 
 
@@ -58,7 +60,9 @@ def find_layout(head: Iterable[Record], delimiter: str, context: Context) -> Lay
         if gaps := [a + 2 for a, b in pairwise(positions) if b > a + 1]:
             context.warn(f"{context.name}: column {gaps[0]} is empty, and was left out.")
         return Layout(positions, None, rows)
-    names = sample.names(header, rows)
+    if rows[1:] and _is_units(rows[0]) and not any(_DASHES & {*row.cells} for row in rows[1:]):
+        sample.report_skipped([rows.pop(0)])
+    names = [unprotect(name, header=True) for name in sample.names(header, rows)]
     used = {p for cells in (names, *(row.cells for row in rows)) for p, c in enumerate(cells) if c}
     positions = sorted(position for position in used if position < len(names))
     return Layout(positions, [names[position] for position in positions], rows)
@@ -84,7 +88,7 @@ class _Sample:
 
     def split(self) -> tuple[Record | None, int]:
         """Return the header, and the index of the first data record."""
-        records, wanted = self.records, self.context.options.header
+        records, has_header = self.records, self.context.options.header
         complete = next(
             (
                 index
@@ -94,11 +98,11 @@ class _Sample:
             len(records),
         )
         worded = [i for i in range(complete) if self._is_worded_header(records[i])]
-        if wanted is False:
+        if has_header is False:
             return None, min([self._first_with_values(), *worded])
         if worded:
             return self._choose_header(worded)
-        if wanted:
+        if has_header:
             index = next(i for i, record in enumerate(records) if self._wide(record))
             return records[index], index + 1
         first = self._first_with_values()
@@ -141,7 +145,7 @@ class _Sample:
                 f"{self.width} cells. Check the delimiter and the decimal mark; if that row is a "
                 f"title, {HEADER_FIX}."
             )
-        self._report_skipped(titles)
+        self.report_skipped(titles)
 
     def _wide(self, record: Record) -> bool:
         return (
@@ -162,6 +166,8 @@ class _Sample:
         words, numbers = sum(map(is_word, cells)), [cell for cell in cells if is_number(cell)]
         if not self._wide(record):
             return False
+        if cells and all(is_word(cell) or unprotect(cell, True) != cell for cell in cells):
+            return True
         if not record.cells[0] and (_numbered(numbers) or all(map(is_word, record.cells[1:]))):
             return True
         if words and (names_rows(record.cells[0]) or (len(numbers) > 2 and _counts(numbers))):
@@ -181,7 +187,7 @@ class _Sample:
             records[i] for i in run if i > best or (i < best and records[i].filled >= self.width)
         ]
         if skipped:
-            self._report_skipped(skipped)
+            self.report_skipped(skipped)
         return records[best], plain[-1] + 1
 
     def _merit(self, header: Record) -> tuple[bool, int, bool]:
@@ -250,11 +256,17 @@ class _Sample:
             f"be column names or a sample.{what} To say which, {HEADER_FIX}."
         )
 
-    def _report_skipped(self, records: list[Record]) -> None:
+    def report_skipped(self, records: list[Record]) -> None:
         self.context.warn(
             f"{self.context.name}: row {records[-1].row} ({listed(records[-1].cells)}) has no "
             "numbers, and was skipped as a title or units. If it is a sample, correct it."
         )
+
+
+def _is_units(record: Record) -> bool:
+    """Whether a row says only that the columns have no unit."""
+    cells = record.cells[bool(re.fullmatch(r"(?i)\W*units?\W*", record.cells[0])) :]
+    return bool(_DASHES & {*cells}) and {*cells} <= {*_DASHES, ""}
 
 
 def _is_scale(cells: Sequence[str]) -> bool:

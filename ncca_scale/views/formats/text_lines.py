@@ -103,15 +103,15 @@ def _peek(file: IO[bytes]) -> bytes:
     return head
 
 
-def _encoding_of(head: bytes, given: str | None) -> str | None:
+def _encoding_of(head: bytes, encoding_option: str | None) -> str | None:
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
-    if given is None or codecs.lookup(given).name == "utf-16":
+    if encoding_option is None or codecs.lookup(encoding_option).name == "utf-16":
         even, odd = head[::2].count(0), head[1::2].count(0)
         if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 16:
             return "utf-16-le" if odd > even else "utf-16-be"
-    return given
+    return encoding_option
 
 
 def _check_line(line: str, number: int, name: str) -> None:

@@ -80,7 +80,12 @@ def _survey(file: IO[bytes], name: str) -> bool:
             if sum(part.file_size for part in parts) > limit:
                 raise InputError(f"{name} expands to more than {what}, which is the limit. {_FIX}")
         formulas = [_survey_sheet(archive, sheet, name) for sheet in sheets]
-        books = (archive.read(e) for e in shared if e.filename.startswith("xl/workbook"))
+        books = [archive.read(e) for e in shared if e.filename.startswith("xl/workbook")]
+        if any(b"purl.oclc.org/ooxml/spreadsheetml" in book for book in books):
+            raise InputError(
+                f"{name} is a Strict Open XML workbook, which ncca-scale does not read. Save it "
+                "as an ordinary Excel Workbook (.xlsx), or as CSV."
+            )
         return any(formulas) and any(b'fullCalcOnLoad="1"' in book for book in books)
 
 

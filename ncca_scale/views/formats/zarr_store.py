@@ -24,7 +24,7 @@ from ncca_scale.storage.arrays import zarr_store
 from ncca_scale.views.base import View
 from ncca_scale.views.checks import pickle_refused, report_absent
 from ncca_scale.views.conventions import ATTRIBUTES
-from ncca_scale.views.locations import is_web, is_zarr, open_file
+from ncca_scale.views.locations import is_web, is_zarr, open_file, slashed
 from ncca_scale.views.table import PIECE_BYTES, band_rows
 
 METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
@@ -49,6 +49,10 @@ class ZarrNode:
             return cls(storage.locate(store.path), opened.path, zipped=True)
         return cls(store, opened.path)
 
+    @property
+    def name(self) -> str:
+        return (self.path or slashed(str(self.store))).rpartition("/")[2]
+
     def at(self, member: str) -> "ZarrNode":
         return replace(self, path=f"{self.path}/{member}".strip("/"))
 
@@ -60,7 +64,7 @@ class ZarrNode:
                 return above
         elif isinstance(self.store, str) and not self.zipped:
             with suppress(OSError):
-                if is_zarr(folder := self.store.rpartition("/")[0]):
+                if is_zarr(folder := slashed(self.store).rpartition("/")[0]):
                     return ZarrNode(folder)
         return None
 

@@ -9,13 +9,14 @@ import numpy as np
 from ncca_scale.errors import InputError
 from ncca_scale.views.base import Dimension, RowIds
 from ncca_scale.views.checks import listed
-from ncca_scale.views.columns import given_names
+from ncca_scale.views.columns import explicit_names
 from ncca_scale.views.context import Context, Labels
 from ncca_scale.views.conventions import PACKING, coordinate_ids, seconds_in
-from ncca_scale.views.dimensions import coordinate_digest, sample_axis
+from ncca_scale.views.dimensions import sample_axis
+from ncca_scale.views.grids import Coordinate, dimension, is_degrees
 from ncca_scale.views.objects.arrays import MemoryIds, is_instance
 from ncca_scale.views.objects.frames import series_labels
-from ncca_scale.views.staging import as_ids
+from ncca_scale.views.staging import as_ids, pack
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,35 @@ def is_annotated(source: Any) -> bool:
     )
 
 
+def with_owner(source: Any, name: str) -> Any:
+    """Return the matrix of a sliced AnnData as a part of it, and anything else as it is."""
+    if is_instance(source, "anndata", "Raw"):
+        raise InputError(f"{name} is the raw of an AnnData. Pass adata.raw.to_adata().")
+    reference = getattr(source, "__dict__", {}).get("_view_args")
+    if reference is None or is_instance(source, "pandas", "DataFrame"):
+        return source
+    part = AnnDataPart(
+        reference.parent, "/".join([reference.attrname, *filter(None, reference.keys)])
+    )
+    if reference.attrname == "layers" and part.member == "layers":  # Where anndata 0.13 keeps X.
+        part = AnnDataPart(reference.parent)
+    # A slice of the matrix inherits the reference, though its rows are others.
+    whole = _matrix(part.adata, part.member)
+    if type(whole) is not type(source) or whole.shape != source.shape:
+        return source
+    if is_instance(source, "dask.array", "Array"):
+        return part if whole.name == source.name else source
+    pairs = zip(pack(whole).values(), pack(source).values(), strict=True)
+    return part if all(np.array_equal(a, b, a.dtype.kind == "f") for a, b in pairs) else source
+
+
+def _matrix(adata: Any, member: str) -> Any:
+    group, _, key = member.partition("/")
+    if member in ("X", "raw/X"):
+        return getattr(adata if member == "X" else adata.raw, "X", None)
+    return getattr(adata, group).get(key) if group in ("layers", "obsm") else None
+
+
 def take_apart(source: Any, context: Context) -> Annotated:
     if is_instance(source, "xarray", "DataArray", "Dataset"):
         return _from_xarray(source, context)
@@ -58,12 +88,7 @@ def take_apart(source: Any, context: Context) -> Annotated:
                 f"{context.name} is a MuData. Pass one of its modalities, as mdata[NAME]: "
                 f"{listed(list(adata.mod), 30)}."
             )
-    group, _, key = member.partition("/")
-    matrix = None
-    if member in ("X", "raw/X"):
-        matrix = getattr(adata if member == "X" else adata.raw, "X", None)
-    elif group in ("layers", "obsm"):
-        matrix = getattr(adata, group).get(key)
+    group, matrix = member.partition("/")[0], _matrix(adata, member)
     if matrix is None:
         choices = ["X"] * (adata.X is not None) + ["raw/X"] * (adata.raw is not None)
         choices += [f"{g}/{k}" for g in ("layers", "obsm") for k in getattr(adata, g) if k]
@@ -71,7 +96,7 @@ def take_apart(source: Any, context: Context) -> Annotated:
     columns = None
     if group != "obsm":
         names = (adata.raw if group == "raw" else adata).var_names
-        columns = given_names(as_ids(names, context.name).tolist())
+        columns = explicit_names(as_ids(names, context.name).tolist())
     return Annotated(matrix, MemoryIds(_obs_ids(adata, context), context.name), columns)
 
 
@@ -96,8 +121,8 @@ def annotated_labels(source: Any, context: Context) -> Labels:
 
 
 def _obs_ids(adata: Any, context: Context) -> Any:
-    wanted = context.options.id_column
-    return adata.obs[wanted].array if wanted in adata.obs else adata.obs_names
+    requested = context.options.id_column
+    return adata.obs[requested].array if requested in adata.obs else adata.obs_names
 
 
 def _samples_first(array: Any, context: Context) -> Any:
@@ -135,12 +160,13 @@ def _from_xarray(array: Any, context: Context) -> Annotated:
     if array.ndim == 2 and array.dims[1] in array.coords:
         names = array[array.dims[1]].values.tolist()
         columns = tuple(names) if all(isinstance(name, str) for name in names) else None
-    dims = tuple(
-        Dimension(
-            str(key), size, coordinate_digest(array[key].values) if key in array.coords else None
-        )
-        for key, size in array.sizes.items()
-    )
+    grid = array.dims[1:]
+    coordinates = {
+        str(key): Coordinate(each.dims, each.values, each.attrs)
+        for key, each in array.coords.items()
+        if key in grid or (is_degrees(str(key)) and each.dims and {*each.dims} <= {*grid})
+    }
+    dims = tuple(dimension(str(key), size, coordinates) for key, size in array.sizes.items())
     # A variable that is still in its file is read slice by slice; `data` would load it whole.
     in_file = array.chunks is None and not getattr(array.variable, "_in_memory", True)
     return Annotated(array.variable if in_file else array.data, ids, columns, dims)

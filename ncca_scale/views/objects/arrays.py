@@ -95,8 +95,7 @@ def _sparse_view(matrix: Any, name: str, **details: Any) -> View:
 
 
 def _ids(values: Any, name: str, start: int, stop: int) -> np.ndarray:
-    part = values[start:stop]
-    return as_ids(part.to_pylist() if hasattr(part, "to_pylist") else part, name)
+    return as_ids(values[start:stop], name)
 
 
 def _rows(array: np.ndarray, start: int, stop: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Arrow's columns as rows of numbers: what Parquet, polars and pyarrow have in common."""
 
+import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,14 +11,14 @@ import numpy as np
 import pyarrow as pa
 
 from ncca_scale.errors import InputError
-from ncca_scale.views.base import View
+from ncca_scale.views.base import RowIds, View
 from ncca_scale.views.checks import SELECTING, NoRowsError, ragged_vector
 from ncca_scale.views.columns import (
     SAMPLE_ROWS,
     Column,
     Kind,
+    explicit_names,
     feature_roles,
-    given_names,
     label_roles,
 )
 from ncca_scale.views.context import Context, Labels
@@ -53,7 +54,10 @@ def arrow_view(table: pa.Table, context: Context) -> View:
     if table.num_rows == 0:
         raise NoRowsError.of(context.name)
     roles = feature_roles(*_described(table, context), None)
-    ids = pandas_range(table.schema, len(table)) if roles.id is None else table[roles.id]
+    numbers = pandas_range(table.schema, len(table))
+    ids: RowIds | None = None if numbers is None else MemoryIds(numbers, context.name)
+    if roles.id is not None:
+        ids = RowIds(partial(_ids, table.select([roles.id]), context.name))
     features = with_codes(table.select(roles.values), roles.levels)
     first = first_row(features, context.name)
     # A null, which may be inside a vector, turns whole numbers into floats.
@@ -64,7 +68,7 @@ def arrow_view(table: pa.Table, context: Context) -> View:
         np.float64 if nulls else first.dtype,
         partial(_rows, features, context.name, first.shape[1]),
         columns=feature_names(features.schema),
-        ids=None if ids is None else MemoryIds(ids, context.name),
+        ids=ids,
         portable=False,
         tabular=True,
         levels=roles.levels,
@@ -86,7 +90,7 @@ def stream_view(tables: Iterable[pa.Table], selection: str | None, context: Cont
             features = with_codes(part.select(roles.values), roles.levels)
             ids: Any = numbers and numbers[done : done + len(part)]
             if roles.id is not None:
-                ids = part[roles.id].to_pylist()
+                ids = id_values(part, roles.id)
             rows = as_rows(features, context.name, done, width)
             yield rows, None if ids is None else as_ids(ids, context.name)
             done += len(part)
@@ -107,10 +111,23 @@ def stream_labels(tables: Iterable[pa.Table], selection: str | None, context: Co
         for position, name in zip(roles.values, names, strict=True):
             values = table[position].to_pylist()
             labels[name] += as_texts(values) if declared[position] else values
-        ids += [] if roles.id is None else table[roles.id].to_pylist()
+        ids += [] if roles.id is None else id_values(table, roles.id)
     found = ids or pandas_range(head.schema, len(labels[names[0]]))
     columns = {name: np.array(values, object) for name, values in labels.items()}
     return columns, None if found is None else as_ids(found, context.name)
+
+
+def id_values(table: Any, position: int) -> list[Any]:
+    """Return a column of ids. pandas stores its periods as counts from 1970."""
+    values, field = table[position].to_pylist(), table.schema[position]
+    stored = field.metadata or {}  # Until pandas has registered the type.
+    if stored.get(b"ARROW:extension:name") == b"pandas.period":
+        step = json.loads(stored[b"ARROW:extension:metadata"])["freq"]
+    elif not (step := getattr(field.type, "freq", None)):
+        return list(values)
+    import pandas
+
+    return [None if count is None else pandas.Period(ordinal=count, freq=step) for count in values]
 
 
 def _head(tables: Iterable[pa.Table], name: str) -> tuple[pa.Table, Iterator[pa.Table]]:
@@ -205,7 +222,7 @@ def kind_of(dtype: pa.DataType) -> Kind:
 
 def feature_names(fields: Sequence[pa.Field]) -> tuple[str, ...] | None:
     """Return the names of plain columns, unless they are pandas' 0, 1, 2..."""
-    names = given_names([field.name.strip() for field in fields])
+    names = explicit_names([field.name.strip() for field in fields])
     return None if kind_of(fields[0].type) == "vector" else names
 
 
@@ -267,6 +284,10 @@ def _numbers(column: pa.Array) -> np.ndarray:
 
 def _rows(features: pa.Table, name: str, width: int, start: int, stop: int) -> np.ndarray:
     return as_rows(features.slice(start, stop - start), name, start, width)
+
+
+def _ids(column: pa.Table, name: str, start: int, stop: int) -> np.ndarray:
+    return as_ids(id_values(column[start:stop], 0), name)
 
 
 def _has_nulls(column: Any) -> bool:

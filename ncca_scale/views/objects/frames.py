@@ -13,8 +13,8 @@ from ncca_scale.views.columns import (
     SAMPLE_ROWS,
     Column,
     Roles,
+    explicit_names,
     feature_roles,
-    given_names,
     label_roles,
 )
 from ncca_scale.views.context import Context, Labels
@@ -59,13 +59,17 @@ class FrameLayout:
     vectors: bool
 
     @classmethod
-    def of(cls, frame: Any, context: Context, indexed: bool) -> "FrameLayout":
+    def of(
+        cls, frame: Any, context: Context, indexed: bool, outranks: bool = False
+    ) -> "FrameLayout":
         columns = _describe(frame, context.name)
-        roles = feature_roles(columns, context, None, indexed and _outranks(frame.index))
+        roles = feature_roles(
+            columns, context, None, outranks or (indexed and _outranks(frame.index))
+        )
         return cls(roles, indexed, columns[roles.values[0]].kind == "vector")
 
     def names(self, frame: Any) -> tuple[str, ...] | None:
-        names = None if self.vectors else given_names(frame.columns[self.roles.values].tolist())
+        names = None if self.vectors else explicit_names(frame.columns[self.roles.values].tolist())
         return names and tuple(name.strip() for name in names)
 
     def ids(self, frame: Any) -> Any:

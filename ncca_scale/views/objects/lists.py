@@ -10,7 +10,7 @@ import numpy as np
 
 from ncca_scale.views.base import View
 from ncca_scale.views.context import Context
-from ncca_scale.views.locations import is_path, natural
+from ncca_scale.views.locations import Location, is_path, natural, slashed
 from ncca_scale.views.objects.arrays import array_view, is_instance
 from ncca_scale.views.parts import open_parts
 
@@ -22,7 +22,7 @@ def is_list_of_parts(source: Any) -> bool:
     if not isinstance(source, list | tuple) or not source:
         return False
     if is_path(source[0]):
-        return all(is_path(item) and _FILE.fullmatch(os.fspath(item)) for item in source)
+        return all(is_path(item) and _FILE.fullmatch(slashed(os.fspath(item))) for item in source)
     if not all(len(getattr(item, "shape", ())) > 1 for item in source):
         return False
     plain = isinstance(source[0], np.ndarray) or is_instance(source[0], "pandas", "DataFrame")
@@ -63,6 +63,8 @@ def _are_recordings(items: Sequence[Any], context: Context) -> bool:
 
 
 def _report_order(paths: list[str], context: Context) -> None:
+    if len({*map(Location.parse, paths)}) < len(paths):
+        context.warn(f"{context.name} names a file twice, so its rows are there twice.")
     numbered = len({re.sub(r"\d+", "", path) for path in paths}) == 1
     if numbered and paths != sorted(paths, key=natural):
         context.warn(

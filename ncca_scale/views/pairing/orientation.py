@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from ncca_scale.views.base import View
 from ncca_scale.views.checks import TRANSPOSE
 from ncca_scale.views.options import ReadOptions
-from ncca_scale.views.pairing.spellings import exact, folded, stem
+from ncca_scale.views.spellings import exact, stem, unprefixed
 
 _JUDGED_IDS = 2**18
 _FEWEST_SHARED = 3
@@ -65,5 +65,5 @@ def _shared(a: Sequence[str], b: Sequence[str]) -> bool:
         return False
     if len({*map(exact, a)} & {*map(exact, b)}) >= needed:
         return True
-    ours, theirs = ({key(text) for text in side for key in (folded, stem)} for side in (a, b))
+    ours, theirs = ({key(text) for text in side for key in (unprefixed, stem)} for side in (a, b))
     return len(ours & theirs) >= needed

@@ -13,8 +13,8 @@ from ncca_scale.runtime.progress import logger
 from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import View
 from ncca_scale.views.checks import TRANSPOSE, listed
-from ncca_scale.views.context import Expected
-from ncca_scale.views.dimensions import shared_dimension
+from ncca_scale.views.context import Context, Expected
+from ncca_scale.views.dimensions import report_second_axis, shared_dimension
 from ncca_scale.views.objects.lists import is_recordings
 from ncca_scale.views.options import DETECT, ReadOptions
 from ncca_scale.views.pairing.matching import BY_POSITION, HashedIds, examples, rows_for
@@ -124,10 +124,14 @@ def _opened(
             job_context(source, f"view {name}", job, options, expected.get(name)),
             sample_dim=dimension,
             recordings=recordings,
+            aside=frozenset(aside) - {*ignored},
         )
         for name, source in sources.items()
     ]
     views = [open_for(job, *each) for each in zip(sources.values(), contexts, strict=True)]
+    views = _without_group_ids(views, contexts, job)
+    if not expected:
+        report_second_axis(views, options.sample_dim or (), job.warn)
     met = {name for context in contexts for name in context.ignored}
     if not expected and (unknown := [name for name in ignored if name not in met]):
         job.warn(f"No view has the columns {listed(unknown)} that were to be ignored.")
@@ -148,21 +152,35 @@ def _opened(
     return views
 
 
+def _without_group_ids(views: list[View], contexts: list[Context], job: Job) -> list[View]:
+    """A column that was set aside names the rows only if none of its values is repeated."""
+    aside = {
+        at: HashedIds(views[at]) for at, c in enumerate(contexts) if c.aside_ids and views[at].ids
+    }
+    repeated = {at: ids for at, ids in aside.items() if ids.repeats()}
+    if len({ids.hashes.tobytes() for ids in repeated.values()}) > 1:
+        job.warn(
+            f"The column {listed([*contexts[min(repeated)].aside_ids])} differs between the views, "
+            "yet rows were paired by position, since its values are repeated. Check their order."
+        )
+    return [replace(view, ids=None) if at in repeated else view for at, view in enumerate(views)]
+
+
 def _found(
     views: list[View], job: Job, options: ReadOptions
 ) -> tuple[list[View], list[np.ndarray | None]]:
     """Note how each view is paired, and return its row for each of the leader's, if they differ."""
     leader = next((view for view in views if view.ids), views[0])
-    hashed, marked, found = HashedIds(leader), [], []
+    hashed, labelled, found = HashedIds(leader), [], []
     for view in views:
         rows, how = None, "position"
         if view.ids and view is not leader:
             rows, how = rows_for(hashed, HashedIds(view), options, job.warn)
         if how == "position":
             _check_positions(leader, view, views)
-        marked.append(view if view is leader else replace(view, paired_by=how))
+        labelled.append(view if view is leader else replace(view, paired_by=how))
         found.append(rows)
-    return _reported(marked, leader), found
+    return _reported(labelled, leader), found
 
 
 def _reported(views: list[View], leader: View) -> list[View]:
@@ -175,11 +193,11 @@ def _reported(views: list[View], leader: View) -> list[View]:
 
 def _with_ids_of(known: View, view: View, rows: np.ndarray, job: Job) -> View:
     """Return a stand-in that has the ids of ``known``, and then those of some rows of ``view``."""
-    wanted = np.zeros(view.n_rows, bool)
-    wanted[rows] = True
+    requested = np.zeros(view.n_rows, bool)
+    requested[rows] = True
     batches = (
         (np.zeros((len(ids), 1), bool), ids)
-        for part in (known, subset(view, wanted.__getitem__))
+        for part in (known, subset(view, requested.__getitem__))
         for span in Partition.of_size(part.n_rows, 2**16)
         if part.ids and len(ids := part.ids.read(*span))
     )
@@ -224,14 +242,14 @@ def _matched(view: View, rows: np.ndarray, job: Job) -> View:
     return reordered(view, rows, job)
 
 
-def _check_id_column(view: View, wanted: str, job: Job) -> None:
+def _check_id_column(view: View, requested: str, job: Job) -> None:
     if view.ids is None and view.columns is not None:
         raise InputError(
-            f"{view.name} has no column {wanted!r} to take ids from. "
+            f"{view.name} has no column {requested!r} to take ids from. "
             f"It has {listed(view.columns, 10)}."
         )
     if view.ids is None:
-        job.warn(f"{view.name} has no ids, so rows were paired by position, not by {wanted!r}.")
+        job.warn(f"{view.name} has no ids, so rows were paired by position, not by {requested!r}.")
 
 
 def _report_hidden_ids(view: View, views: list[View], job: Job) -> None:

@@ -31,8 +31,9 @@ def stem(text: str) -> str:
     return _SUFFIX.sub("", folded(text))
 
 
-def duration(seconds: float, text: str) -> str:
-    return text and f"{float(text) * seconds:.12g}"
+def unprefixed(text: str) -> str:
+    """R puts an X before a name that begins with a digit."""
+    return re.sub(r"^x(?=[\d-])", "", folded(text))
 
 
 def time_zone(text: str) -> str | None:
@@ -44,6 +45,7 @@ def time_zone(text: str) -> str | None:
 # Each rule has a key for either side, and says how the ids differ. The mildest comes first.
 LOOSE_RULES: tuple[tuple[Key, Key, str], ...] = (
     (folded, folded, "case or punctuation"),
+    (unprefixed, unprefixed, "the X that R puts before a digit"),
     (stem, folded, "a suffix"),
     (folded, stem, "a suffix"),
     (stem, stem, "a suffix"),
