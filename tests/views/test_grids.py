@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from ncca_scale import CCA, load
+from ncca_scale import CCA, NCCA, load
 from ncca_scale.errors import InputError
 from ncca_scale.views import ReadOptions, Schema, open_new, open_paired, open_training
 
@@ -93,6 +93,12 @@ def test_a_stored_model_aligns_lazy_fields(tmp_path):
     model.save(tmp_path / "model")
     lazy = load(tmp_path / "model").transform(FIELD[:, ::-1].chunk(time=15))
     np.testing.assert_allclose(lazy.compute(), model.transform(FIELD), atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::ncca_scale.NCCAWarning")
+def test_a_compact_model_keeps_the_grid():
+    small = NCCA(1).fit(FIELD, OTHER).compact()
+    np.testing.assert_array_equal(small.transform(FIELD[:, ::-1]), small.transform(CELLS))
 
 
 def test_parts_are_aligned_with_the_first(tmp_path, read):

@@ -183,6 +183,9 @@ SPELLINGS = [
     (1, unicodedata.normalize("NFD", "Orléans"), ""),
     (1, "ORLÉANS\u200b", "merged: 'Orléans', 'ORLÉANS"),
     (2, "L’Aigle", ""),
+    (1, "Orl\néans", "merged: 'Orléans', 'Orl"),
+    (1, "<b>Orléans</b>", "merged: 'Orléans', '<b>"),
+    (0, "**Le Mans**", "merged: 'Le Mans', '**"),
 ]
 
 
@@ -211,6 +214,11 @@ def test_levels_whose_case_has_a_meaning_are_kept_apart(texts, job):
     x, _ = open_training({"x": with_text(texts), "y": DATA}, job, STRICT)
     assert x.read(0, 24)[:, 1:].sum(axis=0).tolist() == [8, 8, 8]
     assert "kept apart" in job.warnings[0]
+
+
+def test_a_level_that_runs_on_is_named(job):
+    open_training({"x": with_text(["Orléans\tnote", *CITIES[1:]]), "y": DATA}, job, STRICT)
+    assert "the levels 'Orléans', 'Orléans\\tnote'" in job.warnings[0]
 
 
 def test_a_schema_that_has_two_spellings_keeps_both():
