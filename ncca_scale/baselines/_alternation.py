@@ -16,7 +16,7 @@ from ncca_scale.neighbors.affinity import Affinity, affinity
 from ncca_scale.neighbors.extension import regression
 from ncca_scale.reduce.moments import Moments, moments_of
 from ncca_scale.runtime.job import Job, current_job
-from ncca_scale.runtime.plan import Problem
+from ncca_scale.runtime.problem import Problem
 from ncca_scale.storage.checkpoint import Checkpoint
 from ncca_scale.views.batching import pieces
 

@@ -10,7 +10,8 @@ from ncca_scale.fitting.description import Fit, Learned, Method
 from ncca_scale.fitting.feature_cca import Sums, as_learned
 from ncca_scale.linalg.sampling import sample_of
 from ncca_scale.methods.kernel_cca import task_bytes
-from ncca_scale.runtime.plan import BATCH_BYTES, Problem
+from ncca_scale.runtime.plan import BATCH_BYTES
+from ncca_scale.runtime.problem import Problem
 from ncca_scale.stages.features import Features, Fourier, Identity, Nystrom
 
 

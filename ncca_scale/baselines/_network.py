@@ -16,7 +16,7 @@ from ncca_scale.fitting import checks
 from ncca_scale.fitting.description import Fit, Learned, Method
 from ncca_scale.methods.kernel_cca import task_bytes
 from ncca_scale.methods.training import Learner
-from ncca_scale.runtime.plan import Problem
+from ncca_scale.runtime.problem import Problem
 from ncca_scale.stages.base import NamedArrays
 from ncca_scale.stages.network import Network
 from ncca_scale.storage.blocks import Block, write_block

@@ -11,9 +11,9 @@ from PIL import Image
 from ncca_scale import storage
 from ncca_scale.datasets._idx import read_digits
 from ncca_scale.errors import InputError
+from ncca_scale.partition import Partition, group_by
 from ncca_scale.runtime.job import open_job
 from ncca_scale.storage.arrays import create_array, write_rows, zarr_store
-from ncca_scale.storage.partition import Partition, group_by
 from ncca_scale.storage.publish import publishing
 
 _CHUNK_ROWS = 5000

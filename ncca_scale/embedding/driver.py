@@ -14,6 +14,7 @@ from ncca_scale.errors import InputError
 from ncca_scale.model import MemoryArrays, Model, keep
 from ncca_scale.model.arrays import embedding_part
 from ncca_scale.outputs import write_embedding
+from ncca_scale.partition import Partition
 from ncca_scale.reduce.moments import Moments, moments_of
 from ncca_scale.runtime.job import Job, open_job
 from ncca_scale.runtime.resources import Resources
@@ -21,7 +22,6 @@ from ncca_scale.runtime.runner import active_client, open_runner
 from ncca_scale.runtime.use_plan import embedding_block_bytes
 from ncca_scale.stages.chain import Chain
 from ncca_scale.stages.listing import chain_of
-from ncca_scale.storage.partition import Partition
 from ncca_scale.views import (
     Confounds,
     Imputer,

@@ -12,9 +12,9 @@ from ncca_scale.kernels import EMPTY
 from ncca_scale.methods.pairs import Evidence
 from ncca_scale.neighbors.base import Neighbors, Page, ids_of, make_keys
 from ncca_scale.neighbors.scan import Scan
+from ncca_scale.partition import Partition, group_by
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Block, write_block
-from ncca_scale.storage.partition import Partition, group_by
 from ncca_scale.views import View
 
 _COMPILED_PAIRS = 10**8

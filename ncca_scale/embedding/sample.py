@@ -14,9 +14,9 @@ from ncca_scale.errors import ModelError
 from ncca_scale.folds import units_of_sample
 from ncca_scale.linalg.panel import Panel, Tall
 from ncca_scale.model import Model
+from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Arrays, write_block
-from ncca_scale.storage.partition import Partition
 from ncca_scale.views import Rows, View, spread_rows, take_rows
 
 _MOST_BYTES, _PART_BYTES = 48 * 2**20, 6 * 2**20

@@ -13,7 +13,8 @@ from ncca_scale.model.arrays import Contents
 from ncca_scale.reduce.pca import Reduction
 from ncca_scale.reduce.projecting import Reduced
 from ncca_scale.runtime.job import Job, current_job
-from ncca_scale.runtime.plan import Plan, Problem
+from ncca_scale.runtime.plan import Plan
+from ncca_scale.runtime.problem import Problem
 from ncca_scale.stages.base import Stage
 from ncca_scale.stages.normalize import Normalizer
 from ncca_scale.storage import PathLike
@@ -59,7 +60,7 @@ class Fit:
     wide: WideFit | None = None
     normalizers: Mapping[str, Normalizer] = field(default_factory=dict)
     sampling_weights: View | None = None
-    """See `View.odds`."""
+    """See `View.sampling_weights`."""
     confounded: Mapping[str, Reduced] = field(default_factory=dict)
     """The views before the removal of their ``designs``, which every fold learns again."""
     designs: Views = field(default_factory=dict)

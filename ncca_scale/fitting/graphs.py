@@ -15,10 +15,10 @@ from ncca_scale.neighbors.base import ids_of, make_keys
 from ncca_scale.neighbors.choice import search_needs
 from ncca_scale.neighbors.extension import Extension
 from ncca_scale.neighbors.graph import Graph, Request, find_neighbors
+from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import current_job
-from ncca_scale.runtime.plan import Problem
+from ncca_scale.runtime.problem import Problem
 from ncca_scale.stages.smoother import KEYS, Smoother
-from ncca_scale.storage.partition import Partition
 from ncca_scale.views.selection import Keep
 
 

@@ -17,12 +17,12 @@ from ncca_scale.linalg.panel import Panel, Tall, rowwise, stored_panel, width
 from ncca_scale.neighbors.affinity import Kernel
 from ncca_scale.neighbors.graph import Graph
 from ncca_scale.neighbors.members import Members, PartialGraph
+from ncca_scale.partition import Partition
 from ncca_scale.reduce.normalize import normalized_view
 from ncca_scale.reduce.projecting import project
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import Plan, make_plan
 from ncca_scale.storage.blocks import Block, write_block
-from ncca_scale.storage.partition import Partition
 from ncca_scale.views import subset
 
 _FEWEST_COMPLETE = 60

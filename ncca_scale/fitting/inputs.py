@@ -11,8 +11,8 @@ from ncca_scale.fitting.description import Fit, FitArguments, FitSpec, Learned, 
 from ncca_scale.fitting.incomplete import Samples
 from ncca_scale.fitting.reducing import as_view
 from ncca_scale.linalg.panel import name_for, stored_panel
+from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job
-from ncca_scale.storage.partition import Partition
 from ncca_scale.views import (
     Confounds,
     View,
@@ -83,7 +83,7 @@ def open_inputs(job: Job, spec: FitSpec, arguments: FitArguments) -> Inputs:
             samples = replace(samples, views={v: replace(r, confounds=d) for (v, r), d in own})
             views = dict(samples.leading)
     weights = None if groups is None else _sampling_weights(job, groups)
-    views = {name: replace(view, odds=weights) for name, view in views.items()}
+    views = {name: replace(view, sampling_weights=weights) for name, view in views.items()}
     unpaired = {
         v: _unpaired(job, spec, v, rows, views[v]) for v, rows in arguments.unpaired.items()
     }

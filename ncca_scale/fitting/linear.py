@@ -12,7 +12,7 @@ from ncca_scale.methods.cca import ridge_cca
 from ncca_scale.methods.plcca import SMALLEST_VALUE, plcca
 from ncca_scale.neighbors.affinity import affinity
 from ncca_scale.reduce.moments import moments
-from ncca_scale.runtime.plan import Problem
+from ncca_scale.runtime.problem import Problem
 from ncca_scale.stages.features import Linear
 
 

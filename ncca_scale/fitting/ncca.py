@@ -19,7 +19,8 @@ from ncca_scale.linalg.tolerances import AT_SCALE, ROUGH, THOROUGH, Tolerances
 from ncca_scale.methods.ncca import Settings, Solution, ncca
 from ncca_scale.neighbors.graph import Graph
 from ncca_scale.neighbors.masking import masked
-from ncca_scale.runtime.plan import BATCH_BYTES, Problem
+from ncca_scale.runtime.plan import BATCH_BYTES
+from ncca_scale.runtime.problem import Problem
 from ncca_scale.stages.smoother import Smoother, blended
 from ncca_scale.views.selection import Keep
 

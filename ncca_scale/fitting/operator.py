@@ -13,8 +13,8 @@ from ncca_scale.linalg.panel import Derived, read_range
 from ncca_scale.methods.coupling import Coupling
 from ncca_scale.model import Model
 from ncca_scale.model.arrays import as_tall
+from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import stage
-from ncca_scale.storage.partition import Partition
 
 
 @stage("assemble")

@@ -14,15 +14,16 @@ from ncca_scale.fitting.description import Fit, FitSpec, Views
 from ncca_scale.fitting.wide import reduce_together, wide_shapes
 from ncca_scale.linalg.panel import Panel, name_for, read_range, store
 from ncca_scale.model.arrays import RECENT_BYTES
+from ncca_scale.partition import Partition
 from ncca_scale.reduce.moments import moments
 from ncca_scale.reduce.normalize import fit_normalizer, normalized_view
 from ncca_scale.reduce.pca import COVARIANCE_COLUMNS, reduce_view
 from ncca_scale.reduce.projecting import Reduced, project
 from ncca_scale.runtime.job import Job, current_job
-from ncca_scale.runtime.plan import BATCH_BYTES, MIN_BLOCK_ROWS, Plan, Problem, make_plan
+from ncca_scale.runtime.plan import BATCH_BYTES, MIN_BLOCK_ROWS, Plan, make_plan
+from ncca_scale.runtime.problem import Problem
 from ncca_scale.runtime.resources import Resources
 from ncca_scale.stages.normalize import Normalizer
-from ncca_scale.storage.partition import Partition
 from ncca_scale.views import View
 
 Change = Callable[[int, View], View]
@@ -84,7 +85,7 @@ def reduced(job: Job, plan: Plan, spec: FitSpec, views: Views, unpaired: Views) 
             for how, (_, kind) in zip(spec.reductions, _with_kinds(spec, views), strict=True)
         ]
         folder = job.folder(f"fit-{name_for(*keys, spec.wide)}")
-        sampling_weights = next(iter(views.values())).odds
+        sampling_weights = next(iter(views.values())).sampling_weights
         fit = Fit(
             folder, plan, spec.seed, {}, normalizers=normalizers, sampling_weights=sampling_weights
         )

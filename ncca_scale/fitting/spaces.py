@@ -20,7 +20,8 @@ from ncca_scale.methods.metric import MOST_LANDMARKS, refined, unit_metric
 from ncca_scale.reduce.moments import moments
 from ncca_scale.reduce.projecting import Reduced
 from ncca_scale.runtime.job import stage
-from ncca_scale.runtime.plan import BATCH_BYTES, Problem
+from ncca_scale.runtime.plan import BATCH_BYTES
+from ncca_scale.runtime.problem import Problem
 from ncca_scale.stages.base import NamedArrays, Stage
 from ncca_scale.stages.features import Features, Identity, Nystrom, Projection
 from ncca_scale.storage.blocks import Block, write_block

@@ -15,14 +15,15 @@ from ncca_scale.fitting.description import Wide, WideFit
 from ncca_scale.linalg.csr import add_product
 from ncca_scale.linalg.totals import added, total
 from ncca_scale.methods.wide_cca import Matrices, wide_cca
+from ncca_scale.partition import Partition
 from ncca_scale.reduce.moments import moments_of, summed
 from ncca_scale.reduce.pca import Reduction, check_spread, warn_of_units
 from ncca_scale.reduce.projecting import Reduced, project, save_reducer
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.plan import BATCH_BYTES, Plan, ViewShape
+from ncca_scale.runtime.plan import BATCH_BYTES, Plan
+from ncca_scale.runtime.problem import ViewShape
 from ncca_scale.stages.reducer import Reducer, unit_scales
 from ncca_scale.storage.blocks import Arrays, Block, write_block
-from ncca_scale.storage.partition import Partition
 from ncca_scale.views import Rows, View
 from ncca_scale.views.batching import batches, step_rows, unit_length
 from ncca_scale.views.staging import pack, unpack

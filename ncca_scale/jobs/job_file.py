@@ -61,8 +61,8 @@ def read_job(path: str) -> JobFile:
     shared = document.read(JobSettings, "The top level", top, near=known)
     cluster = document.read(ClusterOptions, "[cluster]", document.take("cluster"))
     tables["inputs"] = inputs = document.take("inputs")
-    given = {key: inputs.pop(key) for key in keys_of(ReadOptions) if key in inputs}
-    reading = document.read(ReadOptions, "[inputs]", given) if given else None
+    keys = {key: inputs.pop(key) for key in keys_of(ReadOptions) if key in inputs}
+    reading = document.read(ReadOptions, "[inputs]", keys) if keys else None
     steps, problems = list(_steps(document)), document.problems
     if left := [*document.take("inputs"), *document.take("method")]:
         problems.append(f"In [inputs] and [method], the keys {', '.join(left)} need a [fit] table.")

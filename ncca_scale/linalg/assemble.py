@@ -10,11 +10,11 @@ from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.operators import Factored
 from ncca_scale.linalg.panel import Panel, store
 from ncca_scale.linalg.routes import Routes
+from ncca_scale.partition import Partition, group_by
 from ncca_scale.runtime.job import current_job, stage
 from ncca_scale.runtime.plan import operator_block_entries
 from ncca_scale.storage.blocks import Arrays
 from ncca_scale.storage.exchange import Exchange, Parcel
-from ncca_scale.storage.partition import Partition, group_by
 
 
 @stage("assemble")

@@ -12,8 +12,8 @@ from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.operators import NewTransport, Sink
 from ncca_scale.linalg.panel import Derived, Source, Tall
 from ncca_scale.linalg.routes import LocalTransport, Transport
+from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job
-from ncca_scale.storage.partition import Partition
 
 _Place = tuple[int, tuple[int, int]]
 """A block's number in the stack; its matrix, and its number there."""

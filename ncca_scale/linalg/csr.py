@@ -14,11 +14,11 @@ from scipy import sparse
 from ncca_scale import storage
 from ncca_scale.linalg.panel import Panel, Tall, name_for, store
 from ncca_scale.linalg.routes import Routes, Transport, aligned, as_columns
+from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import current_job
 from ncca_scale.runtime.plan import COMPILED_TERMS
 from ncca_scale.storage.blocks import Block, write_block
 from ncca_scale.storage.memory import remembered
-from ncca_scale.storage.partition import Partition
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ import numpy as np
 from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.panel import Panel, Source
 from ncca_scale.linalg.routes import LocalTransport, Transport
+from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job, serial_job
 from ncca_scale.storage.blocks import Block, write_block
-from ncca_scale.storage.partition import Partition
 
 Sink = Callable[[int, np.ndarray], Any]
 """Takes one block of the product, inside the task that finishes it."""

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xxhash
 
+from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import current_job
 from ncca_scale.storage.blocks import Block, write_block
-from ncca_scale.storage.partition import Partition
 
 _STEP_ROWS = 4096
 

@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.threads import wait_for_turn
 from ncca_scale.storage.blocks import Arrays, Block, write_block
 from ncca_scale.storage.exchange import Exchange, Parcel
 from ncca_scale.storage.memory import remembered
-from ncca_scale.storage.partition import Partition
 
 _LINE_BYTES = 64
 

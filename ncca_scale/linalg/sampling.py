@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from ncca_scale.linalg.panel import Tall
+from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job
-from ncca_scale.storage.partition import Partition
 
 
 def row_hashes(numbers: np.ndarray, seed: int) -> np.ndarray:

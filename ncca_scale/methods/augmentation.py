@@ -5,7 +5,7 @@ from threadpoolctl import threadpool_limits
 
 from ncca_scale.neighbors.base import positions_of
 from ncca_scale.neighbors.scan import Scan
-from ncca_scale.storage.partition import group_by
+from ncca_scale.partition import group_by
 
 _NEIGHBORHOOD = 48
 _OWN_SHARE = 0.7

@@ -42,7 +42,7 @@ class WideSolution:
 def wide_cca(
     rows: Products, variances: Matrices, ridges: Sequence[float], count: int, needed: int, seed: int
 ) -> WideSolution:
-    """Return up to ``count`` variates, of which the first ``needed`` have settled."""
+    """Return up to ``count`` variates, of which the first ``needed`` have converged."""
     rng, views = np.random.default_rng(seed), range(len(variances))
     steps = [
         ((v > 0) / (v + r))[:, None].astype("f4") for v, r in zip(variances, ridges, strict=True)

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ncca_scale.linalg.panel import Derived, Tall, read_range
-from ncca_scale.storage.partition import Partition
+from ncca_scale.partition import Partition
 
 RECENT_BYTES = 2**26
 

@@ -13,9 +13,9 @@ from ncca_scale.errors import ModelError, NCCAError
 from ncca_scale.linalg.panel import Derived, Tall, read_range
 from ncca_scale.model.arrays import Contents, as_tall
 from ncca_scale.model.cache import PAGES
+from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.arrays import create_array, read_plain_chunk, write_plain_chunk
-from ncca_scale.storage.partition import Partition
 
 Specs = dict[str, dict[str, Any]]
 

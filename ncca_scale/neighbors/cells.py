@@ -7,7 +7,7 @@ import numpy as np
 
 from ncca_scale.neighbors.base import Neighbors, Page
 from ncca_scale.neighbors.scan import Scan
-from ncca_scale.storage.partition import Partition
+from ncca_scale.partition import Partition
 
 NO_CELL = 2**16 - 1
 """In a row's probes, after the last."""

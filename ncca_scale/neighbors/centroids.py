@@ -4,7 +4,7 @@ import numpy as np
 
 from ncca_scale.neighbors.cells import Cells, Reach, nearest_cells
 from ncca_scale.neighbors.scan import Scan
-from ncca_scale.storage.partition import group_by
+from ncca_scale.partition import group_by
 
 _BRANCHES = 32
 _SPLIT_STEPS = 5

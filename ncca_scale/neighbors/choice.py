@@ -6,7 +6,8 @@ import numpy as np
 
 from ncca_scale.neighbors.nndescent import widest_list
 from ncca_scale.neighbors.pilot import MAX_PROBES, MAX_RANKED, Pilot, cell_sample_rows
-from ncca_scale.runtime.plan import SMALL_ROWS, Plan, SearchNeeds
+from ncca_scale.runtime.plan import SMALL_ROWS, Plan
+from ncca_scale.runtime.problem import SearchNeeds
 
 # One comparison of pynndescent's, with its scattered reads and heaps, in rows scanned by GEMM;
 # times the comparisons that each pair in a list costs over all iterations.

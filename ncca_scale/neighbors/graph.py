@@ -18,12 +18,12 @@ from ncca_scale.neighbors.pilot import Pilot, run_pilot
 from ncca_scale.neighbors.scan import Scan
 from ncca_scale.neighbors.twins import settle_ties
 from ncca_scale.neighbors.visits import Visits
+from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import Limits, Plan
 from ncca_scale.runtime.progress import logger
 from ncca_scale.storage.blocks import Arrays, Block, write_block
 from ncca_scale.storage.exchange import Exchange
-from ncca_scale.storage.partition import Partition
 
 _ATTEMPTS = 3
 # The views deal a cell's rows to pages differently, so that twins in all stay connected.

@@ -8,7 +8,7 @@ import numpy as np
 from ncca_scale.neighbors.base import Neighbors
 from ncca_scale.neighbors.cells import NO_CELL, Cells, Reach, nearest_cells
 from ncca_scale.neighbors.scan import Scan, nearest_first
-from ncca_scale.storage.partition import Partition, group_by
+from ncca_scale.partition import Partition, group_by
 
 # With this many queries for each cell, it pays to read the pages twice, so that every query has
 # met its nearest cell before any other.

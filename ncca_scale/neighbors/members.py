@@ -12,8 +12,8 @@ from ncca_scale.linalg.routes import Routes
 from ncca_scale.neighbors.affinity import Affinity
 from ncca_scale.neighbors.extension import Extension, applied
 from ncca_scale.neighbors.graph import Graph
+from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import current_job, stage
-from ncca_scale.storage.partition import Partition
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from ncca_scale.linalg.panel import Panel
 from ncca_scale.neighbors.base import Page, Queries, make_keys, positions_of
 from ncca_scale.neighbors.cells import Cells, Reach
 from ncca_scale.neighbors.centroids import probable_cells
+from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Arrays, Block, write_block
 from ncca_scale.storage.exchange import Exchange, dealt
-from ncca_scale.storage.partition import Partition
 
 FIELDS = ("rows", "probes", "keys")
 

@@ -7,7 +7,7 @@ neighbours, and balancing could not undo such hubs. Each twin gets a window of i
 import numpy as np
 
 from ncca_scale.neighbors.base import Neighbors, ids_of
-from ncca_scale.storage.partition import group_by
+from ncca_scale.partition import group_by
 
 
 def settle_ties(found: Neighbors, own: np.ndarray, rng: np.random.Generator) -> np.ndarray:

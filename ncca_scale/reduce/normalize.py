@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from ncca_scale.linalg.totals import added, total
+from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job
 from ncca_scale.stages.normalize import Normalizer
 from ncca_scale.storage.blocks import Arrays
-from ncca_scale.storage.partition import Partition
 from ncca_scale.views import Rows, View
 from ncca_scale.views.batching import batches, step_rows
 

@@ -9,16 +9,17 @@ import numpy as np
 from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.linalg.panel import Panel
+from ncca_scale.partition import Partition
 from ncca_scale.reduce.axes import principal_axes, without_rounding
 from ncca_scale.reduce.moments import Moments, moments_of, summed
 from ncca_scale.reduce.projecting import Reduced, project, save_reducer
 from ncca_scale.reduce.randomized import Covariance, leading_directions, pca_width, suits_float32
 from ncca_scale.reduce.sample import Sample, Span, Stream, project_checking
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.plan import SMALL_ROWS, ViewShape
+from ncca_scale.runtime.plan import SMALL_ROWS
+from ncca_scale.runtime.problem import ViewShape
 from ncca_scale.runtime.progress import logger
 from ncca_scale.stages.reducer import Reducer, unit_scales
-from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import Rows, View
 from ncca_scale.views.batching import batches, pieces, step_rows, unit_length
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ncca_scale.linalg.panel import Panel
+from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job
 from ncca_scale.stages.reducer import Reducer
 from ncca_scale.storage.blocks import Block, write_block
-from ncca_scale.storage.partition import Partition
 from ncca_scale.views import View, with_confounds
 from ncca_scale.views.batching import batches
 

@@ -12,10 +12,10 @@ from scipy import sparse
 from ncca_scale import storage
 from ncca_scale.linalg.csr import add_product
 from ncca_scale.linalg.totals import added, total
+from ncca_scale.partition import Partition
 from ncca_scale.reduce.moments import Moments
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Arrays, Block, write_block
-from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import Rows
 
 Span = tuple[int, int]
@@ -23,7 +23,7 @@ Stream = Callable[[Span], Iterator[Rows]]
 
 _POWER_STEPS = 6
 _MAX_POWER_STEPS = 30
-_CHEAP_PASS = 2e7  # Stored values. Passes this small go on until the subspace has settled.
+_CHEAP_PASS = 2e7  # Stored values. Passes this small go on until the subspace converges.
 
 
 @dataclass(frozen=True)

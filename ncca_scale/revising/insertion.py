@@ -16,6 +16,7 @@ from ncca_scale.neighbors.affinity import Kernel
 from ncca_scale.neighbors.base import ids_of, make_keys, positions_of
 from ncca_scale.neighbors.cells import Cells, nearest_cells
 from ncca_scale.neighbors.extension import quotient, weighted
+from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import BATCH_BYTES
 from ncca_scale.stages.base import through
@@ -23,7 +24,6 @@ from ncca_scale.stages.listing import chain_of
 from ncca_scale.stages.smoother import KEYS, Smoother
 from ncca_scale.storage.blocks import write_block
 from ncca_scale.storage.exchange import Exchange, dealt
-from ncca_scale.storage.partition import Partition
 from ncca_scale.views.batching import pieces
 
 _PAGE_ROWS = 2**15

@@ -20,7 +20,8 @@ from ncca_scale.methods.kernel_cca import feature_sums, origin, task_bytes
 from ncca_scale.model import Model
 from ncca_scale.revising.insertion import Seen
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.plan import Problem, ViewShape, make_plan
+from ncca_scale.runtime.plan import make_plan
+from ncca_scale.runtime.problem import Problem, ViewShape
 from ncca_scale.stages.base import NamedArrays
 from ncca_scale.stages.features import Identity, Linear, Nystrom, Projection
 from ncca_scale.stages.listing import chain_of

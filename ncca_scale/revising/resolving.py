@@ -13,14 +13,15 @@ from ncca_scale.linalg.panel import Panel, Tall, store, stored_panel, width
 from ncca_scale.model import Model
 from ncca_scale.model.arrays import as_tall
 from ncca_scale.neighbors.base import ids_of
+from ncca_scale.partition import Partition
 from ncca_scale.reduce.projecting import Reduced
 from ncca_scale.revising.insertion import Seen
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.plan import Problem, ViewShape, make_plan
+from ncca_scale.runtime.plan import make_plan
+from ncca_scale.runtime.problem import Problem, ViewShape
 from ncca_scale.stages.listing import chain_of
 from ncca_scale.stages.smoother import KEYS, Smoother
 from ncca_scale.storage.exchange import Exchange, dealt
-from ncca_scale.storage.partition import Partition
 
 
 def solved_again(

@@ -19,6 +19,7 @@ from ncca_scale.linalg.panel import Derived, Tall, read_range, rowwise, store
 from ncca_scale.linalg.sampling import sample_of
 from ncca_scale.model import Model
 from ncca_scale.model.arrays import Contents, as_tall
+from ncca_scale.partition import Partition
 from ncca_scale.revising.insertion import Seen, inserted, look_up
 from ncca_scale.revising.lineage import successor
 from ncca_scale.revising.maps import relearned
@@ -35,7 +36,6 @@ from ncca_scale.runtime.job import Job
 from ncca_scale.stages.base import through
 from ncca_scale.stages.chain import Chain
 from ncca_scale.stages.listing import array_names, chain_of, entries_of, listed
-from ncca_scale.storage.partition import Partition
 from ncca_scale.views import View
 
 Changes = tuple[dict[str, Chain], dict[str, Any]]

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ncca_scale import storage
+from ncca_scale.partition import group_by
 from ncca_scale.storage.blocks import Arrays, Block, Link, write_block
-from ncca_scale.storage.partition import group_by
 
 Parcels = Iterable[tuple[int, Arrays]]
 """Receivers, each with named arrays. A receiver may come again, with other names."""

@@ -15,8 +15,8 @@ from ncca_scale.fitting.description import FitSpec, Views
 from ncca_scale.fitting.spaces import linear_variates, usual_rank
 from ncca_scale.folds import Fold, Split, of_sample
 from ncca_scale.linalg.sampling import row_hashes
+from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job, current_job
-from ncca_scale.storage.partition import Partition
 from ncca_scale.tuning import search, steps
 from ncca_scale.tuning.families import FAMILIES, LINEAR, NETWORK, PLAIN, family
 from ncca_scale.tuning.tuner import Candidate, Result, Tuner

@@ -77,7 +77,7 @@ class View:
     reshaped: str | None = None  # "transposed" or "long form", if they were not its rows.
 
     confounds: "View | None" = None  # The same rows of a `Confounds` design.
-    odds: "View | None" = None  # For each row, how likely a network is to be shown it.
+    sampling_weights: "View | None" = None  # For each row, how likely a network is to be shown it.
     allows_gaps: bool = False  # `read` lets NaN through.
     schema: Any = None  # The `Schema` whose columns these are, once it has been applied.
     scratch: Any = None  # A temporary folder that has to last as long as the view.

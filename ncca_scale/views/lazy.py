@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ncca_scale.storage.partition import Partition
+from ncca_scale.partition import Partition
 from ncca_scale.views.base import Rows, View
 from ncca_scale.views.checks import warn_now
 from ncca_scale.views.features.conforming import encoded, treated

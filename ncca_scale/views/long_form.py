@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ncca_scale.errors import InputError
-from ncca_scale.storage.partition import Partition
+from ncca_scale.partition import Partition
 from ncca_scale.views.base import View
 from ncca_scale.views.checks import listed, table_shape
 from ncca_scale.views.context import Context

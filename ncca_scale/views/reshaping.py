@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from ncca_scale.errors import InputError
+from ncca_scale.partition import Partition
 from ncca_scale.runtime.progress import logger
 from ncca_scale.storage.exchange import Exchange, dealt
-from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import View
 from ncca_scale.views.checks import table_shape
 from ncca_scale.views.columns import explicit_names

@@ -52,7 +52,7 @@ def subset(view: View, keep: Keep) -> View:
         ids=RowIds(partial(kept.each, view.ids.read), view.ids.seconds) if view.ids else None,
         origin=Origin((view.origin or view).n_rows, partial(kept.each, view.input_rows)),
         confounds=view.confounds and subset(view.confounds, keep),
-        odds=view.odds and subset(view.odds, keep),
+        sampling_weights=view.sampling_weights and subset(view.sampling_weights, keep),
     )
 
 

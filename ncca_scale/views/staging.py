@@ -9,9 +9,9 @@ import numpy as np
 
 from ncca_scale import storage
 from ncca_scale.errors import InputError
+from ncca_scale.partition import Partition
 from ncca_scale.storage.blocks import Block, write_block
 from ncca_scale.storage.exchange import Exchange, Parcel, Parcels
-from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import RowIds, Rows, View
 from ncca_scale.views.checks import NoRowsError, listed
 from ncca_scale.views.context import Context

@@ -4,7 +4,7 @@ import numpy as np
 
 from ncca_scale.linalg.panel import name_for, stored_panel
 from ncca_scale.linalg.sampling import sample_of
-from ncca_scale.storage.partition import Partition
+from ncca_scale.partition import Partition
 
 
 def test_different_inputs_have_different_names():

@@ -8,7 +8,7 @@ from ncca_scale.linalg.chebyshev import Chebyshev
 from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.operators import Assembled, InStrips
 from ncca_scale.linalg.svd import randomized_svd
-from ncca_scale.storage.partition import Partition
+from ncca_scale.partition import Partition
 
 
 def solve(job, dense, rank, compiled=False, max_steps=200, strip_width=0, span=None):

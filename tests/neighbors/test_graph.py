@@ -14,7 +14,8 @@ from ncca_scale.neighbors.cells import NO_CELL, Reach, nearest_cells
 from ncca_scale.neighbors.centroids import probable_cells
 from ncca_scale.neighbors.choice import choose, search_needs
 from ncca_scale.neighbors.pilot import Pilot, cell_count
-from ncca_scale.runtime.plan import Plan, Problem, ViewShape
+from ncca_scale.runtime.plan import Plan
+from ncca_scale.runtime.problem import Problem, ViewShape
 from ncca_scale.runtime.resources import Resources
 
 K = 10

@@ -14,7 +14,7 @@ from ncca_scale.neighbors.base import ids_of, make_keys
 from ncca_scale.neighbors.cells import Cells
 from ncca_scale.neighbors.index import Index
 from ncca_scale.neighbors.scan import Scan
-from ncca_scale.storage.partition import Partition
+from ncca_scale.partition import Partition
 
 
 def nearest(queries, rows, k, compiled=True):

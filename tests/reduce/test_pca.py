@@ -9,9 +9,9 @@ from scipy.spatial.distance import pdist
 from sklearn.decomposition import PCA
 from sklearn.preprocessing import normalize, scale
 
+from ncca_scale.partition import Partition
 from ncca_scale.reduce import pca, randomized
 from ncca_scale.reduce.pca import Reduction, reduce_view
-from ncca_scale.storage.partition import Partition
 from ncca_scale.views import memory_view
 from tests.dense import assert_same_columns
 

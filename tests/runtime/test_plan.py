@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from ncca_scale import NCCA
 from ncca_scale.errors import PlanError
 from ncca_scale.neighbors.choice import search_needs
-from ncca_scale.runtime.plan import MIB, Problem, ViewShape, make_plan
+from ncca_scale.runtime.plan import MIB, make_plan
+from ncca_scale.runtime.problem import Problem, ViewShape
 from ncca_scale.runtime.resources import Resources
 from tests.dense import curved_pairs, in_blocks
 

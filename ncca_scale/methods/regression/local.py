@@ -7,8 +7,8 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 from ncca_scale.methods.regression.ridge import distinct, median_distance, squared_distances
+from ncca_scale.partition import group_by
 from ncca_scale.stages.features import Nystrom
-from ncca_scale.storage.partition import group_by
 from ncca_scale.views.batching import pieces
 
 _CELL_ROWS, _MOST_CELL_ROWS = 1400, 3000

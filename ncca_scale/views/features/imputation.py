@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ncca_scale.storage.partition import group_by
+from ncca_scale.partition import group_by
 from ncca_scale.views.table import PIECE_BYTES, Rows
 
 _RANK = 256

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ncca_scale.errors import InputError, require
-from ncca_scale.storage.partition import Partition
+from ncca_scale.errors import InputError
+from ncca_scale.partition import Partition
 from ncca_scale.views.base import RowIds, View
 from ncca_scale.views.checks import listed
 from ncca_scale.views.columns import explicit_names
@@ -131,9 +131,9 @@ def _series(column: Any, start: int, stop: int | None) -> Any:
     if not is_group(column):
         values = column[start:stop]
         return pandas.Series(values if values.dtype.kind in "biuf" else as_texts(values.tolist()))
+    import anndata
     from xarray.core.indexing import BasicIndexer
 
-    anndata = require("anndata", "hdf5", "Reading an AnnData's categories or nullable columns")
     rows = anndata.experimental.read_elem_lazy(column)[BasicIndexer((slice(start, stop),))]
     return pandas.Series(rows.tolist() if isinstance(rows, np.ndarray) else rows.array)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ncca_scale.storage.partition import Partition
+from ncca_scale.partition import Partition
 from ncca_scale.views.base import Rows, View
 from ncca_scale.views.context import Context
 from ncca_scale.views.staging import side_by_side, stage

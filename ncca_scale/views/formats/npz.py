@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ncca_scale import storage
-from ncca_scale.storage.partition import Partition
+from ncca_scale.partition import Partition
 from ncca_scale.views.base import View
 from ncca_scale.views.checks import check_whole
 from ncca_scale.views.context import Context, Labels

@@ -9,7 +9,7 @@ import numpy as np
 import xxhash
 
 from ncca_scale.errors import InputError
-from ncca_scale.storage.partition import Partition
+from ncca_scale.partition import Partition
 from ncca_scale.views.checks import TRANSPOSE, Warn, listed
 from ncca_scale.views.dimensions import SAMPLE_DIM
 from ncca_scale.views.limits import MAX_MATCHED_ROWS

@@ -8,9 +8,9 @@ from uuid import uuid4
 import numpy as np
 
 from ncca_scale.errors import InputError
+from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.progress import logger
-from ncca_scale.storage.partition import Partition
 from ncca_scale.views.base import View
 from ncca_scale.views.checks import TRANSPOSE, listed
 from ncca_scale.views.context import Context, Expected

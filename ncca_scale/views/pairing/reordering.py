@@ -7,10 +7,10 @@ from uuid import uuid4
 import numpy as np
 
 from ncca_scale import storage
+from ncca_scale.partition import Partition, group_by
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Block, write_block
 from ncca_scale.storage.exchange import Exchange
-from ncca_scale.storage.partition import Partition, group_by
 from ncca_scale.views.base import Origin, View
 from ncca_scale.views.staging import Piece, copied, pack, staged_view, unpack, write_pieces
 from ncca_scale.views.table import piece_rows, stack

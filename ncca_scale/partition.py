@@ -1,4 +1,4 @@
-"""Rows cut into consecutive blocks."""
+"""Private: rows cut into consecutive blocks."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
