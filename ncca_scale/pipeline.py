@@ -19,8 +19,9 @@ from ncca_scale.fitting.description import Fit, FitArguments, FitSpec, Learned, 
 from ncca_scale.fitting.inputs import Inputs, open_inputs
 from ncca_scale.fitting.orientation import alignment, signs
 from ncca_scale.fitting.outliers import warn_of_outliers
-from ncca_scale.fitting.reducing import problem_of, reduced, resolved
-from ncca_scale.folds import Split, make_split
+from ncca_scale.fitting.reducing import as_view, problem_of, reduced, resolved
+from ncca_scale.folds.dependence import make_split
+from ncca_scale.folds.split import Split
 from ncca_scale.linalg.panel import Panel, rowwise
 from ncca_scale.linalg.sampling import sample_of
 from ncca_scale.model import (
@@ -38,12 +39,13 @@ from ncca_scale.runtime.resources import Resources
 from ncca_scale.stages.base import through
 from ncca_scale.stages.chain import Chain, Rotation
 from ncca_scale.stages.listing import listed
-from ncca_scale.validation.held_out import FEWEST_PAIRS, check_fit, masked_for_check, warn_of
+from ncca_scale.validation.cross_fitting import folds_of, masked_for_check
+from ncca_scale.validation.judging import Judge, Search
 from ncca_scale.validation.significance import noise_floor
 from ncca_scale.views import View, encoded, fingerprint, pairing_of, with_confounds
 
-Tuning = Callable[[Job, Views, Split], tuple[FitSpec, dict[str, Any]]]
-"""Chooses the fit to run, and gives JSON values to store with its model."""
+Tuning = Callable[[Job, Views, Split], tuple[FitSpec, Search]]
+"""Chooses the fit to run."""
 
 
 def run_fit(spec: FitSpec, arguments: FitArguments, tune: Tuning | None = None) -> Model:
@@ -52,30 +54,27 @@ def run_fit(spec: FitSpec, arguments: FitArguments, tune: Tuning | None = None) 
     with open_job(spec.work_dir, workspace_key(spec, arguments)) as job:
         # 1. Open and pair the views, and settle the settings and the block size.
         inputs = open_inputs(job, spec, arguments)
-        split, notes = _split(job, spec, inputs, bool(tune)), dict[str, Any]()
-        if tune and split:
-            spec, notes = tune(job, inputs.views, split)
+        split, search = None, Search()
+        if tune:
+            split = _split(job, spec, inputs, inputs.views)
+            spec, search = tune(job, inputs.views, split)
         spec = resolved(spec, inputs.views, job.runner.resources)
         plan = _resumable_plan(job, spec, inputs.views)
         old = arguments.align_to and _under_old_model(job, spec, arguments, inputs)
 
         # 2. Learn the reducers, then the method's stages on the rows that those give.
         fit = reduced(job, plan, spec, inputs.views, inputs.unpaired)
-        checked = split if spec.check and "held_out" not in notes else None
+        judge = None
+        if spec.check and inputs.is_paired:
+            split = split or _split(job, spec, inputs, _to_survey(fit, inputs.views))
+            judge = Judge(spec, inputs, split, folds_of(split), search)
         with _inputs_inspected(spec, fit, inputs.views):
-            masked = masked_for_check(fit, checked) if checked and not inputs.samples else fit
+            is_masked = judge and not (inputs.samples or search.cross)
+            masked = masked_for_check(fit, judge.folds) if judge and is_masked else fit
             learned = inputs.learn(spec.method, masked)
 
-        # 3. Learn them again, on shuffled pairs and without some.
-        if spec.significance:
-            notes |= noise_floor(fit, spec.method, inputs, learned)
-        held = check_fit(fit, spec, learned, checked) if checked else notes.pop("held_out", None)
-        if held:
-            warn_of(job, held, tuned=bool(tune))
-            notes["held_out"] = held
-
-        # 4. End each chain with a rotation, and store the chains with the training rows.
-        info = _info(spec, fit, inputs, learned) | notes
+        # 3. End each chain with a rotation.
+        info = _info(spec, fit, inputs, learned) | search.info
         with job.stage("orient"):
             embeddings = [_embedding(fit, learned, view) for view in fit.views]
             if arguments.align_to and old:
@@ -83,8 +82,19 @@ def run_fit(spec: FitSpec, arguments: FitArguments, tune: Tuning | None = None) 
                 info["aligned_to"] = arguments.align_to.info["id"]
             else:
                 rotation = signs(job, embeddings[0])
+
+        # 4. Learn again without each fold, and on shuffled pairs.
+        if judge:
+            info |= judge(fit, learned, embeddings, rotation)
+        if spec.significance:
+            info |= noise_floor(fit, spec.method, inputs, learned, split)
+            info.setdefault("n_significant", int((learned.values > info["noise_floor"]).sum()))
+
+        # 5. Store the chains with the training rows.
+        with job.stage("orient"):
             info["chains"], contents = listed(_chains(fit, learned, rotation))
-            contents |= {**learned.arrays, **_training_rows(fit, inputs, embeddings, rotation)}
+            contents |= learned.arrays
+            contents |= _training_rows(fit, inputs, split, embeddings, rotation)
         if arguments.out is not None:
             return write_model(job, arguments.out, info, contents, arguments.overwrite)
         with job.stage("save"):
@@ -99,21 +109,26 @@ def plan_fit(spec: FitSpec, sources: Mapping[str, Any], resources: Resources | N
         return make_plan(problem, resources, spec.block_rows)
 
 
-def _split(job: Job, spec: FitSpec, inputs: Inputs, tuned: bool) -> Split | None:
-    views = [*inputs.views.values()]
-    if tuned and not inputs.is_paired:
+def _split(job: Job, spec: FitSpec, inputs: Inputs, views: Views) -> Split:
+    if not inputs.is_paired:
         raise InputError(
             "Too few samples have every view to choose settings on. Use MultiNCCA, or fewer views."
         )
-    if not (tuned or (spec.check and inputs.is_paired and views[0].n_rows >= FEWEST_PAIRS)):
-        return None
-    with job.stage("tune" if tuned else "self-check"):
-        return make_split(job, views, inputs.groups, spec.seed)
+    with job.stage("folds"):
+        return make_split(job, [*views.values()], inputs.groups, spec.seed)
+
+
+def _to_survey(fit: Fit, views: Views) -> Views:
+    """Many rows are read as they were reduced, which saves a pass over the input."""
+    if not fit.plan.is_large:
+        return views
+    reduced = (fit.confounded or fit.views).items()
+    return {v: replace(as_view(each.rows), confounds=fit.designs.get(v)) for v, each in reduced}
 
 
 def workspace_key(spec: FitSpec, arguments: FitArguments) -> str | None:
     """Return a digest of all that decides the blocks, or None if some of it cannot be told."""
-    if spec.work_dir is None:
+    if spec.work_dir is None or not arguments.resumable:
         return None
     sources = [*arguments.sources.values(), *arguments.unpaired.values()]
     prints = [fingerprint(source, spec.read_options) for source in sources]
@@ -221,12 +236,15 @@ def _chains(fit: Fit, learned: Learned, rotation: np.ndarray) -> dict[str, Chain
 
 
 def _training_rows(
-    fit: Fit, inputs: Inputs, embeddings: Sequence[Panel], rotation: np.ndarray
+    fit: Fit, inputs: Inputs, split: Split | None, embeddings: Sequence[Panel], rotation: np.ndarray
 ) -> Contents:
     """Return what a model keeps of them: their embedding, and samples, reduced and as they were."""
     views = {name: with_confounds(view) for name, view in inputs.views.items()}
     size = sample_size([*views.values()], fit.n_rows)
-    contents = draw_sample(fit.job, views, inputs.groups, size, fit.seed)
+    units = split.clusters(np.arange(fit.n_rows)) if split and split.kind == "copies" else None
+    contents = draw_sample(
+        fit.job, views, inputs.groups if units is None else units, size, fit.seed
+    )
     if not inputs.is_paired:
         del contents[RUNS]
     references = sample_of(fit.job, fit.rows, REFERENCE_ROWS, fit.seed)

@@ -61,7 +61,7 @@ class ACE(NeighborEstimator):
         verbose: bool = False,
         random_state: Any = 0,
         normalize: Any = None,
-        check: bool = False,
+        check: bool = True,
         missing: str | None = None,
         significance: bool = False,
     ) -> None:

@@ -65,7 +65,7 @@ class DCCA(TwoViewEstimator):
         verbose: bool = False,
         random_state: Any = 0,
         normalize: Any = None,
-        check: bool = False,
+        check: bool = True,
         missing: str | None = None,
         significance: bool = False,
     ) -> None:

@@ -32,7 +32,7 @@ class _KernelCCA(TwoViewEstimator):
         verbose: bool = False,
         random_state: Any = 0,
         normalize: Any = None,
-        check: bool = False,
+        check: bool = True,
         missing: str | None = None,
         significance: bool = False,
     ) -> None:

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from ncca_scale.cli import options, reading, settings
-from ncca_scale.cli.printing import print_fields
+from ncca_scale.cli.printing import print_fields, print_verdict
 
 
 def add_parser(subparsers: Any) -> None:
@@ -48,4 +48,12 @@ def run(args: argparse.Namespace) -> None:
     }
     step = training(args, settings=settings.settings_from(args), **more)
     shared = JobSettings(args.out, args.work_dir, reading.read_options(args), args.overwrite)
-    print_fields(run_step(step, shared, options.cluster_options(args)))
+    result = run_step(step, shared, options.cluster_options(args))
+    print_result(result, args.out)
+
+
+def print_result(result: dict[str, Any], model: str) -> None:
+    from ncca_scale.model import read_model
+
+    print_verdict(read_model(model).info)
+    print_fields(result)

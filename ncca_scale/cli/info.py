@@ -4,10 +4,10 @@ import argparse
 from typing import Any
 
 from ncca_scale.cli import options
-from ncca_scale.cli.printing import print_fields, print_json, print_table, size_of
+from ncca_scale.cli.printing import print_fields, print_json, print_table, print_verdict, size_of
 
 _SUMMARY = (
-    "held_out",
+    *("held_out", "summary"),
     *("method", "id", "package_version", "n_rows", "n_components", "singular_values"),
     *("noise_floor", "n_significant", "recall", "residual", "converged", "balance_error"),
 )
@@ -35,6 +35,7 @@ def run(args: argparse.Namespace) -> None:
         fields[f"view {letter}"] = f"{view['n_columns']} columns, reduced to {view['dims']}"
     for letter, search in info.get("search", {}).items():
         fields[f"search {letter}"] = f"{search['method']}: {search['reason']}"
+    print_verdict(info)
     print_fields(fields)
     print("\nsettings")
     print_fields({f"  {name}": value for name, value in info["settings"].items()})

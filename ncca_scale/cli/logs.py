@@ -70,8 +70,13 @@ def _progress_lines() -> Listener:
         if event.kind == "advance":
             if time.monotonic() - last < _PROGRESS_SECONDS:
                 return
-            fields = {"stage": event.stage, "done": event.done, "total": event.total}
-            logger.info("%(stage)s: %(done)d of %(total)d tasks so far", fields, extra=fields)
+            fields = {
+                "stage": event.stage,
+                "done": event.done,
+                "total": event.total,
+                "unit": event.unit,
+            }
+            logger.info("%(stage)s: %(done)d of %(total)d %(unit)s so far", fields, extra=fields)
         last = time.monotonic()
 
     return listen

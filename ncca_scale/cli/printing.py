@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
+from textwrap import fill
 from typing import Any
 
 
@@ -9,10 +10,21 @@ def print_json(content: Any) -> None:
     print(json.dumps(content, indent=2, default=lambda value: value.tolist()))
 
 
+def print_verdict(info: Mapping[str, Any]) -> None:
+    """Print a model's summary, or why it has none."""
+    from ncca_scale.validation.summary import COLUMNS, method_note, text_rows, why_no_summary
+
+    if "summary" in info:
+        print_table(("component", *COLUMNS), text_rows(info["summary"]))
+    print(fill(method_note(info) if "summary" in info else why_no_summary(info), 100), end="\n\n")
+
+
 def print_fields(fields: Mapping[str, Any]) -> None:
     """Print one name and value a line, leaving out the values that are None."""
     if held := fields.get("held_out"):
-        fields = _held_out(held) | {k: value for k, value in fields.items() if k != "held_out"}
+        fields = {**_held_out(held), **fields}
+    hidden = "held_out", "summary", *(("n_significant",) if _is_unsupported(fields) else ())
+    fields = {name: value for name, value in fields.items() if name not in hidden}
     width = max(map(len, fields), default=0)
     for name, value in fields.items():
         if value is not None:
@@ -51,6 +63,8 @@ def _held_out(held: Mapping[str, Any]) -> dict[str, str]:
     return {
         "held-out correlation": line(held["total"], held["correlations"]),
         "  of linear CCA": line(held["linear_total"], held["linear"]),
-        "  by chance": f"up to {held['chance']:.2f} each, on {held['n_rows']:,} pairs held out "
-        f"by {held['split']}",
     }
+
+
+def _is_unsupported(fields: Mapping[str, Any]) -> bool:
+    return bool((fields.get("summary") or {}).get("unsupported"))

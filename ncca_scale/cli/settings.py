@@ -54,7 +54,7 @@ def add_settings(
     for title, settings in GROUPS.items():
         group = parser.add_argument_group(f"settings: {title}")
         for name, setting in settings.items():
-            if only is None or name in only:
+            if name in only if only else title != "tuning":
                 flag = f"--{setting.flag or name}".replace("_", "-")
                 how: Any = {"dest": name, "default": argparse.SUPPRESS, "help": setting.help}
                 group.add_argument(flag, **how, **_parsing(name, setting))

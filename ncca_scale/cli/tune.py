@@ -4,12 +4,13 @@ import argparse
 from typing import Any
 
 from ncca_scale.cli import options, reading, settings
-from ncca_scale.cli.fit import add_training, training
-from ncca_scale.cli.printing import print_fields, print_json, print_table
+from ncca_scale.cli.fit import add_training, print_result, training
+from ncca_scale.cli.printing import print_json, print_table
+from ncca_scale.runtime.progress import timing_command
 
 
 def add_parser(subparsers: Any) -> None:
-    summary = "find the best model by held-out correlation, and fit it"
+    summary = "find the best model on held-out pairs, and fit it"
     parser = options.add_command(subparsers, "tune", summary, run)
     options.add_step(subparsers, parser, "Tune")
     add_training(parser)
@@ -25,12 +26,17 @@ def add_parser(subparsers: Any) -> None:
     )
     parser.add_argument("--effort", type=float, metavar="E", help="0.25 is quick (default: 1)")
     names = "n_components", "search", "recall", "metric", "check", "significance", "random_state"
-    settings.add_settings(subparsers, parser, names)
+    settings.add_settings(subparsers, parser, (*names, "scoring", "time_limit"))
     reading.add_read_options(parser)
     options.add_cluster_options(parser, work_dir="MODEL.work")
 
 
 def run(args: argparse.Namespace) -> None:
+    with timing_command():
+        _tune(args)
+
+
+def _tune(args: argparse.Namespace) -> None:
     from ncca_scale.jobs.steps import JobSettings, run_step
 
     chosen = settings.settings_from(args)
@@ -49,4 +55,4 @@ def run(args: argparse.Namespace) -> None:
     else:
         print_table(("the best of", "score"), result["families"].items())
     print()
-    print_fields({k: value for k, value in result.items() if k not in ("cv_results", "families")})
+    print_result({k: v for k, v in result.items() if k not in ("cv_results", "families")}, args.out)

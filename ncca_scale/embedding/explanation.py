@@ -62,6 +62,10 @@ class _Cross:
         return np.divide(self.products, lengths, out=np.zeros_like(lengths), where=lengths > 0)
 
 
+def column_correlations(rows: Rows, embedding: np.ndarray) -> np.ndarray:
+    return _Cross.of(rows.astype(float), embedding.astype(float)).correlations
+
+
 def explaining_needs(model: Model) -> Needs:
     widest = max(view["n_columns"] for view in model.info["views"].values())
     shuffled = min(_SHUFFLED_BYTES, 8 * _SHUFFLED_ROWS * widest)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ncca_scale.errors import ModelError
-from ncca_scale.folds import units_of_sample
+from ncca_scale.folds.sampled import units_of_sample
 from ncca_scale.linalg.panel import Panel, Tall
 from ncca_scale.model import Model
 from ncca_scale.partition import Partition

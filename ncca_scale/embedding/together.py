@@ -21,7 +21,7 @@ Combine = Callable[[Sequence[np.ndarray]], np.ndarray]
 def evidence_of(model: Model) -> Evidence:
     info = model.info
     if held := info.get("held_out") or info.get("compacted", {}).get("full_held_out"):
-        correlations = np.clip(held["correlations"], 0, _HIGHEST)
+        correlations = np.clip(held.get("unrotated", held["correlations"]), 0, _HIGHEST)
     else:
         correlations = np.clip(info["singular_values"], 0, _HIGHEST_IN_TRAINING)
     return Evidence(correlations, model.arrays.read("rotation"))

@@ -93,7 +93,7 @@ class TwoViewEstimator(Fitted):
             block_rows=self._block_rows,
             normalize=own.normalize,
             wide=self._wide(own, method),
-            check=own.check,
+            check=own.check or own.significance,
             significance=own.significance,
         )
 

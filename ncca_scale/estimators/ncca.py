@@ -85,9 +85,9 @@ class NCCA(NeighborEstimator):
         Penalty on the local-linear slope, as a share of the mean squared neighbour distance.
     check : bool
         **Checks.**
-        Measure the fit on held-out pairs, beside linear CCA: ``info_["held_out"]``.
+        Judge each component on held-out pairs, for `summary`.
     significance : bool
-        Find the noise floor by shuffling the pairing: ``info_["n_significant"]``.
+        Also find the singular values' noise floor, by shuffling: ``info_["noise_floor"]``.
     search : {"auto", "exact", "scan", "nndescent"}
         **Running.**
     recall : float

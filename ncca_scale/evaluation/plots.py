@@ -14,6 +14,7 @@ from ncca_scale.evaluation.pictures import figures
 from ncca_scale.evaluation.pictures.colours import colour_by
 from ncca_scale.evaluation.pictures.sample import chosen_rows, opened
 from ncca_scale.linalg.panel import read_range
+from ncca_scale.methods.inference import LEVEL
 from ncca_scale.model.arrays import Arrays, as_tall
 from ncca_scale.views import View, read_labels, take_rows
 from ncca_scale.views.batching import dense, step_rows
@@ -53,22 +54,34 @@ def plot_embedding(
 
 
 def plot_held_out(model: Any) -> Figure:
-    """Draw each component's held-out correlation, beside linear CCA's and the level of chance."""
-    if not (held := model._fitted().info.get("held_out")):
+    """Draw each component's held-out correlation and its limits, beside linear CCA's."""
+    if not (held := (info := model._fitted().info).get("held_out")):
         raise InputError(
-            "This model has not checked itself. Fit it with check=True, on at least 60 pairs."
+            "This model has not checked itself. Fit it with check=True, on at least 15 pairs."
         )
-    return figures.held_out(held["correlations"], held["linear"], held["chance"])
+    return figures.held_out(held, info.get("summary"))
 
 
 def plot_loadings(
-    model: Any, view: str | int = "x", *, components: int = 4, top: int = 8
+    model: Any,
+    view: str | int = "x",
+    *,
+    components: int = 4,
+    top: int = 8,
+    interval: float | None = None,
 ) -> Figure:
-    """Draw the ``top`` columns of a view for each of the first ``components``."""
-    values = model.loadings(view).to_numpy()[:, : settings.whole("components", components)]
-    return figures.loadings(
-        values, column_labels(model._driver(view)), settings.whole("top", top), 2
-    )
+    """Draw the ``top`` columns of a view for each of the first ``components``.
+
+    With an ``interval``, a column of a real component is starred if its limits leave out 0.
+    """
+    count, top = settings.whole("components", components), settings.whole("top", top)
+    values, limits = model.loadings(view).to_numpy()[:, :count], None
+    if interval is not None:
+        table = model.loadings(view, interval=interval)
+        limits = np.array([table[side].to_numpy()[:, :count] for side in ("low", "high")])
+        if "summary" in model.info_:
+            limits[:, :, model.summary().p_value.to_numpy()[:count] >= LEVEL] = np.nan
+    return figures.loadings(values, column_labels(model._driver(view)), top, limits)
 
 
 def plot_predictions(

@@ -158,3 +158,4 @@ class FitArguments:
     """Whether a sample may lack some views."""
     tuning: Any = None
     """JSON values that say how the settings are to be chosen."""
+    resumable: bool = True

@@ -12,7 +12,8 @@ from ncca_scale.errors import InputError
 from ncca_scale.fitting.description import Fit, Learned, Method, Views
 from ncca_scale.fitting.graphs import Neighborhoods
 from ncca_scale.fitting.ncca import NCCAMethod
-from ncca_scale.folds import Numbering, shuffled_view
+from ncca_scale.folds.shuffles import shuffled_view
+from ncca_scale.folds.split import Numbering, looked_up
 from ncca_scale.linalg.panel import Panel, Tall, rowwise, stored_panel, width
 from ncca_scale.neighbors.affinity import Kernel
 from ncca_scale.neighbors.graph import Graph
@@ -63,7 +64,11 @@ class Samples:
 
     @property
     def leading(self) -> Views:
-        return _subsets(self.views, self.url, "leading")
+        return self.leading_of(self.views)
+
+    def leading_of(self, views: Views) -> Views:
+        """Return the same rows of other views, such as the embeddings."""
+        return _subsets(views, self.url, "leading")
 
     def numbers(self, view: str) -> np.ndarray:
         """Return the sample of each of a view's rows."""
@@ -80,7 +85,7 @@ class Samples:
         write_block(url, arrays)
         views = {}
         for at, (name, view) in enumerate(self.views.items()):  # A row keeps its own confounds.
-            own_order = partial(_stored, url, f"{at}")
+            own_order = partial(looked_up, url, f"{at}")
             design = view.confounds and shuffled_view(view.confounds, own_order)
             views[name] = replace(shuffled_view(view, own_order), confounds=design)
         return replace(self, views=views)
@@ -157,7 +162,7 @@ class _PartialNeighborhoods(Neighborhoods):
 
 def _subsets(views: Views, url: str, mask: str) -> Views:
     named = enumerate(views.items())
-    return {v: subset(rows, partial(_stored, url, f"{mask}-{at}")) for at, (v, rows) in named}
+    return {v: subset(rows, partial(looked_up, url, f"{mask}-{at}")) for at, (v, rows) in named}
 
 
 def _check_linked(names: list[str], present: np.ndarray) -> None:
@@ -177,7 +182,3 @@ def _for_rows(plan: Plan, n_rows: int) -> Plan:
 
 def _arrays(numbers: Mapping[str, Panel]) -> dict[str, np.ndarray | Tall]:
     return {f"{view}/samples": each for view, each in numbers.items()}
-
-
-def _stored(url: str, name: str, rows: np.ndarray) -> np.ndarray:
-    return np.asarray(Block(url)[name][rows])

@@ -29,6 +29,20 @@ def training_bytes(hidden: int, n_rows: int, widths: Sequence[int]) -> int:
     return min(_SAMPLE_BYTES, 4 * n_rows * sum(widths)) * 3 // 2 + 32 * len(widths) * hidden**2
 
 
+def regressing_steps(n_rows: int) -> int:
+    return int(np.clip(_REGRESSING_EPOCHS * n_rows // BATCH_ROWS, *_STEPS))
+
+
+def correlating_steps(n_rows: int, n_outputs: int) -> int:
+    batch = _batch_rows(n_outputs)
+    steps = int(np.clip(_CORRELATING_EPOCHS * n_rows // batch, *_STEPS))
+    return min(steps, max(_FEWEST_STEPS, _MOST_EPOCHS * n_rows // batch))
+
+
+def _batch_rows(n_outputs: int) -> int:
+    return max(BATCH_ROWS, 4 * n_outputs)
+
+
 def correlated_features(
     views: Sequence[Panel], sampling_weights: View | None, hidden: int, count: int, seed: int
 ) -> list[Network]:
@@ -65,9 +79,8 @@ def _linear_part(coordinates: Panel, embedding: Panel) -> np.ndarray:
 
 def _regress(hidden: int, seed: int, panels: Sequence[Panel]) -> Arrays:
     rows, *embeddings = _rows(panels, _chosen(panels, seed))
-    steps = int(np.clip(_REGRESSING_EPOCHS * len(rows) // BATCH_ROWS, *_STEPS))
     sizes = hidden, hidden, (hidden + 1) // 2
-    return fit_network(rows, _pooled(*embeddings), sizes, steps, seed).arrays
+    return fit_network(rows, _pooled(*embeddings), sizes, regressing_steps(len(rows)), seed).arrays
 
 
 def _pooled(own: np.ndarray, *partners: np.ndarray) -> np.ndarray:
@@ -84,15 +97,14 @@ def _pooled(own: np.ndarray, *partners: np.ndarray) -> np.ndarray:
 def _correlate(
     sizes: Sequence[int], sampling_weights: View | None, seed: int, panels: Sequence[Panel]
 ) -> Arrays:
-    chosen, batch = _chosen(panels, seed), max(BATCH_ROWS, 4 * sizes[-1])
+    chosen, batch = _chosen(panels, seed), _batch_rows(sizes[-1])
     views, spans = _rows(panels, chosen), zip(panels[0].partition, chosen, strict=True)
     own = (
         np.concatenate([sampling_weights.read(*span)[rows, 0] for span, rows in spans])
         if sampling_weights
         else None
     )
-    steps = int(np.clip(_CORRELATING_EPOCHS * len(views[0]) // batch, *_STEPS))
-    steps = min(steps, max(_FEWEST_STEPS, _MOST_EPOCHS * len(views[0]) // batch))
+    steps = correlating_steps(len(views[0]), sizes[-1])
     networks = enumerate(correlated_networks(views, sizes, batch, steps, seed, own))
     return {f"{at:02}{name}": a for at, each in networks for name, a in each.arrays.items()}
 

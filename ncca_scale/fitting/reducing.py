@@ -12,7 +12,7 @@ from ncca_scale.errors import InputError, PlanError
 from ncca_scale.fitting.confounding import components_without
 from ncca_scale.fitting.description import Fit, FitSpec, Views
 from ncca_scale.fitting.wide import reduce_together, wide_shapes
-from ncca_scale.linalg.panel import Panel, name_for, read_range, store
+from ncca_scale.linalg.panel import Panel, Tall, name_for, read_range, store
 from ncca_scale.model.arrays import RECENT_BYTES
 from ncca_scale.partition import Partition
 from ncca_scale.reduce.moments import moments
@@ -191,7 +191,7 @@ def _blocks(plan: Plan, view: View) -> Partition:
     return Partition.of_size(view.n_rows, max(plan.block_rows, MIN_BLOCK_ROWS))
 
 
-def as_view(rows: Panel) -> View:
+def as_view(rows: Tall) -> View:
     shape, size = (rows.partition.n_rows, *rows.layout[1]), rows.partition.size(0)
     return View.of("reduced rows", shape, np.float32, partial(read_range, rows), chunk_rows=size)
 

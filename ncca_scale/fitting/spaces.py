@@ -158,17 +158,22 @@ class Space:
             rank = self.rank or usual_rank(fit.n_rows)
             most = min(most, _ROWS_FOR_A_LANDMARK * max(rank, 1000))
             maps = self._landmarks(fit, rank)
-            ridges = [ridge or _KERNEL_RIDGE_ROWS / most for ridge in self.ridges]
+            ridges = self.absolute_ridges(dims, most)
         elif self.hidden:
             maps = correlated_features(fit.rows, fit.sampling_weights, self.hidden, count, fit.seed)
             most, ridges = min(most, _NETWORK_ROWS), [_NETWORK_RIDGE] * len(maps)
         else:
             maps = [*map(Identity, dims)]
-            shares = zip(self.ridges, dims, strict=True)
-            ridges = [(ridge or max(1e-3, d / most)) / d for ridge, d in shares]
+            ridges = self.absolute_ridges(dims, most)
         count = min(count, *(each.widths[-1] for each in maps))
         sums = Sums.gathered(fit.job, fit.rows, maps, most / fit.n_rows, fit.seed + 1, use_float32)
         return sums.solved(ridges, count)
+
+    def absolute_ridges(self, dims: Sequence[int], n_rows: int) -> list[float]:
+        """Return what is added to the variance of features that have no network in front."""
+        if self.kind == "kernel":
+            return [ridge or _KERNEL_RIDGE_ROWS / n_rows for ridge in self.ridges]
+        return [(r or max(1e-3, d / n_rows)) / d for r, d in zip(self.ridges, dims, strict=True)]
 
     def _landmarks(self, fit: Fit, rank: int) -> list[Nystrom]:
         size = min(_SAMPLE_ROWS, _SAMPLE_BYTES // (4 * sum(v.dims for v in fit.views.values())))

@@ -53,7 +53,7 @@ def run_demo(out: str | None, pairs: int, overwrite: bool, cluster: ClusterOptio
             model = ncca_scale.NCCACV(_COMPONENTS, effort=_EFFORT, work_dir=folder)
             model.fit(*views, out=f"{folder}/model")
         logger.info("demo: comparing with linear CCA")
-        linear = ncca_scale.CCA(_COMPONENTS).fit(train[0], train[1])
+        linear = ncca_scale.CCA(_COMPONENTS, check=False).fit(train[0], train[1])
         models = {"pixels": None, "linear CCA": linear, "NCCACV": model}
         with threadpool_limits(1):  # On a busy machine, such short loops only wait for each other.
             figures = {name: _measure(each, train, test) for name, each in models.items()}

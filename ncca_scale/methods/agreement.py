@@ -10,7 +10,6 @@ from ncca_scale.methods.cca import inverse_root
 
 # Embeddings are float32, so a direction with less of the variance than this is rounding.
 _ROUNDING = 1e-10
-_MOST_LAGS = 200
 _STRETCHES = 40
 
 
@@ -50,30 +49,11 @@ def agreement(embeddings: Sequence[np.ndarray]) -> Agreement:
     return Agreement(correlations, float(np.mean(totals)), errors)
 
 
-def pooled(folds: Sequence[Agreement]) -> Agreement:
-    return Agreement(
-        np.mean([each.correlations for each in folds], axis=0),
-        float(np.mean([each.total for each in folds])),
-        np.concatenate([each.errors for each in folds]) / len(folds),
-    )
-
-
 def decorrelated(rows: np.ndarray) -> np.ndarray:
     """Return centred rows times the inverse square root of their covariance."""
     centred = _centred(rows)
     covariance = centred.T @ centred / len(rows)
     return np.asarray(centred @ inverse_root(covariance, _ROUNDING * covariance.trace()))
-
-
-def independent_rows(f: np.ndarray, g: np.ndarray) -> float:
-    """Return how many independent rows these are worth to a correlation, by Bartlett's rule."""
-    f, g, inflation = _standardized(f), _standardized(g), 1.0
-    for lag in range(1, min(_MOST_LAGS, len(f) // 4)):
-        term = np.mean((f[lag:] * f[:-lag]).mean(axis=0) * (g[lag:] * g[:-lag]).mean(axis=0))
-        if term <= 0:
-            break
-        inflation += 2 * float(term)
-    return len(f) / inflation
 
 
 def _centred(rows: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from ncca_scale.neighbors.scan import Scan
 from ncca_scale.neighbors.twins import settle_ties
 from ncca_scale.neighbors.visits import Visits
 from ncca_scale.partition import Partition
-from ncca_scale.runtime.job import Job
+from ncca_scale.runtime.job import Job, current_job
 from ncca_scale.runtime.plan import Limits, Plan
 from ncca_scale.runtime.progress import logger
 from ncca_scale.storage.blocks import Arrays, Block, write_block
@@ -117,7 +117,7 @@ def _try_out(
             f"{request.name}/choice", lambda: vars(choose(search, pilot, plan, recall))
         )
         choice = Choice(**chosen)
-    logger.info("view %s: %s search, because %s", request.view, choice.method, choice.reason)
+    current_job().log("view %s: %s search, because %s", request.view, choice.method, choice.reason)
     return choice, None if choice.method == "exact" else pilot
 
 
@@ -154,7 +154,9 @@ def _search_until_met(
                 f"target of {recall}. Use search='exact', or fewer dimensions (pca)."
             )
             break
-        logger.info("view %s: recall %.3f is too low; searching harder", request.view, graph.recall)
+        current_job().log(
+            "view %s: recall %.3f is too low; searching harder", request.view, graph.recall
+        )
         choice = choice.harder()
     if request.others is None:
         return graph

@@ -4,9 +4,11 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from ncca_scale.linalg.totals import added, total
 from ncca_scale.partition import Partition
+from ncca_scale.reduce.pca import COVARIANCE_COLUMNS
 from ncca_scale.runtime.job import Job
 from ncca_scale.stages.normalize import Normalizer
 from ncca_scale.storage.blocks import Arrays
@@ -46,3 +48,15 @@ def _normalized(normalizer: Normalizer, raw: View, start: int, stop: int) -> Row
 
 def _rows_with(view: View, span: tuple[int, int]) -> Arrays:
     return {"rows": np.asarray(sum((rows != 0).sum(axis=0) for rows in batches(view, *span)))}
+
+
+def looks_like_counts(view: View) -> bool:
+    """They are never negative, are whole or often 0, and have a long tail or very many columns."""
+    rows = view.read(0, min(2000, step_rows(view.n_columns, view.density)))
+    values = rows.data if sparse.issparse(rows) else rows[rows != 0]
+    if view.n_columns < 3 or not len(values) or values.min() < 0:
+        return False
+    filled, tail = len(values) / np.prod(rows.shape), values.max() / np.median(values)
+    if (values % 1).any():
+        return bool(tail >= 30 and filled < 0.9)
+    return bool(tail >= 3 or view.n_columns > COVARIANCE_COLUMNS)

@@ -18,13 +18,13 @@ from ncca_scale.reduce.sample import Sample, Span, Stream, project_checking
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import SMALL_ROWS
 from ncca_scale.runtime.problem import ViewShape
-from ncca_scale.runtime.progress import logger
 from ncca_scale.stages.reducer import Reducer, unit_scales
 from ncca_scale.views.base import Rows, View
-from ncca_scale.views.batching import batches, pieces, step_rows, unit_length
+from ncca_scale.views.batching import batches, dense, pieces, step_rows, unit_length
 
 COVARIANCE_COLUMNS = 2048
 """Wider views get a randomized PCA, with no D×D matrix."""
+_SHORT_CELLS, _SMALLEST_ROOT = 2**20, 1e-6
 _FLOAT32_NOISE, _FLOAT64_NOISE = 1e-6, 1e-12
 _NEGLIGIBLE = 1e-12  # Of the largest column's variance.
 
@@ -90,7 +90,7 @@ def _from_sample(
         save_reducer(reducer, url)
         if _in_range(reducer) and project_checking(job, name, stream, url, rows, reduction.dims):
             return int(reducer.projection.shape[1])
-        logger.info("%s: a sample of its rows did not stand for all of them", view.name)
+        job.log("%s: a sample of its rows did not stand for all of them", view.name)
         return 0
 
     if dims := job.once(f"{name}/dims", attempt):
@@ -110,19 +110,24 @@ def fit_pca(
 ) -> Reducer:
     wide = view.n_columns > COVARIANCE_COLUMNS
     stream = partial(_stream, view, reduction.cosine)
-    measure = partial(_measure, stream, wide, use_float32)
+    is_short = view.n_rows < view.n_columns and view.n_rows * view.n_columns <= _SHORT_CELLS
+    measure = partial(_measure, stream, wide or is_short, use_float32)
     moments = summed(job, f"{name}/moments", measure, list(partition))
     check_spread(view, moments)
     variance = moments.variance
     scales = np.ones_like(variance)
     if reduction.standardize:
         scales = np.divide(1, np.sqrt(variance), out=np.zeros_like(scales), where=_varies(moments))
-    elif wide or not reduction.exact or reduction.dims < min(view.n_columns, view.n_rows):
+    elif (
+        wide or is_short or not reduction.exact or reduction.dims < min(view.n_columns, view.n_rows)
+    ):
         warn_of_units(job, view, moments)
     if wide:
         use_float32 = use_float32 and view.density is not None and suits_float32(moments)
     noise = _FLOAT32_NOISE if use_float32 else _FLOAT64_NOISE
-    if wide:
+    if is_short:
+        [axes] = job.map(partial(_axes_by_rows, stream, moments, scales), [(0, view.n_rows)])
+    elif wide:
         covariance = Covariance(job, name, stream, partition, moments.mean, scales, use_float32)
         found = leading_directions(covariance, reduction.dims, view.density, seed)
         axes = without_rounding(*found, variance * scales**2, noise)
@@ -130,6 +135,16 @@ def fit_pca(
         kept = scales * _varies(moments)
         axes = principal_axes(moments.covariance * np.outer(kept, kept), noise)
     return _reducer(moments, scales, *axes, reduction)
+
+
+def _axes_by_rows(
+    stream: Stream, moments: Moments, scales: np.ndarray, span: Span
+) -> tuple[np.ndarray, np.ndarray]:
+    """With fewer rows than columns, their own SVD is quicker than any D×D matrix."""
+    rows = (np.vstack([*map(dense, stream(span))]) - moments.mean) * (scales * _varies(moments))
+    vectors, roots, _ = np.linalg.svd(rows.T, full_matrices=False)
+    rank = min(len(rows) - 1, np.count_nonzero(roots > _SMALLEST_ROOT * roots[0]))
+    return roots[:rank] ** 2 / len(rows), vectors[:, :rank]
 
 
 def warn_of_units(job: Job, view: View, moments: Moments) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ncca_scale.embedding.sample import has_sample, sampled_rows
-from ncca_scale.folds import n_validation_rows
+from ncca_scale.folds.sampled import n_validation_rows
 from ncca_scale.linalg.panel import name_for
 from ncca_scale.linalg.sampling import sample_of
 from ncca_scale.methods.agreement import agreement

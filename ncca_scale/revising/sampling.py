@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ncca_scale.embedding.sample import RUNS, draw_sample, sample_size, sampled_rows
-from ncca_scale.folds import units_of_sample
+from ncca_scale.folds.sampled import units_of_sample
 from ncca_scale.linalg.panel import Tall
 from ncca_scale.model import Model
 from ncca_scale.runtime.job import Job, serial_job

@@ -46,7 +46,7 @@ _INSERTED_SHARE = 0.25
 _BLOCK_ROWS = 1024, 2**15
 _PAGE_ROWS = 2**15
 _OUTGROWN = 2
-_OF_ONE_SOLVE = ("noise_floor", "n_significant", "shuffled_values")
+_OF_ONE_SOLVE = ("noise_floor", "shuffled_values")
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """One job: its runner, its workspace, and the record of its stages."""
 
 import copy
+import logging
 import os
 import threading
 import time
@@ -11,7 +12,7 @@ from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import call
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from ncca_scale import storage
 from ncca_scale.runtime.memory import with_peak
@@ -36,6 +37,12 @@ class _Progress:
     done: int = 0
     total: int = 0
     peak: int = 0
+    percent: int | None = None
+    """Where the stage knows how far it is, better than a count of its tasks does."""
+
+    def event(self, kind: Literal["start", "advance", "end"]) -> Event:
+        counts = (self.done, self.total) if self.percent is None else (self.percent, 100, "parts")
+        return Event(kind, self.stage or "prepare", *counts)
 
 
 class Job:
@@ -53,6 +60,8 @@ class Job:
         self._listener = current_listener()
         self._lock = threading.Lock()
         self._progress = _Progress()
+        self._finished: set[str] = set()
+        self._log_level = logging.INFO
 
     def folder(self, name: str) -> str:
         """Return the URL of a folder in the workspace, ready for tasks to write in."""
@@ -68,7 +77,7 @@ class Job:
     def trial(self, name: str) -> Iterator["Job"]:
         """Work in a folder of this job's, with warnings that are not the job's."""
         inner = self.at(self.folder(name))
-        inner.warnings = []
+        inner.warnings, inner._log_level = [], logging.DEBUG
         with _running(inner):
             yield inner
 
@@ -78,27 +87,39 @@ class Job:
             inner._progress, inner._listener = _Progress(stage), lambda _: None
             return function()
 
+    def log(self, message: str, *values: Any) -> None:
+        """Tell what a fit is doing. What a trial does is only for debugging."""
+        logger.log(self._log_level, message, *values)
+
+    def report(self, share: float) -> None:
+        """Say how far a stage is that counts ``in_percent``."""
+        with self._lock:
+            if (now := self._progress).percent is not None:
+                now.percent = max(now.percent, round(100 * share))
+                self._listener(now.event("advance"))
+
     def warn(self, message: str) -> None:
         """Record a doubt. The estimator stores it with the model and raises it as a warning."""
         if message not in self.warnings:
             self.warnings.append(message)
 
     @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
+    def stage(self, name: str, in_percent: bool = False) -> Iterator[None]:
         """Name, time and report the tasks run inside. Within another stage, they count as its."""
         now = self._progress
         if now.stage is not None:
             yield
             return
         now.stage, now.done, now.total, now.peak = name, 0, 0, 0
+        now.percent = 0 if in_percent else None
         logger.info("%s: started", name, extra={"stage": name})
-        self._listener(Event("start", name))
+        self._listener(now.event("start"))
         started = time.perf_counter()
         try:
             yield
         finally:
-            now.stage = None
-            self._listener(Event("end", name, now.done, now.total))
+            self._listener(now.event("end"))
+            now.stage, now.percent = None, None
         seconds = time.perf_counter() - started
         record = self.stages.setdefault(name, {"seconds": 0.0, "tasks": 0, "peak_memory": 0})
         record["seconds"] += seconds
@@ -138,11 +159,12 @@ class Job:
     def once(self, name: str, function: Callable[[], Any]) -> Any:
         """Return the JSON result of ``function``, which runs only if it has not finished before."""
         marker = f"{self.workspace}/{name}.json"
-        if storage.exists(marker):
-            logger.info("%s: resumed from the workspace", name.replace("/", " "))
-        else:
+        if not storage.exists(marker):
             storage.make_folder(os.path.dirname(marker))
             storage.write_json(marker, function())
+        elif marker not in self._finished:
+            self.log("%s: resumed from the workspace", name.replace("/", " "))
+        self._finished.add(marker)
         return storage.read_json(marker)
 
     def as_tasks(self, functions: Sequence[Callable[[], R]], threads: int = 1) -> list[R]:
@@ -190,7 +212,7 @@ class Job:
         with self._lock:
             now = self._progress
             now.done += 1
-            self._listener(Event("advance", now.stage or "prepare", now.done, now.total))
+            self._listener(now.event("advance"))
 
 
 _current: ContextVar[Job] = ContextVar("job")
@@ -241,7 +263,7 @@ class _SerialJob(Job):
 def serial_job(workspace: str, memory: int = 0, threads: int = 1) -> Job:
     """Return a job whose tasks run in turn, inside the calling task."""
     job = _SerialJob(InProcessRunner(None, Resources(1, 1, memory)), workspace)
-    job._progress.stage, job.threads = "task", threads
+    job._progress.stage, job.threads, job._log_level = "task", threads, logging.DEBUG
     return job
 
 

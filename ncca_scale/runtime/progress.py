@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -19,10 +20,24 @@ class Event:
     stage: str
     done: int = 0
     total: int = 0
+    unit: str = "tasks"
 
 
 Listener = Callable[[Event], None]
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+
+
+command_started: ContextVar[float | None] = ContextVar("command_started", default=None)
+"""By the monotonic clock. A command's time limit covers its start-up too."""
+
+
+@contextmanager
+def timing_command() -> Iterator[None]:
+    token = command_started.set(time.monotonic())
+    try:
+        yield
+    finally:
+        command_started.reset(token)
 
 
 @contextmanager
@@ -51,8 +66,10 @@ class Bars:
 
         with self._lock:
             if event.kind == "start":
-                layout = "{desc:<11} {bar:30} {n_fmt}/{total_fmt} tasks  {elapsed}"
-                self._bars[event.stage] = tqdm(desc=event.stage, total=0, bar_format=layout)
+                layout = "{desc:<11} {bar:30} {n_fmt}/{total_fmt} {unit}  {elapsed}"
+                self._bars[event.stage] = tqdm(
+                    desc=event.stage, total=event.total, unit=event.unit, bar_format=layout
+                )
             elif (bar := self._bars.get(event.stage)) is not None:
                 bar.total = event.total
                 bar.update(event.done - bar.n)

@@ -1,9 +1,12 @@
 """Checking settings, and their form in a model's JSON."""
 
 import math
+import re
 import sys
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import asdict
+from datetime import timedelta
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
@@ -42,6 +45,14 @@ def number(
         )
         raise InputError(f"{name} is {value!r}; use a number {span}{also}.")
     return float(value)
+
+
+def seconds(name: str, value: Any) -> float:
+    found = value.total_seconds() if isinstance(value, timedelta) else value
+    if isinstance(value, str) and (parts := re.fullmatch(r"([\d.]+) *(s|m|min|h|)", value.strip())):
+        with suppress(ValueError):
+            found = float(parts[1]) * {"m": 60, "min": 60, "h": 3600}.get(parts[2], 1)
+    return number(name, found, also=" of seconds, or text such as '90s', '10m' or '2h'")
 
 
 def one_of(name: str, value: Any, choices: Collection[str | None]) -> Any:

@@ -15,6 +15,7 @@ from ncca_scale.settings.checks import (
     number,
     one_of,
     optional,
+    seconds,
     whole,
 )
 
@@ -49,8 +50,8 @@ GROUPS: dict[str, dict[str, Setting]] = {
         "n_components": Setting(
             _count(1, 2048), "N", "dimensions of the embedding", flag="components"
         ),
-        "check": Setting(flag, None, "measure the fit on held-out pairs"),
-        "significance": Setting(flag, None, "measure the singular values' noise floor"),
+        "check": Setting(flag, None, "judge each component on held-out pairs"),
+        "significance": Setting(flag, None, "also find the singular values' noise floor"),
         "random_state": Setting(
             lambda _, value: value, "N", "seed of everything random", flag="seed"
         ),
@@ -110,6 +111,10 @@ GROUPS: dict[str, dict[str, Setting]] = {
         "recall": Setting(partial(number, highest=1), "R", "the share of true neighbours to find"),
         "operator": Setting(_choice("factored", "assembled"), "O", "factored or assembled"),
         "keep_operator": Setting(flag, None, "store the assembled operator in the model"),
+    },
+    "tuning": {
+        "scoring": Setting(lambda _, value: value, "S", "correlation or retrieval"),
+        "time_limit": Setting(optional(seconds), "T", "for the whole fit, such as 90s, 10m or 2h"),
     },
     "linear views": {
         "linear": Setting(_choice("x", "y"), "VIEW", "plcca's linear view: x or y"),

@@ -1,218 +1,159 @@
-"""The automatic search: how to prepare the columns, then each family of candidates in turn."""
+"""The one search: successive halving of the families, each of which climbs on every rung.
 
-from collections.abc import Sequence
+Families whose needs are met go side by side, in a wave. Each gets a first look, and only those
+that are near the best go on. Waves end together, so no result depends on which thread was first.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
+from typing import TypeVar
 
-import numpy as np
-from scipy import sparse
+from ncca_scale.tuning.candidates import FEATURES, REDUCTION, Candidate, only
+from ncca_scale.tuning.families import FAMILIES, KERNEL_MAP, LINEAR, Family, carried
+from ncca_scale.tuning.tuner import Tuner
 
-from ncca_scale.fitting.wide import usual_ridge
-from ncca_scale.reduce.pca import COVARIANCE_COLUMNS
-from ncca_scale.runtime.job import current_job
-from ncca_scale.settings.checks import AUTO_DIMS
-from ncca_scale.tuning.steps import (
-    along,
-    blends,
-    by_mean,
-    by_plane,
-    clearly_better,
-    climb,
-    count_steps,
-    dim_steps,
-    neighbor_counts,
-    new_row_steps,
-    only,
-    ridge_steps,
-    ridged,
-    with_one,
-)
-from ncca_scale.tuning.tuner import (
-    GEOMETRY,
-    KERNEL,
-    REDUCTION,
-    Candidate,
-    Tuner,
-)
-from ncca_scale.views import View
-from ncca_scale.views.batching import step_rows
+T = TypeVar("T")
 
-HIDDEN_UNITS = 256
-_WIDTHS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.5, 2.5, 5.0, 10.0)
-_HOPELESS = 0.9  # A family that starts below this share of the best is not pursued.
+# What a family may still gain on the best: by climbing or from more rows, and as a network.
+_PROMISE, _NETWORK_PROMISE = 0.03, 0.1
+_MOST_STEPS = 16
+_LEAST_NETWORK_SCALE = 0.7
 
 
-def search(tuner: Tuner, rank: int, effort: float, is_sample: bool = False) -> list[Candidate]:
-    """Return the best of each family, the linear and the kernel map first.
+@dataclass
+class Halving:
+    """``scale`` multiplies the steps. ``report`` is told what share of a rung is done."""
 
-    Kernels are tried with ``rank`` landmarks. What is found on a sample will be refined.
-    """
-    prepared = _prepared(tuner, rank)
-    maps, starts = current_job().together(
-        partial(_maps, tuner, prepared, rank), partial(_plain_starts, tuner, prepared)
-    )
-    spaces = [each | {"space_power": 1.0} for each in maps if tuner.score(each) > 0]
-    floor = _HOPELESS * max(map(tuner.score, [*maps, *starts]))
-    spaces = [
-        each
-        for each in spaces
-        if each["space"] != "cca" and tuner.score(each | {"space_power": 0.0}) > floor
-    ]
-    starts += [_first_look(tuner, [each]) for each in spaces]
-    ranked = sorted(starts, key=tuner.score, reverse=True)[: 2 if effort >= 1 else 1]
-    floor = max(map(tuner.score, [*maps, *starts])) * (1 - (1 - _HOPELESS) / 2)
-    pursued = [each for each in ranked if tuner.score(each) >= floor]
-    found = current_job().overlap(partial(_neighbors, tuner, is_sample), pursued) if pursued else []
-    return [*maps, *found]
+    scale: float
+    report: Callable[[float], None]
+    leaders: dict[str, Candidate] = field(default_factory=dict)
+    """Each family's best, from the last rung that it was on. The best of all come first."""
+    _before: dict[str, float] = field(default_factory=dict)
+    """Their scores on the rung before."""
+    _done: dict[str, float] = field(default_factory=dict)
 
+    def run(self, tuner: Tuner, growth: float) -> list[Candidate]:
+        """Return the best of each family on a rung of ``growth`` times the last one's rows."""
+        pending = [each for each in FAMILIES if self._goes_on(tuner, each)]
+        found: dict[str, Candidate] = {}
+        self.leaders = {
+            name: carried(tuner, each, growth, tuner.n_training)
+            for name, each in self.leaders.items()
+        }
+        self._done = {each.name: 0.0 for each in pending}
+        while wave := [each for each in pending if self._is_ready(each, pending)]:
+            pending = [each for each in pending if each not in wave]
+            found |= self._wave(tuner, wave, found)
+            ranked = sorted(found, key=lambda name: -tuner.value(found[name]))
+            self.leaders = {name: found[name] for name in ranked} | only(
+                self.leaders, self.leaders.keys() - found.keys()
+            )
+        self._before = {name: tuner.value(each) for name, each in found.items()}
+        return [*found.values()]
 
-def _prepared(tuner: Tuner, rank: int) -> Candidate:
-    """Choose each view's normalisation, then the scaling and the dimensions, by two quick maps."""
-    views = [*tuner.views.values()]
-    best: Candidate = {"standardize": False, "pca": AUTO_DIMS}
+    def _goes_on(self, tuner: Tuner, family: Family) -> bool:
+        """The linear map always does, as what the winner has to beat, unless it is slow."""
+        if family.fewest_rows:
+            is_large = tuner.rung.is_last and tuner.n_training >= family.fewest_rows
+            maps = max(self._before.get(name, -math.inf) for name in (LINEAR, KERNEL_MAP))
+            is_near = not self._before or _is_near(maps, self._before, _NETWORK_PROMISE)
+            return is_large and is_near and self.scale >= _LEAST_NETWORK_SCALE
+        if family.name not in self._before:
+            return not self._before or (family.space not in self._before and bool(family.space))
+        users = [family.name, *(each.name for each in FAMILIES if each.space == family.name)]
+        best = max(self._before.get(name, -math.inf) for name in users)
+        return family.name == LINEAR or _is_near(best, self._before, _PROMISE)
 
-    def choose(options: Sequence[Candidate]) -> Candidate:
-        """A change has to show more than noise, since it may fail on other rows."""
-        probes = [_probes(tuner, each, min(rank, 300)) for each in (best, *options)]
-        tuner.best_of(each for probe in probes for each in probe)
-        old, *new = (max(probe, key=tuner.score) for probe in probes)
-        ahead = max(new, key=tuner.score, default=old)
-        return only(ahead, REDUCTION) if clearly_better(tuner, ahead, old, 0.5) else best
+    def _is_ready(self, family: Family, pending: Sequence[Family]) -> bool:
+        names = {each.name for each in pending}
+        lacks_maps = not self.leaders and names & {LINEAR, KERNEL_MAP}
+        return family.space not in names and not (family.follows_maps and lacks_maps)
 
-    best = choose([best | {"standardize": True}])
-    for at, view in enumerate(views):
-        kinds = best.get("normalize", (None,) * len(views))
-        changed = [{"normalize": with_one(kinds, at, kind)} for kind in _normalizations(view)]
-        scaled = np.broadcast_to(best["standardize"], len(views)).tolist()
-        flags = {scaled[at]} | ({False} if changed else set())
-        options = [
-            best | c | {"standardize": with_one(scaled, at, f)}
-            for c in changed
-            for f in sorted(flags)
+    def _wave(
+        self, tuner: Tuner, wave: Sequence[Family], found: dict[str, Candidate]
+    ) -> dict[str, Candidate]:
+        values = {name: tuner.value(each) for name, each in found.items()}
+        looks = _each(tuner, partial(self._first_look, tuner, values), wave)
+        started = {
+            f.name: c for f, c in zip(wave, looks, strict=True) if c and tuner.result(c).agreement
+        }
+        values |= {name: tuner.value(each) for name, each in started.items()}
+        climbing = [
+            each
+            for each in wave
+            if each.name in started
+            and (not (found or self._before) or _is_near(values[each.name], values, _PROMISE))
         ]
-        best = choose(options) if options else best
-    if len(views) == 2:
-        scaled = np.broadcast_to(best["standardize"], 2).tolist()
-        best = choose(
-            [best | {"standardize": with_one(scaled, at, not scaled[at])} for at in (0, 1)]
-        )
-    widest = max(view.n_columns for view in views)
-    dims = [d for d in (30, 10) if tuner.n_components <= d < 0.7 * min(widest, AUTO_DIMS)]
-    dims += (
-        [256]
-        if min(widest, tuner.n_training) > 1.5 * AUTO_DIMS and widest <= COVARIANCE_COLUMNS
-        else []
-    )
-    return choose([best | {"pca": count} for count in dims])
+        self._advance([each for each in wave if each not in climbing], 1)
+        tops = _each(tuner, lambda each: self._climb(tuner, each, started[each.name]), climbing)
+        return started | {each.name: top for each, top in zip(climbing, tops, strict=True)}
+
+    def _first_look(self, tuner: Tuner, values: dict[str, float], family: Family) -> Candidate:
+        if family.space and not self._is_worth_a_look(family.name, family.space, values):
+            return {}
+        if family.name not in self._before:
+            starts = (
+                family.starts(tuner, self.leaders)
+                if self.leaders or not family.follows_maps
+                else []
+            )
+        elif "space_ridge" in (own := self.leaders[family.name]) and family.space:
+            starts = [
+                own | only(self.leaders[family.space], (*REDUCTION, *FEATURES, "space_ridge"))
+            ]
+        else:
+            starts = [own]
+        best = tuner.best_of(starts) if starts else {}
+        self._noted(tuner, family, best, 0.2)
+        return best
+
+    def _is_worth_a_look(self, name: str, space: str, values: dict[str, float]) -> bool:
+        """Neighbours are expected to add to a space what they added on the rung before."""
+        if space not in values:
+            return False
+        if name in self._before:
+            gain = self._before[name] - self._before[space]
+            return _is_near(values[space] + gain, values, 0)
+        return space == LINEAR or _is_near(values[space], values, _NETWORK_PROMISE)
+
+    def _climb(self, tuner: Tuner, family: Family, best: Candidate) -> Candidate:
+        axes = family.later_axes if family.name in self._before else family.axes
+        left = math.ceil(_MOST_STEPS * self.scale)
+        for done, axis in enumerate(axes, 1):
+            while left and (beside := [*axis.steps(tuner, best)]):
+                ahead, left = tuner.best_of([best, *beside]), left - 1
+                is_better = tuner.score(ahead).beats(tuner.score(best))
+                best = ahead if is_better or not axis.cautious else best
+                if not (is_better and axis.repeated):
+                    break
+            self._noted(tuner, family, best, 0.2 + 0.8 * done / len(axes))
+        self._advance([family], 1)
+        return best
+
+    def _noted(self, tuner: Tuner, family: Family, best: Candidate, share: float) -> None:
+        leader = tuner.budget.leader
+        if (
+            best
+            and tuner.result(best).agreement
+            and (not leader or tuner.value(best) > tuner.value(leader))
+        ):
+            tuner.budget.leader = best
+        self._advance([family], share)
+
+    def _advance(self, families: Sequence[Family], share: float) -> None:
+        self._done |= {each.name: share for each in families}
+        self.report(sum(self._done.values()) / len(self._done))
 
 
-def _probes(tuner: Tuner, prepared: Candidate, rank: int) -> list[Candidate]:
-    linear = prepared | {"space": "cca", "blend": 1.0, "space_ridge": 30 / tuner.n_training}
-    return [*ridged(linear, 1), *ridged(_kernel(tuner, prepared, rank), 1, 25)]
+def _is_near(value: float, values: dict[str, float], promise: float) -> bool:
+    top = max(values.values())
+    return value >= top - promise * abs(top)
 
 
-def _kernel(tuner: Tuner, prepared: Candidate, rank: int) -> Candidate:
-    rank = max(rank, min(4 * tuner.n_components, tuner.n_training), tuner.n_components)
-    kernel = {"space": "kernel", "space_rank": rank, "space_rounds": 0, "space_bandwidth": 1.0}
-    return prepared | kernel | {"space_ridge": 0.05 / tuner.n_training, "blend": 1.0}
-
-
-def _normalizations(view: View) -> list[str]:
-    """Only for counts, since a normalisation changes the units of predictions and loadings.
-
-    They are never negative, are whole or often 0, and have a long tail or very many columns.
-    """
-    rows = view.read(0, min(2000, step_rows(view.n_columns, view.density)))
-    values = rows.data if sparse.issparse(rows) else rows[rows != 0]
-    if view.n_columns < 3 or not len(values) or values.min() < 0:
-        return []
-    filled, narrow = len(values) / np.prod(rows.shape), view.n_columns <= COVARIANCE_COLUMNS
-    is_whole, tail = not (values % 1).any(), values.max() / np.median(values)
-    if not ((tail >= 3 or not narrow) if is_whole else (tail >= 30 and filled < 0.9)):
-        return []
-    return ["log", *(["clr"] if narrow else []), *(["tfidf"] if filled < 0.3 else [])]
-
-
-def _maps(tuner: Tuner, prepared: Candidate, rank: int) -> list[Candidate]:
-    linear, *_ = _probes(tuner, prepared, rank)
-    views = [*tuner.views.values()]
-    widest = max(view.n_columns for view in views)
-    if AUTO_DIMS < widest <= 1024 and tuner.n_training > 4 * widest:
-        linear = tuner.best_of([linear, linear | {"pca": None}])
-    linear = climb(tuner, linear, ridge_steps)
-    if widest > 1024:
-        ridges = tuple(usual_ridge(view) for view in views)
-        [wide] = ridged(linear | {"space": "linear", "pca": AUTO_DIMS, "space_ridge": ridges}, 1)
-        tuner.best_of([wide])
-        if tuner.score(wide) > _HOPELESS * tuner.score(linear):
-            linear = tuner.best_of([linear, climb(tuner, wide, ridge_steps)])
-
-    # A wider kernel has smaller features, and so wants a smaller ridge.
-    def wider(candidate: Candidate) -> list[Candidate]:
-        own, steps = candidate["space_bandwidth"], along("space_bandwidth", _WIDTHS, candidate)
-        return [r for c in steps for r in ridged(c, 1, 5 if c["space_bandwidth"] < own else 1 / 5)]
-
-    def longer(candidate: Candidate) -> list[Candidate]:
-        more = candidate | {"space_rounds": min(8, candidate["space_rounds"] + 1)}
-        return ridged(more, 1, 1 / 5)
-
-    kernel = climb(tuner, tuner.best_of(ridged(_kernel(tuner, prepared, rank), 1, 25)), ridge_steps)
-    kernel = climb(tuner, kernel, longer)
-    if kernel["space_rounds"] and kernel["pca"] < min(AUTO_DIMS, widest):
-        # A learned distance makes good use of dimensions that only confused the plain one.
-        kernel = tuner.best_of(
-            [kernel, climb(tuner, tuner.best_of([kernel | {"pca": AUTO_DIMS}]), longer)]
-        )
-    for steps in (wider, ridge_steps):
-        kernel = climb(tuner, kernel, steps)
-    return [linear, kernel]
-
-
-def _plain_starts(tuner: Tuner, prepared: Candidate) -> list[Candidate]:
-    widths = [view.n_columns for view in tuner.views.values()]
-    dims = [
-        min(prepared["pca"], AUTO_DIMS),
-        AUTO_DIMS,
-        *(d for d in (50, 20) if d < 0.7 * max(widths)),
-    ]
-    spaces = [prepared | {"pca": count} for count in dict.fromkeys(dims)]
-    linear = [spaces[0] | {"space": "cca", "space_power": 1.0}] if min(widths) > 1 else []
-    return [_first_look(tuner, each) for each in (spaces, linear) if each]
-
-
-def network_maps(linear: Candidate) -> list[Candidate]:
-    """Return networks on principal components, and on the linear variates of wide views."""
-    network = linear | {"space_hidden": HIDDEN_UNITS}
-    on_axes = only(network, network.keys() - {"space_ridge"}) | {"space": "cca"}
-    on_axes["pca"] = max(linear["pca"] or 0, AUTO_DIMS)
-    return [on_axes, network] if linear["space"] == "linear" else [on_axes]
-
-
-def among(tuner: Tuner, variates: Candidate) -> Candidate:
-    """Return a first choice of neighbours among a map's variates."""
-    return _first_look(tuner, [variates | {"space_power": 1.0}])
-
-
-def _first_look(tuner: Tuner, spaces: Sequence[Candidate]) -> Candidate:
-    counts = neighbor_counts(tuner.n_training)
-    kernel = {"n_neighbors": min(20, counts[-1]), "bandwidth": "adaptive", "skip_localised": True}
-    return tuner.best_of(each for space in spaces for each in _smoothers(tuner, space | kernel))
-
-
-def _smoothers(tuner: Tuner, solved: Candidate) -> list[Candidate]:
-    solved = only(solved, GEOMETRY + KERNEL) | {"extension_bandwidth": "adaptive"}
-    plane = by_plane(tuner, solved, 0.03)
-    return blends([solved | by_mean(min(20, plane["extension_neighbors"])), solved | plane])
-
-
-def _neighbors(tuner: Tuner, is_sample: bool, best: Candidate) -> Candidate:
-    best = climb(tuner, best, partial(count_steps, tuner))
-    if best.get("space") in ("kernel", "linear"):
-        best = climb(
-            tuner, best | {"space_dims": 2 * tuner.n_components}, partial(dim_steps, tuner)
-        )
-    else:
-        best = tuner.best_of(blends([best, *(best | {"bandwidth": h} for h in (0.5, 0.2))]))
-    if is_sample:
-        quick = [c for c in new_row_steps(tuner, best) if c["extension_neighbors"] <= 100]
-        return tuner.best_of([best, *quick])
-    return climb(tuner, best, partial(new_row_steps, tuner))
+def _each(tuner: Tuner, function: Callable[[Family], T], families: Sequence[Family]) -> list[T]:
+    """Under a time limit they take turns, simplest first, so that each step can be timed."""
+    if tuner.budget.limit is not None or not families:
+        return [*map(function, families)]
+    return tuner.fits.job.overlap(function, families)

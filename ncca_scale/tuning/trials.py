@@ -20,7 +20,7 @@ from ncca_scale.neighbors.base import Neighbors
 from ncca_scale.neighbors.extension import Extension
 from ncca_scale.neighbors.graph import Graph
 from ncca_scale.stages.smoother import Smoothing, blended
-from ncca_scale.validation.held_out import whole
+from ncca_scale.validation.cross_fitting import whole
 
 _HASTY = replace(ROUGH, svd_steps=10)
 
@@ -38,14 +38,14 @@ class Outcome:
     converged: bool = True
 
 
-def try_maps(fit: Fit, methods: Sequence[NCCAMethod]) -> list[Outcome | None]:
-    """Try spaces' own variates. The fit's unpaired rows are the ones to score."""
-    outcomes: list[Outcome | None] = []
+def try_maps(fit: Fit, methods: Sequence[NCCAMethod]) -> list[list[np.ndarray]]:
+    """Try spaces' own variates. Return each one's embeddings of the fit's unpaired rows."""
+    outcomes = []
     for method in methods:
         placed, rank = method.space.place(fit), fit.n_components
         leading = placed.leading * ~placed.localised[:rank]
         held = [whole(rows) @ leading for rows in placed.fit.unpaired.values()]
-        outcomes.append(Outcome([held]) if len(placed.values) >= rank else None)
+        outcomes.append(held if len(placed.values) >= rank else [])
     return outcomes
 
 
@@ -67,7 +67,7 @@ def try_neighbors(
 ) -> Outcome:
     """Solve once, for candidates that differ only in how they embed new rows.
 
-    Each scored row, or all alike, passes over its ``skipped`` nearest training rows.
+    Each row passes over its ``skipped`` nearest training rows.
     """
     placed, graphs = searched
     fit, settings = placed.fit, method.settings(placed.fit)

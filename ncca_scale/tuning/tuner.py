@@ -1,285 +1,242 @@
-"""Scoring NCCA settings on held-out rows, with as much work shared between them as can be."""
+"""Scoring candidates on one rung, with as much work shared between them as can be."""
 
-import copy
-import json
-import threading
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from ncca_scale import settings
 from ncca_scale.errors import PlanError
-from ncca_scale.fitting.description import Fit, FitSpec, Views
+from ncca_scale.fitting.description import Fit
 from ncca_scale.fitting.ncca import NCCAMethod
-from ncca_scale.fitting.reducing import narrowed, problem_of, reduced
-from ncca_scale.folds import Fold
+from ncca_scale.folds.split import Numbering
 from ncca_scale.linalg.panel import name_for
-from ncca_scale.methods.agreement import Agreement, agreement, pooled
-from ncca_scale.runtime.job import Job, current_job
-from ncca_scale.runtime.plan import Plan, make_plan
+from ncca_scale.methods.inference import Scored, agreement_of
+from ncca_scale.partition import Partition
+from ncca_scale.runtime.job import current_job
 from ncca_scale.runtime.progress import logger
-from ncca_scale.tuning import trials
-from ncca_scale.validation.held_out import split_off
-from ncca_scale.views import subset
+from ncca_scale.tuning import in_memory, trials
+from ncca_scale.tuning.budget import Budget
+from ncca_scale.tuning.candidates import (
+    FEATURES,
+    GEOMETRY,
+    KERNEL,
+    REDUCTION,
+    TUNABLE,
+    Candidate,
+    is_map,
+)
+from ncca_scale.tuning.fold_fits import FoldFits
+from ncca_scale.tuning.scoring import Result, Score, Scorer
 
 T = TypeVar("T")
-Candidate = dict[str, Any]
-
-REDUCTION, FEATURES, VARIATES, KERNEL, NEW_ROWS, BLEND = (
-    tuple(settings.GROUPS[group])
-    for group in ("reduction", "features", "variates", "kernel", "new rows", "blend")
-)
-GEOMETRY = (*REDUCTION, *FEATURES, *VARIATES)
-TUNABLE = (*GEOMETRY, *KERNEL, *NEW_ROWS, *BLEND)
-
-_ONE_BLOCK_ROWS = 40_000
-
-
-@dataclass(frozen=True)
-class Result:
-    """``agreement`` is None if the candidate cannot be fitted, as when it does not fit in memory.
-
-    ``reserved`` holds each view's embedding of the rows that no choice may rest on.
-    """
-
-    candidate: Candidate
-    agreement: Agreement | None
-    cut_short: bool = False
-    reserved: Sequence[np.ndarray] = ()
-
-    @property
-    def score(self) -> float:
-        return self.agreement.total if self.agreement else -np.inf
+ByFold = Sequence[Sequence[np.ndarray]]
+"""Each fold's embeddings, by view."""
 
 
 class Tuner:
-    """Candidates are changes to the estimator ``base``. Several threads may ask at once.
+    """Several threads may ask at once, each for candidates of its own.
 
-    A search for the first of ``depths`` that is enough serves every kernel in a space. Rows of
-    ``reserved`` are neither trained on nor scored, but are embedded. Reduced rows go under
-    ``shared``, where the final fit finds them. A scored row passes over its ``skipped`` nearest
-    training rows.
+    A search for the first of ``depths`` that is enough serves every kernel in a space.
     """
 
     def __init__(
         self,
-        job: Job,
-        views: Views,
-        base: Any,
-        folds: Sequence[Fold],
+        fits: FoldFits,
+        scorer: Scorer,
+        clusters: Numbering,
+        budget: Budget,
         depths: Sequence[int],
-        reserved: Fold | None = None,
-        shared: str | None = None,
-        skipped: int = 0,
     ) -> None:
-        self.views, self.n_components = views, base.n_components
-        self.n_rows = next(iter(views.values())).n_rows
-        self.n_training = round(
-            self.n_rows * (1 - folds[0].share - (reserved.share if reserved else 0))
+        self.fits, self.views, self.rung, self.budget = (
+            fits,
+            [*fits.views.values()],
+            fits.rung,
+            budget,
         )
+        self.n_components, self.n_training = fits.base.n_components, fits.rung.n_training
         self.refusal: PlanError | None = None
-        self._job, self._base, self._folds, self._depths = job, base, folds, depths
-        self._shared = shared or job.workspace
-        self._reserved, self._results = reserved, dict[str, Result]()
-        self._made, self._locks = dict[str, Any](), dict[str, threading.Lock]()
-        self.is_scored = np.ones(0, bool)
-        """With reserved rows: which of the rows that are embedded are scored."""
-        if reserved:
-            spans = (
-                np.arange(at, min(at + 2**20, self.n_rows)) for at in range(0, self.n_rows, 2**20)
+        self._scorer, self._clusters, self._depths = scorer, clusters, depths
+        self._results, self._searched = dict[str, Result](), dict[tuple[str, int], Any]()
+        self._folds = range(len(self.rung.folds))
+        spans = Partition.of_size(self.views[0].n_rows, 2**20)
+        self._embedded = [
+            np.concatenate(
+                [a + np.flatnonzero(self.rung.embedded(fold, np.arange(a, b))) for a, b in spans]
             )
-            rows = np.concatenate([part[_either(folds[0], reserved, part)] for part in spans])
-            self.is_scored = folds[0].scored(rows)
-        self._skipped = skipped * self.is_scored if reserved else np.array([skipped])
+            for fold in self._folds
+        ]
+        self._is_scored = [
+            f.scored(rows) for f, rows in zip(self.rung.folds, self._embedded, strict=True)
+        ]
+        self._is_extra = [*map(self.rung.extra, self._embedded)]
 
     @property
     def results(self) -> list[Result]:
-        return [each for each in self._results.values() if each.agreement]
+        """In an order that does not depend on the threads."""
+        return [each for _, each in sorted(self._results.items()) if each.agreement]
 
     def result(self, candidate: Candidate) -> Result:
-        return self._results[self._key(candidate, TUNABLE)]
+        return self._results.get(self.fits.key(candidate, TUNABLE)) or Result(candidate)
 
-    def score(self, candidate: Candidate) -> float:
+    def score(self, candidate: Candidate) -> Score:
         return self.result(candidate).score
 
+    def value(self, candidate: Candidate) -> float:
+        return self.score(candidate).value
+
     def best_of(self, candidates: Iterable[Candidate]) -> Candidate:
-        """Score those that are new, and return the best of the ones given."""
-        by_key = {self._key(each, TUNABLE): each for each in candidates}
-        self._try([each for key, each in by_key.items() if key not in self._results], hasty=True)
-        # A solve that is cut short has not yet found the localised vectors that spoil a narrow
-        # kernel, so its score flatters it. It may lose on that score, but not win.
-        while self.result(best := max(by_key.values(), key=self.score)).cut_short:
-            solve = self._key(best, GEOMETRY + KERNEL)
-            alike = [c for c in by_key.values() if self._key(c, GEOMETRY + KERNEL) == solve]
-            self._try([each for each in alike if self.result(each).cut_short], hasty=False)
+        """Score those that are new, as far as the budget goes, and return the best of all given."""
+        by_key = {self.fits.key(each, TUNABLE): each for each in candidates}
+        new = {key: each for key, each in by_key.items() if key not in self._results}
+        with self.budget.spending([*new.values()], self.rung) as afforded:
+            self._try(afforded, hasty=True)
+            # A solve that is cut short has not yet found the localised vectors that spoil a narrow
+            # kernel, so its score flatters it. It may lose on that score, but not win.
+            while self._is_unfinished(best := max(by_key.values(), key=self.value)):
+                solve = self.fits.key(best, GEOMETRY + KERNEL)
+                alike = [c for c in by_key.values() if self.fits.key(c, GEOMETRY + KERNEL) == solve]
+                self._try([c for c in alike if c is best or self.result(c).cut_short], hasty=False)
+        for key in (key for key, each in new.items() if each is not best and key in self._results):
+            self._results[key] = replace(self._results[key], folds=(), reserved=None)
         return best
 
-    def fits(self, candidate: Candidate) -> bool:
-        try:
-            self._plan(self.describe(self._deep(candidate)))
-        except PlanError as error:
-            self.refusal = error
-            logger.info("tune: passed over %s. %s", candidate, error)
-            return False
-        return True
+    def fits_in_memory(self, candidate: Candidate) -> bool:
+        """The final fit counts too, which has all the rows."""
+        deep = self.fits.describe(self._deep(candidate))
 
-    def describe(self, candidate: Candidate) -> FitSpec:
-        return copy.copy(self._base).set_params(**candidate)._describe()  # type: ignore[no-any-return]
+        def refusal() -> PlanError | None:
+            try:
+                self.fits.plan(deep)
+                self.fits.plan(deep, self.budget.views)
+            except PlanError as error:
+                logger.debug("tune: passed over %s. %s", candidate, error)
+                return error
+            return None
 
-    def training_fit(self, candidate: Candidate, fold: int = 0) -> Fit:
-        """Return a fold's training rows, reduced as a candidate says."""
-        spec = self.describe(candidate)
-        plan = self._plan(spec)
-        fit = self._reduced(candidate, plan, fold)
-        problem = replace(plan.problem, n_rows=fit.n_rows)
-        return replace(fit, plan=replace(plan, problem=problem, block_rows=fit.plan.block_rows))
+        found = self.fits.once(name_for(deep.method, deep.reductions, deep.normalize), refusal)
+        self.refusal = found or self.refusal
+        return found is None
 
-    def _reduced(self, candidate: Candidate, plan: Plan, fold: int) -> Fit:
-        """Fewer dimensions are the leading ones of the usual number, if those are at hand."""
-        spec, usual = self.describe(candidate), self.describe(candidate | {"pca": "auto"})
-        key, wider = (
-            name_for(each.reductions, each.normalize, each.wide, plan.block_rows, fold)
-            for each in (spec, usual)
-        )
-        dims = [each.dims for each in spec.reductions]
-        if wider in self._made and max(dims) < settings.AUTO_DIMS and not spec.wide:
-            return self._once(key, partial(narrowed, self._made[wider], dims))
-        return self._once(key, partial(self._split, spec, plan, fold))
-
-    def _split(self, spec: FitSpec, plan: Plan, index: int) -> Fit:
-        fold, name = self._folds[index], f"rows-{plan.block_rows}"
-        job = current_job(f"{self._job.workspace}/{name}")
-        training, scored = (
-            partial(_trained_on, fold, self._reserved),
-            partial(_either, fold, self._reserved),
-        )
-        if spec.wide:  # It sees the pairing, so it is made from the training rows alone.
-            parts = [
-                {v: subset(rows, keep) for v, rows in self.views.items()}
-                for keep in (training, scored)
-            ]
-            return reduced(
-                job.at(job.folder(f"fold-{index}")), self._plan(spec, parts[0]), spec, *parts
-            )
-        with self._lock("reduce"):
-            fit = reduced(current_job(f"{self._shared}/{name}"), plan, spec, self.views, {})
-        fit = replace(fit, folder=job.folder(name_for(fit)))
-        return fit.job.iterate(
-            plan.n_blocks, partial(split_off, fit, f"fold-{index}", training, scored)
-        )
-
-    def _plan(self, spec: FitSpec, views: Views | None = None) -> Plan:
-        problem, resources = problem_of(spec, views or self.views), self._job.runner.resources
-        if problem.n_rows <= _ONE_BLOCK_ROWS and not spec.block_rows:
-            with suppress(PlanError):  # The trials, not their blocks, keep the workers busy.
-                return make_plan(problem, resources, problem.n_rows)
-        return make_plan(problem, resources, spec.block_rows)
-
-    def _key(self, candidate: Candidate, names: Sequence[str]) -> str:
-        values = {name: candidate.get(name, getattr(self._base, name)) for name in names}
-        is_variates = candidate.get("space") in ("kernel", "linear")
-        if "space_dims" in names and is_variates and not candidate.get("space_hidden"):
-            values["space_dims"] = values["space_dims"] or 2 * self.n_components
-        return json.dumps(settings.to_json(values), default=repr)
-
-    def _lock(self, key: str) -> threading.Lock:
-        return self._locks.setdefault(key, threading.Lock())
-
-    def _once(self, key: str, make: Callable[[], T]) -> T:
-        with self._lock(key):
-            if key not in self._made:
-                self._made[key] = make()
-            return self._made[key]  # type: ignore[no-any-return]
+    def _is_unfinished(self, candidate: Candidate) -> bool:
+        result = self.result(candidate)
+        return result.cut_short or bool(result.agreement and not result.folds)
 
     def _try(self, candidates: Sequence[Candidate], hasty: bool) -> None:
-        maps: dict[str, list[Candidate]] = {}
-        solves: dict[str, list[Candidate]] = {}
+        batches: list[dict[str, list[Candidate]]] = [{}, {}, {}]
         for each in candidates:
-            self._results[self._key(each, TUNABLE)] = Result(each, None)
-            if not self.fits(each):
+            self._results[self.fits.key(each, TUNABLE)] = Result(each)
+            if in_memory.suits(self.fits, each) and self.rung.numbers is None:
+                way, shared = 0, REDUCTION + FEATURES
+            elif not self.fits_in_memory(each):
                 continue
-            if each.get("blend") == 1:
-                # A wide reduction depends on the ridge; other spaces share their sums.
-                names = GEOMETRY if each.get("space") == "linear" else REDUCTION + FEATURES
-                maps.setdefault(self._key(each, names), []).append(each)
-            else:
-                solves.setdefault(self._key(each, GEOMETRY + KERNEL), []).append(each)
-        self._try_maps([*maps.values()])
-        self._try_solves([*solves.values()], hasty)
+            elif not is_map(each):
+                way, shared = 2, GEOMETRY + KERNEL
+            else:  # A wide reduction depends on the ridge; other spaces share their sums.
+                way = int(not in_memory.suits(self.fits, each))
+                shared = GEOMETRY if each.get("space") == "linear" else REDUCTION + FEATURES
+            batches[way].setdefault(self.fits.key(each, shared), []).append(each)
+        self._try_in_memory([*batches[0].values()])
+        self._try_maps([*batches[1].values()])
+        self._try_solves([*batches[2].values()], hasty)
+
+    def _try_in_memory(self, batches: list[list[Candidate]]) -> None:
+        for batch in batches:
+            found = [in_memory.embeddings(self.fits, batch, fold) for fold in self._folds]
+            for each, *by_fold in zip(batch, *found, strict=True):
+                self._keep(each, by_fold, False)
 
     def _try_maps(self, batches: list[list[Candidate]]) -> None:
-        folds = range(len(self._folds))
-        fits = [(self.training_fit(batch[0], fold), batch) for batch in batches for fold in folds]
-        tasks = [partial(trials.try_maps, fit, [*map(self._method, batch)]) for fit, batch in fits]
-        outcomes = iter(_run(tasks, [fit for fit, _ in fits]))
+        pairs = [(batch, fold) for batch in batches for fold in self._folds]
+        fits = self._of_folds([(batch[0], fold) for batch, fold in pairs])
+        tasks = [
+            partial(trials.try_maps, fit, [*map(self._method, batch)])
+            for fit, (batch, _) in zip(fits, pairs, strict=True)
+        ]
+        outcomes = iter(_run(tasks, fits))
         for batch in batches:
-            for each, *by_fold in zip(batch, *(next(outcomes) for _ in folds), strict=True):
-                if all(by_fold):
-                    self._keep(each, [outcome.embeddings[0] for outcome in by_fold], False)
+            for each, *by_fold in zip(batch, *(next(outcomes) for _ in self._folds), strict=True):
+                self._keep(each, by_fold, False)
 
     def _try_solves(self, batches: list[list[Candidate]], hasty: bool) -> None:
-        folds = range(len(self._folds))
         deep = [self._deep(batch[0]) for batch in batches]
-        keys = [self._key(each, (*GEOMETRY, "n_neighbors")) for each in deep]
+        keys = [self.fits.key(each, (*GEOMETRY, "n_neighbors")) for each in deep]
         new = {
-            f"{key}{fold}": (self.training_fit(each, fold), self._method(each))
+            (key, fold): (each, fold)
             for key, each in zip(keys, deep, strict=True)
-            for fold in folds
-            if f"{key}{fold}" not in self._made
+            for fold in self._folds
+            if (key, fold) not in self._searched
         }
-        searches = [partial(trials.search_space, *task) for task in new.values()]
-        self._made |= zip(new, _run(searches, [fit for fit, _ in new.values()]), strict=True)
+        fits = self._of_folds([*new.values()])
+        methods = [self._method(each) for each, _ in new.values()]
+        searches = [partial(trials.search_space, *task) for task in zip(fits, methods, strict=True)]
+        self._searched |= zip(new, _run(searches, fits), strict=True)
         ready = [
-            (k, b)
-            for k, b in zip(keys, batches, strict=True)
-            if all(self._made[f"{k}{f}"] for f in folds)
+            (key, batch)
+            for key, batch in zip(keys, batches, strict=True)
+            if all(self._searched[key, fold] for fold in self._folds)
         ]
         tasks = [
             partial(
                 trials.try_neighbors,
-                self._made[f"{key}{fold}"],
+                self._searched[key, fold],
                 self._method(batch[0]),
-                [self.describe(each).settings for each in batch],
+                [self.fits.describe(each).settings for each in batch],
                 hasty,
-                self._skipped,
+                self.rung.skipped * self._is_scored[fold],
             )
             for key, batch in ready
-            for fold in folds
+            for fold in self._folds
         ]
         outcomes = iter(_run(tasks, [task.args[0][0].fit for task in tasks]))
         for _, batch in ready:
-            by_fold = [next(outcomes) for _ in folds]
+            by_fold = [next(outcomes) for _ in self._folds]
             cut_short = hasty and not all(outcome.converged for outcome in by_fold)
             for at, each in enumerate(batch):
                 self._keep(each, [outcome.embeddings[at] for outcome in by_fold], cut_short)
 
+    def _of_folds(self, pairs: Sequence[tuple[Candidate, int]]) -> list[Fit]:
+        if len(pairs) < 2 or not self.fits.job.runner.remote:
+            return [self.fits.of_fold(*pair) for pair in pairs]
+        return self.fits.job.overlap(lambda pair: self.fits.of_fold(*pair), pairs)
+
     def _deep(self, candidate: Candidate) -> Candidate:
         """Return the candidate with as many neighbours as its graphs will have."""
-        k = int(np.max(candidate.get("n_neighbors", self._base.n_neighbors)))
+        k = int(np.max(candidate.get("n_neighbors", self.fits.base.n_neighbors)))
         depth = next((each for each in self._depths if each >= k), k)
-        return candidate | {
-            "n_neighbors": depth,
-            "bandwidth": "adaptive",
-            "blend": float(candidate.get("blend") == 1),
-        }
+        return candidate | {"n_neighbors": depth, "bandwidth": "adaptive"}
 
     def _method(self, candidate: Candidate) -> NCCAMethod:
-        method = self.describe(candidate).method
-        assert isinstance(method, NCCAMethod)
-        return method
+        return cast(NCCAMethod, self.fits.describe(candidate).method)
 
-    def _keep(self, candidate: Candidate, folds: list[list[np.ndarray]], cut_short: bool) -> None:
-        if not all(np.isfinite(view).all() for fold in folds for view in fold):
+    def _keep(self, candidate: Candidate, by_fold: ByFold, cut_short: bool) -> None:
+        if not all(len(fold) and np.isfinite(fold).all() for fold in by_fold):
             return
-        scored = self.is_scored if self._reserved else slice(None)
-        found = pooled([agreement([view[scored] for view in fold]) for fold in folds])
-        reserved = [view[~self.is_scored] for view in folds[0]] if self._reserved else ()
-        self._results[self._key(candidate, TUNABLE)] = Result(candidate, found, cut_short, reserved)
-        logger.debug("tune: %.4f on %d rows for %s", found.total, self.n_training, candidate)
+        own = [np.array(fold, np.float32) for fold in by_fold]
+        extra = [each[:, mask] for each, mask in zip(own, self._is_extra, strict=True)]
+        signs = [np.where((each * extra[0]).sum(axis=(0, 1)) < 0, -1, 1) for each in extra]
+        folds = [
+            Scored(self._numbers(fold, mask), [*(own[fold][:, mask] * signs[fold].astype("f4"))])
+            for fold, mask in enumerate(self._is_scored)
+        ]
+        agreement, reserved = agreement_of(folds, self._clusters), None
+        if self.rung.reserved:
+            reserved = self.reserved_of([*own[0]])
+        result = Result(
+            candidate, self._scorer(folds, agreement), agreement, cut_short, folds, reserved
+        )
+        self._results[self.fits.key(candidate, TUNABLE)] = result
+        logger.debug("tune: %.4f on %d rows for %s", result.score.value, self.n_training, candidate)
+
+    def _numbers(self, fold: int, mask: np.ndarray) -> np.ndarray:
+        rows = self._embedded[fold][mask]
+        return rows if self.rung.numbers is None else self.rung.numbers[rows]
+
+    def reserved_of(self, embeddings: Sequence[np.ndarray]) -> Scored:
+        """Given embeddings of the first fold's unpaired rows, return the reserved ones."""
+        mask = self._is_extra[0]
+        return Scored(self._numbers(0, mask), [each[mask] for each in embeddings])
 
 
 def _run(tasks: Sequence[Callable[[], T]], fits: Sequence[Fit]) -> list[T]:
@@ -289,11 +246,3 @@ def _run(tasks: Sequence[Callable[[], T]], fits: Sequence[Fit]) -> list[T]:
     if alone or any(fit.plan.n_blocks > 1 for fit in fits):
         return [task() for task in tasks]
     return job.as_tasks(tasks)
-
-
-def _trained_on(fold: Fold, reserved: Fold | None, rows: np.ndarray) -> np.ndarray:
-    return np.asarray(fold.kept(rows) & (reserved is None or reserved.kept(rows)))
-
-
-def _either(fold: Fold, reserved: Fold | None, rows: np.ndarray) -> np.ndarray:
-    return np.asarray(fold.scored(rows) | (reserved is not None and reserved.scored(rows)))

@@ -1,5 +1,6 @@
 """The noise floor: the top singular value when the pairing is shuffled."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,7 +12,8 @@ from ncca_scale.fitting.description import Fit, Learned, Method
 from ncca_scale.fitting.incomplete import Samples
 from ncca_scale.fitting.inputs import Inputs
 from ncca_scale.fitting.reducing import resampled
-from ncca_scale.folds import Numbering, shuffled, shuffled_view
+from ncca_scale.folds.shuffles import shuffled_view, shuffling
+from ncca_scale.folds.split import Numbering, Split
 from ncca_scale.linalg.routes import Routes
 from ncca_scale.linalg.tolerances import ROUGH
 from ncca_scale.methods.coupling import Coupling, balanced, truncated_svd
@@ -24,41 +26,38 @@ _DEVIATIONS = 4
 _SLACK = 0.02
 _TOLERANCES = replace(ROUGH, balance_tolerance=5e-3, balance_steps=40)
 
+Order = Callable[[int, int, int], Numbering]
+"""Given a seed, a view's position and its number of rows, returns their new order."""
+
 
 @stage("significance")
-def noise_floor(fit: Fit, method: Method, inputs: Inputs, learned: Learned) -> dict[str, Any]:
+def noise_floor(
+    fit: Fit, method: Method, inputs: Inputs, learned: Learned, split: Split | None
+) -> dict[str, Any]:
     """What is learned from the pairing finds agreement in any, so each shuffle learns its own.
 
     Graphs that have not seen the pairing need no new search.
     """
+    order = partial(_order, split, fit.job.folder("shuffled"))
     if learned.coupling and not inputs.samples:
         folder = f"{learned.coupling.folder}/shuffled"
-        trial = partial(_top_value, folder, learned.coupling)
+        trial = partial(_top_value, folder, learned.coupling, order)
     else:
-        trial = partial(_refitted_value, method.for_scoring(), fit, inputs.samples)
+        trial = partial(_refitted_value, method.for_scoring(), fit, inputs.samples, order)
     trials = [partial(trial, fit.seed + at) for at in range(_SHUFFLES)]
     is_small = fit.plan.n_blocks == 1 and not inputs.samples
-    return _floor(fit.job.as_tasks(trials) if is_small else [t() for t in trials], learned.values)
-
-
-def _floor(shuffled_values: list[float], values: np.ndarray) -> dict[str, Any]:
-    job, tops = current_job(), np.array(shuffled_values)
+    tops = np.array(fit.job.as_tasks(trials) if is_small else [each() for each in trials])
     floor = (1 + _SLACK) * max(tops.max(), tops.mean() + _DEVIATIONS * tops.std(ddof=1))
-    count = int((values > floor).sum())
-    if count < len(values):
-        job.warn(
-            f"Only {count} of {len(values)} components stand above the noise floor of {floor:.3f}. "
-            "Keep no more than that, or lower the floor with more neighbours."
-        )
-    return {"noise_floor": float(floor), "n_significant": count, "shuffled_values": tops.tolist()}
+    return {"noise_floor": float(floor), "shuffled_values": tops.tolist()}
 
 
-def _top_value(folder: str, s: Coupling, seed: int) -> float:
+def _top_value(folder: str, s: Coupling, order: Order, seed: int) -> float:
     job, b = current_job(folder), s.b.matrix
 
     def solve() -> float:
         routes = replace(b.routes, folder=job.folder(f"{seed}/routes"))
-        job.map(partial(_reroute, b.routes, routes, seed), b.rows.blocks)
+        own = order(seed, 1, b.routes.owners.n_rows)
+        job.map(partial(_reroute, b.routes, routes, own), b.rows.blocks)
         product = s.a @ replace(s.b, matrix=replace(b, routes=routes)).T
         mixed = balanced(product, _TOLERANCES if s.rows.balanced else None)
         value = truncated_svd(mixed, 1, _TOLERANCES, seed).values[0]
@@ -69,31 +68,34 @@ def _top_value(folder: str, s: Coupling, seed: int) -> float:
     return float(job.once(str(seed), solve))
 
 
-def _reroute(old: Routes, new: Routes, seed: int, index: int) -> None:
-    new.write(index, shuffled(old.references(index), old.owners.n_rows, seed))
+def _reroute(old: Routes, new: Routes, order: Numbering, index: int) -> None:
+    new.write(index, order(old.references(index)))
 
 
-def _refitted_value(method: Method, fit: Fit, samples: Samples | None, seed: int) -> float:
+def _refitted_value(
+    method: Method, fit: Fit, samples: Samples | None, order: Order, seed: int
+) -> float:
     """Residuals are shuffled, and lose their confounds again, as Freedman and Lane (1983) do."""
 
     def solve() -> float:
         with fit.job.trial(name := f"shuffled-{seed}") as job:
-            shuffle = partial(_reordered, seed)
+            shuffle = partial(_reordered, order, seed)
             if samples is None:
                 learned = method.learn(resampled(replace(fit, confounded={}), name, shuffle))
             else:  # The other rows are projected by the fit's own reducers.
                 leading = resampled(replace(fit, confounded={}, designs={}), name, shuffle)
-                learned = samples.shuffled(job, partial(_order, seed)).learn(method, leading)
+                learned = samples.shuffled(job, partial(order, seed)).learn(method, leading)
         storage.remove(job.workspace)
         return float(learned.values.max())
 
     return float(fit.job.once(f"shuffled/{seed}", solve))
 
 
-def _order(seed: int, position: int, n_rows: int) -> Numbering:
-    """The first view stays as it is."""
-    return partial(shuffled, n=n_rows, seed=seed + _SHUFFLES * position) if position else np.asarray
+def _order(split: Split | None, folder: str, seed: int, position: int, n_rows: int) -> Numbering:
+    """The first view stays as it is. Rows that the split does not cover move one by one."""
+    own = split if split and split.n_rows == n_rows else None
+    return shuffling(own, n_rows, seed + _SHUFFLES * position, folder) if position else np.asarray
 
 
-def _reordered(seed: int, position: int, view: View) -> View:
-    return shuffled_view(view, _order(seed, position, view.n_rows)) if position else view
+def _reordered(order: Order, seed: int, position: int, view: View) -> View:
+    return shuffled_view(view, order(seed, position, view.n_rows)) if position else view

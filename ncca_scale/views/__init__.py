@@ -6,6 +6,7 @@ from ncca_scale.views.features.conforming import encoded
 from ncca_scale.views.features.confounds import Confounds, followed_by, with_confounds
 from ncca_scale.views.features.gaps import has_gap, nan_for_gaps
 from ncca_scale.views.features.imputation import Imputer
+from ncca_scale.views.features.learning import imputed_from
 from ncca_scale.views.features.opening import (
     open_incomplete_training,
     open_new,
@@ -43,6 +44,7 @@ __all__ = [
     "fingerprint",
     "followed_by",
     "has_gap",
+    "imputed_from",
     "is_chunked",
     "is_dataset",
     "is_instance",

@@ -78,6 +78,7 @@ class View:
 
     confounds: "View | None" = None  # The same rows of a `Confounds` design.
     sampling_weights: "View | None" = None  # For each row, how likely a network is to be shown it.
+    unimputed: "View | None" = None  # The same rows with their gaps, if those were filled.
     allows_gaps: bool = False  # `read` lets NaN through.
     schema: Any = None  # The `Schema` whose columns these are, once it has been applied.
     scratch: Any = None  # A temporary folder that has to last as long as the view.

@@ -51,6 +51,7 @@ def subset(view: View, keep: Keep) -> View:
         read_overhead=view.read_overhead + 2 * piece_bytes,
         ids=RowIds(partial(kept.each, view.ids.read), view.ids.seconds) if view.ids else None,
         origin=Origin((view.origin or view).n_rows, partial(kept.each, view.input_rows)),
+        unimputed=view.unimputed and subset(view.unimputed, keep),
         confounds=view.confounds and subset(view.confounds, keep),
         sampling_weights=view.sampling_weights and subset(view.sampling_weights, keep),
     )

@@ -40,13 +40,21 @@ class Trials:
         self._folder = storage.make_folder(f"{storage.locate(results)}/{_digest(data)}")
         self._workers, self._memory_limit = workers, memory_limit
 
-    def remember(self, question: Settings, measure: Callable[[], Settings]) -> Settings:
+    def remember(
+        self, question: Settings, measure: Callable[[], Settings], quiet: bool = False
+    ) -> Settings:
         """Return what ``measure`` returns, running it only if the question is new."""
         url = f"{self._folder}/{_digest(question)}.json"
         if not storage.exists(url):
             answer = measure()
             storage.write_json(url, {"question": question, "answer": answer})
-            print(json.dumps(question), "->", json.dumps(answer), file=sys.stderr, flush=True)
+            print(
+                json.dumps(question),
+                "->",
+                "done" if quiet else json.dumps(answer),
+                file=sys.stderr,
+                flush=True,
+            )
         return dict(storage.read_json(url)["answer"])
 
     def cost(self, method: str, settings: Settings, x: Any, y: Any) -> Settings:

@@ -8,7 +8,7 @@ from scipy.linalg import orthogonal_procrustes
 from sklearn.linear_model import Ridge
 
 from ncca_scale import NCCA, NCCAWarning
-from ncca_scale.folds import shuffled
+from ncca_scale.folds.shuffles import shuffled
 from ncca_scale.stages.smoother import local_linear
 from tests.dense import DenseNCCA, curved_pairs, in_blocks
 

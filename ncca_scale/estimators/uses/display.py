@@ -29,7 +29,9 @@ def _summary(info: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if held := info.get("held_out"):
         yield "Held-out correlation", f"{held['total']:.2f} in all: {listed(held['correlations'])}"
         yield "Of linear CCA", f"{held['linear_total']:.2f} in all: {listed(held['linear'])}"
-        yield "By chance", f"up to {held['chance']:.2f} each"
+    if summary := info.get("summary"):
+        real = f"{info['n_significant']} of {info['n_components']}; see summary()"
+        yield ("No verdict", summary["unsupported"]) if summary["unsupported"] else ("Real", real)
     if tuning := info.get("tuning"):
         yield "Chosen", tuning["winner"]
     yield "Singular values", listed(info["singular_values"])

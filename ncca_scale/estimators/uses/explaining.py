@@ -1,25 +1,62 @@
-"""Which columns drive the components."""
+"""Whether the components are real, and which columns drive them."""
 
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from ncca_scale import settings
 from ncca_scale.embedding.explanation import (
     explaining_needs,
     importances,
     loadings_of_rows,
     training_loadings,
 )
-from ncca_scale.errors import InputError
+from ncca_scale.embedding.needs import Needs, sample_bytes
+from ncca_scale.errors import InputError, ModelError
 from ncca_scale.estimators.uses.holder import ModelHolder
+from ncca_scale.fitting.description import FitSpec
 from ncca_scale.outputs import column_names
+from ncca_scale.runtime.plan import BATCH_BYTES
+from ncca_scale.validation.stability import Stability, stability
+from ncca_scale.validation.summary import COLUMNS, method_note, why_no_summary
 
 if TYPE_CHECKING:
     import pandas
 
 
 class Explaining(ModelHolder):
+    def summary(self) -> "pandas.DataFrame":
+        """Return how strong each component is on new pairs, and whether it is real.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each component, counting from 1. ``correlation`` is what to expect on new
+            pairs, between ``low`` and ``high`` with 95% confidence. ``p_value`` is adjusted for the
+            number of components, and for any search. ``repeats`` is the earlier component of which
+            this one is a curve. ``attrs["note"]`` says how the figures were found, or why they are
+            NaN.
+        """
+        import pandas
+
+        if "summary" not in (info := self._fitted().info):
+            raise ModelError(why_no_summary(info))
+        index = pandas.RangeIndex(1, info["n_components"] + 1, name="component")
+        table = pandas.DataFrame(
+            {name: info["summary"][name] for name in COLUMNS}, index, dtype=float
+        )
+        table = table.astype({"repeats": "Int64"})
+        table.attrs["note"] = method_note(info)
+        return table
+
     def loadings(
-        self, view: str | int = "x", rows: Any = None, *, confounds: Any = None
+        self,
+        view: str | int = "x",
+        rows: Any = None,
+        *,
+        confounds: Any = None,
+        interval: float | None = None,
     ) -> "pandas.DataFrame":
         """Return each column's correlation with each component of its own view.
 
@@ -30,16 +67,25 @@ class Explaining(ModelHolder):
             Rows of that view to measure on. By default up to 20,000 of the training rows.
         confounds : optional
             Those of ``rows``, if the fit had any.
+        interval : float, optional
+            A level, such as 0.95. The model is fitted again on 20 halves of its training rows.
 
         Returns
         -------
         pandas.DataFrame
             A row for each column, by its name, and a column for each component. A constant column
-            has 0, and one that was empty in training NaN.
+            has 0, and one that was empty in training NaN. With ``interval``, three such tables
+            stand side by side: ``result["loading"]``, ``result["low"]`` and ``result["high"]``.
         """
         import pandas
 
         driver = self._driver(view)
+        if interval is not None:
+            settings.number("interval", interval, highest=0.9999, also=", such as 0.95")
+        if interval is not None and rows is not None:
+            raise InputError(
+                "An interval is for the training rows. Give rows or interval, not both."
+            )
         if rows is None:
             measure = partial(training_loadings, driver.model, driver.view)
             values = driver.model.once(f"loadings/{driver.view}", measure)
@@ -51,7 +97,16 @@ class Explaining(ModelHolder):
                 opened = driver.open(rows, self._read_options, job, confounds, complete=True)
                 values = loadings_of_rows(job, driver.chain(remote=job.runner.remote), opened)
         names, components = driver.schema.result_columns, column_names(values.shape[1])
-        return pandas.DataFrame(driver.schema.put_back(values, 0), names, components, copy=True)
+
+        def table(own: np.ndarray) -> "pandas.DataFrame":
+            return pandas.DataFrame(driver.schema.put_back(own, 0), names, components, copy=True)
+
+        if interval is None:
+            return table(values)
+        limits = driver.model.once("stability", self._stability).limits(
+            driver.view, values, interval
+        )
+        return pandas.concat(map(table, (values, *limits)), axis=1, keys=("loading", "low", "high"))
 
     def importance(
         self, X: Any, Y: Any = None, *, view: str | int = "x", confounds: Any = None
@@ -82,3 +137,13 @@ class Explaining(ModelHolder):
             values = importances(job, chains, views, [*sources].index(driver.view))
         schema = driver.schema
         return pandas.Series(schema.put_back(values), schema.result_columns, name="importance")
+
+    def _stability(self) -> Stability:
+        model = self._fitted()
+        needs = Needs("explain", driver=3 * sample_bytes(model) + 4 * BATCH_BYTES)
+        with self._job(in_process=True, needs=needs) as job, job.stage("loadings"):
+            return stability(job, model, self._fitted_spec())
+
+    def _fitted_spec(self) -> FitSpec:
+        """Return what the model was fitted by, whatever the settings are now."""
+        return self._restored(self._fitted())._describe()  # type: ignore[attr-defined, no-any-return]

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import wraps
 from typing import Any, ParamSpec
@@ -16,6 +16,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from ncca_scale.evaluation.pictures.colours import ACCENT, MUTED, RAMP, SECOND, Colouring
+from ncca_scale.methods.inference import LEVEL
 
 P = ParamSpec("P")
 
@@ -84,33 +85,54 @@ def _picture(draw: Callable[P, Figure]) -> Callable[P, Figure]:
 
 
 @_picture
-def held_out(ours: Sequence[float], linear: Sequence[float], chance: float) -> Figure:
-    figure, axes = _by_component(len(ours), "held-out correlation")
-    width = _bar_width(np.asarray(ours)) / 2
-    for values, side, colour, name in (
-        (ours, -1, ACCENT, "model"),
-        (linear, 1, MUTED, "linear CCA"),
-    ):
-        places = np.arange(1, len(values) + 1) + side * width / 2
-        axes.bar(places, values, width, color=colour, label=name)
-    axes.axhline(chance, color=SECOND, lw=1.5, ls="--", label="chance")
+def held_out(held: Mapping[str, Any], summary: Mapping[str, Any] | None) -> Figure:
+    """A model of an older format has no ``summary``, and so no limits."""
+    ours, linear = np.array(held["correlations"]), held["linear"]
+    figure, axes = _by_component(len(ours), "correlation on new pairs")
+    places, lowest = np.arange(1, len(ours) + 1), min(*ours, *linear)
+    axes.plot(places[: len(linear)] + 0.15, linear, "s", color=MUTED, ms=4, label="linear CCA")
+    if summary and not summary["unsupported"]:
+        is_real, lowest = np.array(summary["p_value"]) < LEVEL, min(lowest, *summary["low"])
+        axes.vlines(places, summary["low"], summary["high"], ACCENT, lw=1.5)
+        for own, face, name in ((is_real, ACCENT, "p < 0.05"), (~is_real, "white", "at chance")):
+            if own.any():
+                axes.plot(places[own], ours[own], "o", color=ACCENT, mfc=face, label=name)
+    else:
+        axes.plot(places, ours, "o", color=ACCENT, label="model")
+    axes.axhline(0, color=_RULE, lw=1)
     axes.legend(ncols=3, **_ABOVE)
-    axes.set_ylim(min(0, 1.1 * min(*ours, *linear)), 1.03)
+    axes.set_ylim(min(0, lowest) - 0.05, 1.05)
     return figure
 
 
 @_picture
-def loadings(values: np.ndarray, names: Sequence[str], top: int, across: int) -> Figure:
-    """A panel for each column of ``values``, with its largest entries."""
+def loadings(
+    values: np.ndarray, names: Sequence[str], top: int, limits: np.ndarray | None = None
+) -> Figure:
+    """A panel for each column of ``values``, with its largest entries.
+
+    Those whose ``limits`` leave out 0 are starred, and the others are pale. NaN limits do not.
+    """
     count, top = values.shape[1], min(top, len(values))
-    across = min(across, count)
+    across = min(2, count)
     down = -(-count // across)
     figure = Figure(figsize=(max(5.0, 2.5 * across), down * (0.75 + 0.2 * top)))
     for index, own in enumerate(np.nan_to_num(values).T):
         largest = np.argsort(-np.abs(own), kind="stable")[:top][::-1]
         axes = figure.add_subplot(down, across, index + 1, title=f"Component {index + 1}")
-        axes.barh(range(top), own[largest], 0.7, color=np.where(own[largest] < 0, SECOND, ACCENT))
-        axes.set_yticks(range(top), [_short(names[at]) for at in largest])
+        colours, marks = np.where(own[largest] < 0, SECOND, ACCENT), [""] * top
+        if limits is not None:
+            low, high = limits[:, largest, index]
+            is_stable = low * high > 0
+            colours, marks = (
+                np.where(is_stable, colours, _RULE),
+                np.where(is_stable, " *", "").tolist(),
+            )
+            axes.hlines(range(top), low, high, _INK, lw=1, zorder=3)
+        axes.barh(range(top), own[largest], 0.7, color=colours)
+        axes.set_yticks(
+            range(top), [_short(names[at]) + m for at, m in zip(largest, marks, strict=True)]
+        )
         axes.set(xlim=(-1, 1), xticks=(-1, 0, 1), ylim=(-0.6, top - 0.4))
         axes.axvline(0, color=_RULE, lw=1)
     return figure

@@ -23,8 +23,8 @@ def write_report(
 ) -> None:
     """Write one HTML page that describes a model, and needs no other file and no network.
 
-    It leads with the held-out correlations beside linear CCA's. Then come the embedding, the top
-    loadings, predicted against true values, and the fit's diagnostics, as far as the model has
+    It leads with the model's `summary`. Then come the embedding, the top loadings with the stable
+    ones marked, predicted against true values, and the fit's diagnostics, as far as the model has
     them. Figures come from a seeded sample of rows, so memory stays bounded.
 
     Parameters

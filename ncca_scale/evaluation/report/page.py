@@ -12,11 +12,12 @@ from sklearn.manifold import TSNE
 from threadpoolctl import threadpool_limits
 
 from ncca_scale import storage
-from ncca_scale.errors import ModelError, NCCAWarning
+from ncca_scale.errors import InputError, ModelError, NCCAWarning
 from ncca_scale.evaluation.pictures import figures
 from ncca_scale.evaluation.pictures.colours import colour_by
 from ncca_scale.evaluation.pictures.sample import Sample
 from ncca_scale.evaluation.plots import plot_loadings, plot_predictions
+from ncca_scale.validation.summary import method_note, text_rows, why_no_summary
 
 _PLOTTED_ROWS = 4000
 _TSNE_ROWS = 1500
@@ -28,7 +29,10 @@ def explaining(model: Any, *pairs: Any, confounds: Any) -> dict[str, Any]:
     with suppress(ModelError), warnings.catch_warnings():
         warnings.simplefilter("ignore", NCCAWarning)  # Drawing the sample has raised the same.
         for view in model.info_["views"]:
-            found[f"loadings {view}"] = plot_loadings(model, view)
+            try:
+                found[f"stable {view}"] = plot_loadings(model, view, interval=0.95)
+            except (InputError, ModelError):  # It has too few rows to resample, or keeps none.
+                found[f"loadings {view}"] = plot_loadings(model, view)
         if pairs:
             found["predictions"] = plot_predictions(model, *pairs, confounds=confounds)
     return found
@@ -59,13 +63,13 @@ def render(
     if (points := _tsne(f[:_TSNE_ROWS])) is not None:
         pictures["tsne"] = figures.tsne(points, colours[: len(points)])
     if held := info.get("held_out"):
-        pictures["held_out"] = figures.held_out(
-            held["correlations"], held["linear"], held["chance"]
-        )
+        pictures["held_out"] = figures.held_out(held, info.get("summary"))
     if info.get("residuals"):
         pictures["convergence"] = figures.convergence(info["residuals"])
     return environment.get_template("report.html").render(
         info=info,
+        verdicts=text_rows(info["summary"]) if "summary" in info else [],
+        note=method_note(info) if "summary" in info else why_no_summary(info),
         names=names,
         sample=sample,
         floor=floor,

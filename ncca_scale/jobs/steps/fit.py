@@ -94,7 +94,15 @@ class Fit(OnViews):
         return {name: path for name in names if (path := getattr(self, name)) is not None}
 
     def _summary(self, fitted: Any) -> dict[str, Any]:
-        names = ("held_out", "n_rows", "singular_values", "n_significant", "recall", "residual")
+        names = (
+            "summary",
+            "held_out",
+            "n_rows",
+            "singular_values",
+            "n_significant",
+            "recall",
+            "residual",
+        )
         return {name: fitted.info_[name] for name in names if name in fitted.info_}
 
 
@@ -106,9 +114,11 @@ class Tune(Fit):
 
     def _summary(self, fitted: Any) -> dict[str, Any]:
         chosen = {name: fitted.info_["tuning"][name] for name in ("winner", "margin", "families")}
+        chosen["untried"] = "; ".join(fitted.info_["tuning"]["untried"]) or None
         names = "best_params", "best_score", "cv_results"
         found = {name: getattr(fitted, f"{name}_") for name in names}
-        return {"held_out": fitted.info_.get("held_out"), **chosen, **found}
+        verdict = {name: fitted.info_.get(name) for name in ("summary", "held_out")}
+        return {**verdict, **chosen, **found}
 
 
 def _setting(value: Any) -> Any:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ncca_scale.folds import k_folds
+from ncca_scale.folds.sampled import k_folds
 from ncca_scale.methods.regression.axes import reduced, scaled_axes
 from ncca_scale.methods.regression.local import Local, fit_local
 from ncca_scale.methods.regression.ridge import Basis, HeldOut, Validated, distinct, median_distance

@@ -20,9 +20,9 @@ from ncca_scale.views.features.schema import Schema
 from ncca_scale.views.levels import distinct_levels
 from ncca_scale.views.limits import MAX_LEVELS, MAX_TEXT_LEVELS
 from ncca_scale.views.options import ReadOptions
-from ncca_scale.views.selection import take_columns, take_rows
+from ncca_scale.views.selection import Keep, subset, take_columns, take_rows
 from ncca_scale.views.staging import Piece, copied, staged_view, write_pieces
-from ncca_scale.views.table import piece_rows, pieces_of
+from ncca_scale.views.table import Rows, piece_rows, pieces_of
 
 _SAMPLE_CELLS = 2**22
 _SAMPLE_ROWS = (100, 20_000)
@@ -108,22 +108,41 @@ def _report_shared_categories(schemas: Sequence[Schema], job: Job) -> None:
 def _impute(view: View, job: Job) -> tuple[View, Imputer, int]:
     found = survey(view, job)
     mean = found.sums / (view.n_rows - found.gaps)
-    size = min(_SAMPLE_CELLS // view.n_columns, _SAMPLE_ROWS[1])
-    imputer = Imputer.of_means(mean)
-    if view.density is None and size >= _SAMPLE_ROWS[0]:
-        rows = np.random.default_rng(0).choice(view.n_rows, min(size, view.n_rows), replace=False)
-        (imputer,) = job.map(partial(_learn, view, mean), [np.sort(rows)])
+    [imputer] = job.map(partial(_learned_imputer, view), [mean])
     if not found.marks:
         return replace(view, allows_gaps=False), imputer, 0
     # A fit reads its views several times, so the gaps are filled once, in a copy.
-    view = imputed(view, imputer, found, job.warn)
+    view = replace(imputed(view, imputer, found, job.warn), unimputed=view)
     folder = job.folder(f"views/imputed-{uuid4().hex}")
     parts = job.map(partial(_copy, view, folder), enumerate(pieces_of(view, 0, view.n_rows)))
     return copied(view, staged_view(view.name, folder, parts)), imputer, int(found.gaps.sum())
 
 
-def _learn(view: View, mean: np.ndarray, rows: np.ndarray) -> Imputer:
-    return Imputer.learned(mean, take_rows(view, rows))
+def imputed_from(view: View, training: Keep, others: Keep) -> tuple[View, View]:
+    """Return two subsets of the rows, with any gaps filled by what the first alone teaches."""
+    parts = subset(view, training), subset(view, others)
+    if view.unimputed is None:
+        return parts
+    own, theirs = subset(view.unimputed, training), subset(view.unimputed, others)
+    found = survey(own, None)
+    counts = own.n_rows - found.gaps
+    mean = np.where(counts > 0, found.sums / counts.clip(1), view.schema.imputer.mean)
+    fill = partial(_filled, _learned_imputer(own, mean))
+    return replace(parts[0], reader=partial(fill, own)), replace(
+        parts[1], reader=partial(fill, theirs)
+    )
+
+
+def _learned_imputer(view: View, mean: np.ndarray) -> Imputer:
+    size = min(_SAMPLE_CELLS // view.n_columns, _SAMPLE_ROWS[1])
+    if view.density is not None or size < _SAMPLE_ROWS[0]:
+        return Imputer.of_means(mean)
+    rows = np.random.default_rng(0).choice(view.n_rows, min(size, view.n_rows), replace=False)
+    return Imputer.learned(mean, take_rows(view, np.sort(rows)))
+
+
+def _filled(imputer: Imputer, view: View, start: int, stop: int) -> Rows:
+    return imputer.fill(view.read(start, stop))
 
 
 def _copy(view: View, folder: str, task: tuple[int, tuple[int, int]]) -> list[Piece]:

@@ -1,0 +1,129 @@
+"""What a model says of itself: its summary, its record of held-out pairs, and their warnings."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ncca_scale.folds.split import Split
+from ncca_scale.methods import inference
+from ncca_scale.methods.inference import LEVEL, Dependence, Luck, Repeats, Scored
+from ncca_scale.validation.cross_fitting import FEWEST_CLUSTERS, CrossFit
+
+_DEVIATIONS, _CLEARLY = 3, 0.03
+_FIGURES = "correlation", "low", "high", "p_value"
+_CLUSTERS = {"rows": "pairs", "copies": "distinct pairs", "groups": "groups"}
+_MORE_CLUSTERS = {
+    "groups": "To ask what the views share within groups, give these as confounds, not as groups.",
+    "runs": "Use a longer series, or give a trend or season as confounds. If the rows are "
+    "independent and only sorted, say so with groups=np.arange(n).",
+}
+
+
+def verdict(
+    cross: CrossFit, split: Split, luck: Luck, rotation: np.ndarray | None
+) -> dict[str, Any]:
+    """Return ``summary``, ``held_out`` and ``n_significant``, for a model's info.
+
+    The folds' components have the model's signs before its ``rotation``, if it is aligned.
+    """
+    dependence = Dependence(split.clusters, split.kind == "runs")
+    repeats = cross.repeats if rotation is None else _times(cross.repeats, rotation)
+    own, added = (f(repeats, dependence) for f in (inference.estimated, inference.beyond_earlier))
+    rows = inference.rows_of(repeats[0])
+    count = inference.effective_count(split.clusters(rows))
+    correlations, p_values = own.corrected(luck), inference.adjusted(added.p_values(luck))
+    figures = correlations, *own.interval(cross.trained_on / split.n_rows, luck), p_values
+    summary: dict[str, Any] = {k: v.tolist() for k, v in zip(_FIGURES, figures, strict=True)}
+    summary["unsupported"] = _too_few(split.kind, count)
+    if summary["unsupported"]:
+        summary |= {name: [None] * len(correlations) for name in _FIGURES[1:]}
+    total = np.mean([inference.agreement_of(folds, split.clusters).total for folds in repeats])
+    held = {
+        "correlations": correlations.tolist(),
+        "total": float(total - luck.optimism),
+        **_beside_linear(cross, split),
+        "chance": 1.0 if summary["unsupported"] else added.chance(luck),
+        "n_rows": len(rows),
+        "trained_on": cross.trained_on,
+        "split": split.kind,
+        "folds": [*map(len, repeats)],
+        "clusters": round(count, 1),
+        "gap": split.gap,
+    }
+    if rotation is not None:
+        held["unrotated"] = inference.estimated(cross.repeats, dependence).corrected(luck).tolist()
+    n_significant = 0 if summary["unsupported"] else int((p_values < LEVEL).sum())
+    return {"summary": summary, "held_out": held, "n_significant": n_significant}
+
+
+def no_verdict(n_components: int, reason: str) -> dict[str, Any]:
+    figures = {name: [None] * n_components for name in _FIGURES}
+    return {"summary": figures | {"unsupported": reason}, "n_significant": 0}
+
+
+def with_signs_of(repeats: Repeats, rows: np.ndarray, embeddings: Sequence[np.ndarray]) -> Repeats:
+    """Give each fold the signs of these embeddings of the ascending ``rows``."""
+
+    def signed(fold: Scored) -> Scored:
+        places = np.searchsorted(rows, fold.rows)
+        views = zip(fold.embeddings, embeddings, strict=True)
+        products = sum((own * model[places]).sum(axis=0) for own, model in views)
+        signs = np.where(products < 0, -1, 1)
+        return replace(fold, embeddings=[each * signs for each in fold.embeddings])
+
+    return [[*map(signed, folds)] for folds in repeats]
+
+
+def doubts(info: Mapping[str, Any], tuned: bool) -> list[str]:
+    summary, held, found = info["summary"], info.get("held_out"), []
+    if summary["unsupported"]:
+        return [f"The data cannot support a verdict on the components. {summary['unsupported']}"]
+    assert held is not None
+    if held["linear_is_better"] and not tuned:
+        found.append(
+            f"Linear CCA does clearly better on held-out pairs: a total correlation of "
+            f"{held['linear_total']:.2f} against {held['total']:.2f}. Use NCCACV (ncca-scale "
+            "tune), which chooses the settings and may return the linear map itself."
+        )
+    if len(weak := np.flatnonzero(np.array(summary["p_value"]) >= LEVEL) + 1):
+        is_all = len(weak) == len(summary["p_value"])
+        which = (
+            "Every component is" if is_all else f"Components {weak.tolist()} (counting from 1) are"
+        )
+        remedy = "Check that the rows are paired" if is_all else "Ask for fewer"
+        found.append(
+            f"{which} at chance on {held['n_rows']:,} held-out pairs, with p of {LEVEL} or more in "
+            f"summary(). {remedy}{'' if tuned else ', or try NCCACV'}."
+        )
+    return found
+
+
+def _too_few(kind: str, count: float) -> str | None:
+    if count >= FEWEST_CLUSTERS - 0.25:
+        return None
+    what = _CLUSTERS.get(kind, "independent stretches of a series")
+    return (
+        f"The held-out rows are worth only {count:.0f} {what}, and a test takes {FEWEST_CLUSTERS}. "
+        f"{_MORE_CLUSTERS.get(kind, 'Give more pairs.')}"
+    )
+
+
+def _beside_linear(cross: CrossFit, split: Split) -> dict[str, Any]:
+    theirs = inference.agreement_of(cross.linear, split.clusters)
+    leading = np.eye(cross.repeats[0][0].embeddings[0].shape[1])[:, : len(theirs.correlations)]
+    ours = inference.agreement_of(_times(cross.repeats, leading)[0], split.clusters)
+    lead, error = theirs.lead_over(ours)
+    return {
+        "linear": theirs.correlations.tolist(),
+        "linear_total": theirs.total,
+        "linear_is_better": bool(lead > max(_DEVIATIONS * error, _CLEARLY * theirs.total)),
+    }
+
+
+def _times(repeats: Repeats, matrix: np.ndarray) -> Repeats:
+    return [
+        [Scored(fold.rows, [each @ matrix for each in fold.embeddings]) for fold in folds]
+        for folds in repeats
+    ]
