@@ -1,9 +1,10 @@
 """Private: the one way from views to a model, which every estimator takes. See `run_fit`."""
 
 import json
+import os
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -39,10 +40,13 @@ from ncca_scale.runtime.resources import Resources
 from ncca_scale.stages.base import through
 from ncca_scale.stages.chain import Chain, Rotation
 from ncca_scale.stages.listing import listed
+from ncca_scale.storage.workspace import memory_workspace
 from ncca_scale.validation.cross_fitting import folds_of, masked_for_check
 from ncca_scale.validation.judging import Judge, Search
 from ncca_scale.validation.significance import noise_floor
 from ncca_scale.views import View, encoded, fingerprint, pairing_of, with_confounds
+
+_TINY_ROWS, _TINY_CELLS = 1200, 2**19
 
 Tuning = Callable[[Job, Views, Split], tuple[FitSpec, Search]]
 """Chooses the fit to run."""
@@ -51,9 +55,13 @@ Tuning = Callable[[Job, Views, Split], tuple[FitSpec, Search]]
 def run_fit(spec: FitSpec, arguments: FitArguments, tune: Tuning | None = None) -> Model:
     if arguments.out is not None:
         check_destination(arguments.out, arguments.overwrite)
-    with open_job(spec.work_dir, workspace_key(spec, arguments)) as job:
+    with open_job(spec.work_dir, workspace_key(spec, arguments)) as job, ExitStack() as held:
         # 1. Open and pair the views, and settle the settings and the block size.
         inputs = open_inputs(job, spec, arguments)
+        if _are_tiny(inputs) and not job.runner.remote:
+            job.take_turns()
+            if spec.work_dir is None and "TMPDIR" not in os.environ:
+                job.workspace = held.enter_context(memory_workspace()) or job.workspace
         split, search = None, Search()
         if tune:
             split = _split(job, spec, inputs, inputs.views)
@@ -107,6 +115,11 @@ def plan_fit(spec: FitSpec, sources: Mapping[str, Any], resources: Resources | N
         resources = resources or job.runner.resources
         problem = problem_of(resolved(spec, views, resources), views)
         return make_plan(problem, resources, spec.block_rows)
+
+
+def _are_tiny(inputs: Inputs) -> bool:
+    views = [*(inputs.samples or inputs).views.values(), *inputs.unpaired.values()]
+    return all(v.n_rows <= _TINY_ROWS and v.n_rows * v.n_columns <= _TINY_CELLS for v in views)
 
 
 def _split(job: Job, spec: FitSpec, inputs: Inputs, views: Views) -> Split:

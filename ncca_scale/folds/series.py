@@ -10,7 +10,7 @@ from scipy import fft, special
 _LEVEL = 0.01  # Of the test that a view has any autocorrelation.
 _TAIL = 0.1  # The share of the views' joint autocorrelation that may lie beyond the gap.
 _HIGHEST_ORDER, _LEADING_AXES = 26, 8
-_MOST_STEPS, _ROWS_FOR_A_STEP = 30, 15
+_MOST_STEPS, _ROWS_FOR_A_STEP = 30, 8
 _SHARP = 0.6
 
 
@@ -21,7 +21,8 @@ def series_gap(views: Sequence[np.ndarray]) -> int:
     """
     views = [_with_leading_axes(rows) for rows in views]
     if (gap := _gap(views)) and (steps := _shared_steps(views)):
-        return _gap([_centred_between(rows, steps) for rows in views])
+        within = _gap([_centred_between(rows, steps) for rows in views])
+        return within if within <= _TAIL * gap else gap
     return gap
 
 
@@ -95,7 +96,7 @@ def _shared_steps(views: Sequence[np.ndarray]) -> list[int]:
 def _steps(rows: np.ndarray) -> list[int]:
     """Cut where the means differ by more than chance, by binary segmentation, if that is seldom."""
     sums = np.vstack([np.zeros(rows.shape[1]), np.cumsum(rows, axis=0)])
-    by_chance = 2 * special.chdtri(rows.shape[1], _LEVEL / len(rows))
+    by_chance = special.chdtri(rows.shape[1], _LEVEL / len(rows))
     bounds, pending = [0, len(rows)], [(0, len(rows))]
     while pending:
         start, stop = pending.pop()

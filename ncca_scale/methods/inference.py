@@ -18,6 +18,8 @@ from ncca_scale.methods.agreement import Agreement, agreement
 LEVEL = 0.05
 _SEQUENCE_SHARE = 0.8  # Of the level, for testing in order. The rest is Bonferroni's.
 _LEAST_ERROR = 0.85  # Of normal theory's. An estimate from few rows may be far too small.
+# With normal theory's errors, tests at 5% fired in 5.6% of pipelines/calibration's runs (seed 1).
+_SKEW = 1.12
 _HIGHEST = 1 - 1e-7
 _DRAWS = 2000
 _WITHIN_A_STRETCH = 0.8  # The share of a series' variance that its stretches' sums show.
@@ -189,7 +191,7 @@ def _correlations(
     normal = np.mean(design_effects, axis=0) / (n_rows * n_pairs)
     variances = np.maximum(sandwich, _LEAST_ERROR**2 * normal) * centring
     variances *= (2 if n_folds > 1 else 1) / (_WITHIN_A_STRETCH if dependence.is_series else 1)
-    return Correlations(mean, np.sqrt(variances), max(1.0, count - 1))
+    return Correlations(mean, _SKEW * np.sqrt(variances), max(1.0, count - 1))
 
 
 def _design_effect(summing: sparse.csr_array, f: np.ndarray, g: np.ndarray) -> np.ndarray:

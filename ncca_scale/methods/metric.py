@@ -16,7 +16,7 @@ from ncca_scale.views.batching import pieces
 MOST_LANDMARKS = 800
 _BANDWIDTH = 1.2
 _RIDGE_ROWS = 0.1
-_GRADIENTS = 12_000
+_GRADIENTS, _GRADIENTS_OF_A_ROW = 12_000, 12
 
 
 def unit_metric(rows: np.ndarray, metric: np.ndarray) -> np.ndarray:
@@ -59,10 +59,11 @@ def gradient_products(rows: np.ndarray, projection: Projection, seed: int) -> np
     )
     assert isinstance(features, Nystrom)
     total = np.zeros((rows.shape[1], rows.shape[1]))
-    for part in pieces(rows[np.arange(_GRADIENTS) % len(rows)], 1024):
+    count = min(_GRADIENTS, _GRADIENTS_OF_A_ROW * len(rows))
+    for part in pieces(rows[np.arange(count) % len(rows)], 1024):
         terms = rng.choice([-1.0, 1.0], (len(part), directions.shape[1])) @ directions.T
         terms *= features(part, use_float32=True)
         slopes = terms @ features.landmarks - terms.sum(axis=1)[:, None] * features.measured(part)
         total += slopes.T @ slopes
     metric = features.metric / features.bandwidth[0] ** 2
-    return np.asarray(metric @ total @ metric.T / _GRADIENTS)
+    return np.asarray(metric @ total @ metric.T / count)

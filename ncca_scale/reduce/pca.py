@@ -24,7 +24,7 @@ from ncca_scale.views.batching import batches, dense, pieces, step_rows, unit_le
 
 COVARIANCE_COLUMNS = 2048
 """Wider views get a randomized PCA, with no D×D matrix."""
-_SHORT_CELLS, _SMALLEST_ROOT = 2**20, 1e-6
+_SHORT_CELLS = 2**20
 _FLOAT32_NOISE, _FLOAT64_NOISE = 1e-6, 1e-12
 _NEGLIGIBLE = 1e-12  # Of the largest column's variance.
 
@@ -140,11 +140,11 @@ def fit_pca(
 def _axes_by_rows(
     stream: Stream, moments: Moments, scales: np.ndarray, span: Span
 ) -> tuple[np.ndarray, np.ndarray]:
-    """With fewer rows than columns, their own SVD is quicker than any D×D matrix."""
+    """With fewer rows than columns, their Gram matrix is the smaller one."""
     rows = (np.vstack([*map(dense, stream(span))]) - moments.mean) * (scales * _varies(moments))
-    vectors, roots, _ = np.linalg.svd(rows.T, full_matrices=False)
-    rank = min(len(rows) - 1, np.count_nonzero(roots > _SMALLEST_ROOT * roots[0]))
-    return roots[:rank] ** 2 / len(rows), vectors[:, :rank]
+    squares, vectors = (each[..., ::-1] for each in np.linalg.eigh(rows @ rows.T))
+    rank = min(len(rows) - 1, np.count_nonzero(squares > _FLOAT64_NOISE * squares[0]))
+    return squares[:rank] / len(rows), rows.T @ vectors[:, :rank] / np.sqrt(squares[:rank])
 
 
 def warn_of_units(job: Job, view: View, moments: Moments) -> None:

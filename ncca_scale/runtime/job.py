@@ -87,6 +87,11 @@ class Job:
             inner._progress, inner._listener = _Progress(stage), lambda _: None
             return function()
 
+    def take_turns(self) -> None:
+        """Where tasks are tiny, this process's threads would only wait for each other."""
+        if isinstance(self.runner, InProcessRunner):
+            self.runner.pool = None
+
     def log(self, message: str, *values: Any) -> None:
         """Tell what a fit is doing. What a trial does is only for debugging."""
         logger.log(self._log_level, message, *values)
@@ -192,6 +197,8 @@ class Job:
 
     def overlap(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """Drive ``function`` for all items at once, so that their tasks fill each other's gaps."""
+        if isinstance(self.runner, InProcessRunner) and self.runner.pool is None:
+            return [*map(function, items)]
         with ThreadPoolExecutor(len(items)) as pool:
             try:
                 drivers = [pool.submit(copy_context().run, function, item) for item in items]

@@ -45,13 +45,13 @@ class Runner(Protocol):
 
 
 class InProcessRunner:
-    """Dask's threaded scheduler; the kernels release the GIL."""
+    """Dask's threaded scheduler; the kernels release the GIL. With no pool, tasks take turns."""
 
     remote = False
 
     def __init__(self, pool: ThreadPoolExecutor | None, resources: Resources) -> None:
         self.resources = resources
-        self._pool = pool
+        self.pool = pool
         self._cancelled = False
 
     def run(
@@ -68,10 +68,10 @@ class InProcessRunner:
             tick()
             return result
 
-        if len(items) == 1:
-            return [task(items[0])]
+        if len(items) == 1 or self.pool is None:
+            return [*map(task, items)]
         graph: dict[Any, Any] = {(name, i): (partial(task, item),) for i, item in enumerate(items)}
-        return list(dask.threaded.get(graph, list(graph), pool=self._pool))
+        return list(dask.threaded.get(graph, list(graph), pool=self.pool))
 
     def check_folder(self, url: str) -> None:
         """Threads see what their process sees."""

@@ -1,15 +1,17 @@
 """The folder that holds a job's intermediate blocks."""
 
 import os
+import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 
 from ncca_scale import storage
 from ncca_scale.errors import InputError, PlanError
 from ncca_scale.storage.claims import abandoned, claim
 
+_MEMORY_DISK = "/dev/shm"
 _PREFIX = "ncca-work-"
 MODEL_PREFIX = "ncca-model-"
 """Of a folder beside the workspaces that holds a model which has not been saved."""
@@ -47,6 +49,19 @@ def open_workspace(work_dir: storage.PathLike | None, key: str | None) -> Iterat
                 if made_parent:
                     with suppress(OSError):
                         os.rmdir(parent)
+
+
+@contextmanager
+def memory_workspace() -> Iterator[str | None]:
+    """Yield a workspace on Linux's disk in memory, if it has room. Tiny files cost less there."""
+    try:
+        has_room = os.access(_MEMORY_DISK, os.W_OK) and shutil.disk_usage(_MEMORY_DISK).free > 2**31
+    except OSError:
+        has_room = False
+    with open_workspace(_MEMORY_DISK, None) if has_room else nullcontext() as url:
+        if url:
+            os.chmod(url, 0o700)
+        yield url
 
 
 def remove_abandoned(work_dir: str) -> None:

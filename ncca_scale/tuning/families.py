@@ -12,6 +12,8 @@ from ncca_scale.tuning import steps
 from ncca_scale.tuning.candidates import GEOMETRY, REDUCTION, Candidate, is_map, only
 from ncca_scale.tuning.steps import Steps
 from ncca_scale.tuning.tuner import Tuner
+from ncca_scale.views.base import View
+from ncca_scale.views.batching import step_rows
 
 Leaders = Mapping[str, Candidate]
 """Each family's best so far, by its name, best first."""
@@ -22,7 +24,8 @@ AMONG_KERNEL = "neighbours among kernel variates"
 AMONG_NETWORK = "neighbours among network variates"
 
 _RIDGE_ROWS = {"cca": 30, "kernel": 0.3}  # Where a path of ridges is centred, times the rows.
-_SEARCH_RANKS = 250, 700
+_SEARCH_RANKS = 200, 700
+_OTHER_UNITS = 10
 _FEWEST_NEIGHBORS = 10  # On many rows, which may hide copies of one source.
 
 
@@ -91,8 +94,24 @@ def carried(tuner: Tuner, candidate: Candidate, growth: float, n_rows: int) -> C
     return candidate
 
 
+def _scaled(tuner: Tuner) -> Candidate:
+    """A view starts standardised if its columns are plainly in different units."""
+
+    def has_units(view: View) -> bool:
+        if view.density is not None:
+            return False
+        rows = view.read(0, min(view.n_rows, step_rows(view.n_columns)))
+        spreads = np.subtract(*np.quantile(rows.astype(float), [0.75, 0.25], axis=0))
+        return bool(
+            spreads.any() and spreads.max() > _OTHER_UNITS * np.median(spreads[spreads > 0])
+        )
+
+    flags = tuner.fits.once("units", lambda: tuple(map(has_units, tuner.views)))
+    return simplest(tuner.n_training) | {"standardize": flags if len({*flags}) > 1 else flags[0]}
+
+
 def _linear(tuner: Tuner, _: Leaders) -> list[Candidate]:
-    return steps.ridged(simplest(tuner.n_training), 0, -1, 1, -2, 2, -3, 3)
+    return steps.ridged(_scaled(tuner), 0, -1, 1, -2, 2, -3, 3)
 
 
 def _kernel(tuner: Tuner, _: Leaders) -> list[Candidate]:
@@ -100,7 +119,7 @@ def _kernel(tuner: Tuner, _: Leaders) -> list[Candidate]:
     rank = max(min(max(rank, 4 * tuner.n_components), tuner.n_training), tuner.n_components)
     kernel = {"space": "kernel", "space_rank": rank, "space_rounds": 0, "space_bandwidth": 1.0}
     ridge = {"space_ridge": _RIDGE_ROWS["kernel"] / tuner.n_training}
-    return steps.ridged(simplest(tuner.n_training) | kernel | ridge, 0, -1, 1, -2, 2)
+    return steps.ridged(_scaled(tuner) | kernel | ridge, 0, -1, 1, -2, 2)
 
 
 def _network(tuner: Tuner, leaders: Leaders) -> list[Candidate]:
@@ -138,7 +157,7 @@ _COLUMNS = (
 )
 _RIDGES, _OWN_RIDGES = Axis(steps.ridges), _once(steps.own_ridges, cautious=True)
 _SMOOTHERS, _NEIGHBORS = Axis(steps.smoothers), Axis(steps.neighbors)
-_AMONG = _NEIGHBORS, Axis(steps.variates), _SMOOTHERS
+_AMONG = Axis(steps.variates), _SMOOTHERS, _NEIGHBORS
 _LAST = _once(steps.own_smoothers, cautious=True), _once(steps.network_blends, cautious=True)
 
 FAMILIES = (

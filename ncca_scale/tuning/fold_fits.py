@@ -17,8 +17,7 @@ from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import Plan, make_plan
 from ncca_scale.tuning.candidates import Candidate
 from ncca_scale.tuning.rungs import Rung
-from ncca_scale.validation.cross_fitting import split_off
-from ncca_scale.views import subset
+from ncca_scale.validation.cross_fitting import SCORED_ROWS, refitted, split_off
 
 T = TypeVar("T")
 
@@ -70,7 +69,7 @@ class FoldFits:
         problem = replace(plan.problem, n_rows=fit.n_rows)
         return replace(fit, plan=replace(plan, problem=problem, block_rows=fit.plan.block_rows))
 
-    def of_all(self, spec: FitSpec, plan: Plan) -> Fit:
+    def _of_all(self, spec: FitSpec, plan: Plan) -> Fit:
         job = self.job.at(f"{self._shared}/rows-{plan.block_rows}")
 
         def made() -> Fit:
@@ -94,9 +93,9 @@ class FoldFits:
         job, name = self.job.at(self.job.folder(f"rows-{plan.block_rows}")), f"fold-{fold}"
         rung = replace(self.rung, numbers=None)
         keeps = partial(rung.trained_on, fold), partial(rung.embedded, fold)
-        if spec.wide:  # It sees the pairing, so it is made from the training rows alone.
-            own, others = ({v: subset(rows, k) for v, rows in self.views.items()} for k in keeps)
-            return reduced(job.at(job.folder(name)), self.plan(spec, own), spec, own, others)
-        fit = self.of_all(spec, plan)
+        if spec.wide or self.rung.n_training <= SCORED_ROWS:  # A wide reduction sees the pairing.
+            with self._locks.setdefault(name, threading.Lock()):  # Reductions share their views.
+                return refitted(job.at(job.folder(name)), spec, self.views, *keeps)
+        fit = self._of_all(spec, plan)
         fit = replace(fit, folder=job.folder(name_for(fit)))
         return fit.job.iterate(plan.n_blocks, partial(split_off, fit, name, *keeps))

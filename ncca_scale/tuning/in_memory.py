@@ -11,6 +11,7 @@ from ncca_scale.fitting.ncca import NCCAMethod
 from ncca_scale.fitting.spaces import Space, usual_rank
 from ncca_scale.methods.metric import refined, unit_metric
 from ncca_scale.methods.ridge_path import Axes, RidgePath
+from ncca_scale.settings.checks import AUTO_DIMS
 from ncca_scale.stages.features import Nystrom
 from ncca_scale.tuning.candidates import FEATURES, REDUCTION, Candidate, is_map, only
 from ncca_scale.tuning.fold_fits import FoldFits
@@ -50,7 +51,10 @@ def _path(fits: FoldFits, candidate: Candidate, fold: int) -> RidgePath:
         fits.key(candidate, REDUCTION + FEATURES),
     )
     if (path := last.get(key)) is None:
-        spec, columns = fits.describe(candidate), only(candidate, REDUCTION) | {"pca": _MOST_DIMS}
+        spec, columns = (
+            fits.describe(candidate),
+            only(candidate, REDUCTION) | {"pca": _dims(fits, candidate)},
+        )
         axes = fits.once((fits.key(columns, REDUCTION), fold), partial(_axes, fits, columns, fold))
         views = [view.leading(how.dims) for view, how in zip(axes, spec.reductions, strict=True)]
         if (space := cast(NCCAMethod, spec.method).space).kind == "kernel":
@@ -60,18 +64,22 @@ def _path(fits: FoldFits, candidate: Candidate, fold: int) -> RidgePath:
     return path
 
 
+def _dims(fits: FoldFits, candidate: Candidate) -> int:
+    """Fewer than usual are the leading ones of those."""
+    return int(
+        np.clip(max(how.dims for how in fits.describe(candidate).reductions), AUTO_DIMS, _MOST_DIMS)
+    )
+
+
 def _axes(fits: FoldFits, columns: Candidate, fold: int) -> list[Axes]:
     """The training rows come in random order, so that the first few serve as landmarks."""
-    spec = fits.describe(columns | {"space": "cca", "blend": 1.0})
-    if any(view.confounds for view in fits.views.values()):
-        fit = fits.of_fold(columns | {"space": "cca", "blend": 1.0}, fold)
-        parts = [[whole(fit.views[view].rows), whole(fit.unpaired[view])] for view in fit.views]
-    else:
-        fit = fits.of_all(spec, fits.plan(spec))
-        keeps = [k(fold, np.arange(fit.n_rows)) for k in (fits.rung.trained_on, fits.rung.embedded)]
-        parts = [[whole(rows)[keep] for keep in keeps] for rows in fit.rows]
-    order = np.random.default_rng(spec.seed).permutation(len(parts[0][0]))
-    return [Axes.of(own[order], others) for own, others in parts]
+    fit = fits.of_fold(columns | {"space": "cca", "blend": 1.0}, fold)
+    order = np.random.default_rng(fit.seed).permutation(fit.n_rows)
+    own = [whole(rows)[order].astype(np.float64) for rows in fit.rows]
+    views = zip(own, fit.unpaired.values(), strict=True)
+    return [
+        Axes(rows, whole(others).astype(np.float64), rows.var(axis=0)) for rows, others in views
+    ]
 
 
 def _kernel_axes(fits: FoldFits, key: object, views: Sequence[Axes], space: Space) -> list[Axes]:

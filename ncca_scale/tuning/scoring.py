@@ -15,7 +15,7 @@ from ncca_scale.methods.inference import Scored
 from ncca_scale.methods.pairs import Evidence
 from ncca_scale.tuning.candidates import Candidate
 
-_DEVIATIONS, _LEAST_GAIN = 1.0, 1e-3
+_DEVIATIONS, _LEAST_GAIN = 1.5, 1e-3
 _PARTS = 10  # Of the scored rows, whose differences give a score's error.
 _MOST_CANDIDATES = 1000
 _HIGHEST = 0.99

@@ -10,9 +10,10 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeVar
 
-from ncca_scale.tuning.candidates import FEATURES, REDUCTION, Candidate, only
-from ncca_scale.tuning.families import FAMILIES, KERNEL_MAP, LINEAR, Family, carried
+from ncca_scale.tuning.candidates import FEATURES, REDUCTION, Candidate, is_map, only
+from ncca_scale.tuning.families import FAMILIES, KERNEL_MAP, LINEAR, PLAIN, Family, carried
 from ncca_scale.tuning.tuner import Tuner
+from ncca_scale.validation.cross_fitting import SCORED_ROWS
 
 T = TypeVar("T")
 
@@ -86,6 +87,16 @@ class Halving:
             if each.name in started
             and (not (found or self._before) or _is_near(values[each.name], values, _PROMISE))
         ]
+        if len(rivals := [each for each in climbing if not is_map(started[each.name])]) > 1:
+            # Neighbours are slow to try, so one family goes on. Plain ones gain most from rows.
+            best = max(rivals, key=lambda each: values[each.name])
+            climbing = [
+                each
+                for each in climbing
+                if each is best
+                or each not in rivals
+                or (each.name == PLAIN and tuner.n_training > SCORED_ROWS)
+            ]
         self._advance([each for each in wave if each not in climbing], 1)
         tops = _each(tuner, lambda each: self._climb(tuner, each, started[each.name]), climbing)
         return started | {each.name: top for each, top in zip(climbing, tops, strict=True)}

@@ -78,7 +78,7 @@ def scalings(tuner: Tuner, candidate: Candidate) -> list[Candidate]:
     """Sparse columns are left alone: a rare one would be blown up."""
     own = np.broadcast_to(candidate["standardize"], len(tuner.views)).tolist()
     free = [at for at, view in enumerate(tuner.views) if (view.density or 1) > _SPARSE_ENOUGH / 10]
-    flags = [tuple(own[at] or at in free for at in range(len(own)))] if not any(own) else []
+    flags = [tuple(not any(own) and at in free for at in range(len(own)))]
     flags += [with_one(own, at, not own[at]) for at in free if len(own) == 2]
     return with_ridges(candidate | {"standardize": f if len({*f}) > 1 else f[0]} for f in flags)
 

@@ -11,7 +11,6 @@ from ncca_scale.errors import PlanError
 from ncca_scale.fitting.description import Fit
 from ncca_scale.fitting.ncca import NCCAMethod
 from ncca_scale.folds.split import Numbering
-from ncca_scale.linalg.panel import name_for
 from ncca_scale.methods.inference import Scored, agreement_of
 from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import current_job
@@ -19,6 +18,7 @@ from ncca_scale.runtime.progress import logger
 from ncca_scale.tuning import in_memory, trials
 from ncca_scale.tuning.budget import Budget
 from ncca_scale.tuning.candidates import (
+    BLEND,
     FEATURES,
     GEOMETRY,
     KERNEL,
@@ -29,6 +29,10 @@ from ncca_scale.tuning.candidates import (
 )
 from ncca_scale.tuning.fold_fits import FoldFits
 from ncca_scale.tuning.scoring import Result, Score, Scorer
+
+_SIZES = tuple(
+    n for n in (*GEOMETRY, *KERNEL, *BLEND) if n not in ("space_ridge", "space_bandwidth")
+)
 
 T = TypeVar("T")
 ByFold = Sequence[Sequence[np.ndarray]]
@@ -104,18 +108,18 @@ class Tuner:
 
     def fits_in_memory(self, candidate: Candidate) -> bool:
         """The final fit counts too, which has all the rows."""
-        deep = self.fits.describe(self._deep(candidate))
+        deep = self._deep(candidate)
 
         def refusal() -> PlanError | None:
             try:
-                self.fits.plan(deep)
-                self.fits.plan(deep, self.budget.views)
+                for views in (self.fits.views, self.budget.views):
+                    self.fits.plan(self.fits.describe(deep), views)
             except PlanError as error:
                 logger.debug("tune: passed over %s. %s", candidate, error)
                 return error
             return None
 
-        found = self.fits.once(name_for(deep.method, deep.reductions, deep.normalize), refusal)
+        found = self.fits.once(self.fits.key(deep, _SIZES), refusal)
         self.refusal = found or self.refusal
         return found is None
 
@@ -127,13 +131,10 @@ class Tuner:
         batches: list[dict[str, list[Candidate]]] = [{}, {}, {}]
         for each in candidates:
             self._results[self.fits.key(each, TUNABLE)] = Result(each)
-            if in_memory.suits(self.fits, each) and self.rung.numbers is None:
-                way, shared = 0, REDUCTION + FEATURES
-            elif not self.fits_in_memory(each):
+            if not self.fits_in_memory(each):
                 continue
-            elif not is_map(each):
-                way, shared = 2, GEOMETRY + KERNEL
-            else:  # A wide reduction depends on the ridge; other spaces share their sums.
+            way, shared = 2, GEOMETRY + KERNEL
+            if is_map(each):  # A wide reduction depends on the ridge; others share their sums.
                 way = int(not in_memory.suits(self.fits, each))
                 shared = GEOMETRY if each.get("space") == "linear" else REDUCTION + FEATURES
             batches[way].setdefault(self.fits.key(each, shared), []).append(each)

@@ -52,6 +52,7 @@ def stability(job: Job, model: Model, spec: FitSpec) -> Stability:
     rows = {view: sampled_rows(model, view, "an interval") for view in chains}
     units, are_rows = _units(model)
     views = {view: _with_design(chains[view], own) for view, own in rows.items()}
+    job.take_turns()
     spec = resolved(spec, views, job.runner.resources)
     masks = [_half(units, [spec.seed, at]) for at in range(RESAMPLES)]
     trials = [partial(_loadings, spec, views, chains, *each) for each in enumerate(masks)]
