@@ -12,9 +12,12 @@ from ncca_scale.partition import Partition
 from ncca_scale.storage.blocks import Block, write_block
 
 FOLDS, REPEATS = 5, 2
+SCORED_ROWS = 3000
+"""With no more rows than this, every row is scored. With more, about so many are."""
+_ATTEMPTS = 30
 _LISTED_UNITS = 2**16
-_FEWEST_UNITS = 24  # In a lone fold, where a fifth of them allows.
-_GAPS_IN_A_RUN, _GAPS_IN_A_STRETCH = 25, 2
+_FEWEST_UNITS, _FEWEST_RUNS = 24, 6  # In a lone fold, where a fifth of them allows.
+_GAPS_IN_A_RUN, _GAPS_IN_A_STRETCH = 12, 2
 
 Numbering = Callable[[np.ndarray], np.ndarray]
 
@@ -90,12 +93,11 @@ class Split:
     @classmethod
     def by_labels(cls, kind: str, labels: np.ndarray, seed: int, folder: str) -> "Split":
         _, codes, sizes = np.unique(labels, return_inverse=True, return_counts=True)
-        ranks, ends, url = {}, [], f"{folder}/ranks"
-        for repeat in range(REPEATS):
-            order = _order(len(sizes), seed, repeat)
-            order = order[np.argsort(sizes[order] > len(labels) / 2, kind="stable")]  # Never held.
-            ranks[f"{repeat}"] = np.argsort(order).astype(np.int32)[codes]
-            ends.append(np.cumsum(sizes[order]) / len(labels))
+        orders = [_order_of_sizes(kind, sizes, seed, repeat) for repeat in range(REPEATS)]
+        ranks = {
+            f"{at}": np.argsort(each).astype(np.int32)[codes] for at, each in enumerate(orders)
+        }
+        ends, url = [np.cumsum(sizes[each]) / len(labels) for each in orders], f"{folder}/ranks"
         write_block(url, ranks)
         return cls(kind, len(labels), len(sizes), partial(looked_up, url), ends)
 
@@ -112,7 +114,8 @@ class Split:
         """Return a small fold that scores ``most`` rows, from many units if they are alike."""
         share = min(1 / FOLDS, max(most / self.n_rows, 0 if self.kind == "rows" else 0.04))
         last = self._unit_at(self._share_before(first, 0) + share, 0)
-        last = max(last, first + max(1, min(_FEWEST_UNITS, self.n_units // FOLDS)))
+        fewest = _FEWEST_RUNS if self.gap else _FEWEST_UNITS
+        last = max(last, first + max(1, min(fewest, self.n_units // FOLDS)))
         return self._fold(first, last, most, 0)
 
     def clusters(self, rows: np.ndarray) -> np.ndarray:
@@ -146,6 +149,19 @@ def looked_up(url: str, name: str | int, rows: np.ndarray) -> np.ndarray:
 def _order(count: int, seed: int, repeat: int) -> np.ndarray:
     """A stream of its own: rows that a user shuffled with this seed would fall back in order."""
     return np.random.default_rng([seed, 11, repeat]).permutation(count)
+
+
+def _order_of_sizes(kind: str, sizes: np.ndarray, seed: int, repeat: int) -> np.ndarray:
+    """An order is drawn again if one large unit would make up most of a lone fold."""
+    n_rows, orders = int(sizes.sum()), []
+    for attempt in range(_ATTEMPTS if n_rows > SCORED_ROWS else 1):
+        order = _order(len(sizes), seed, repeat + REPEATS * attempt)
+        orders.append(order := order[np.argsort(sizes[order] > n_rows / 2, kind="stable")])
+        split = Split(kind, n_rows, len(sizes), np.add, [np.cumsum(sizes[order]) / n_rows])
+        held = sizes[order[: split.lone_fold(SCORED_ROWS).last]].astype(float)
+        if held.sum() ** 2 / np.square(held).sum() >= _FEWEST_UNITS / 2:
+            return order
+    return orders[0]
 
 
 def _run_ranks(n_rows: int, n_units: int, seed: int, repeat: int, rows: np.ndarray) -> np.ndarray:

@@ -24,6 +24,7 @@ from ncca_scale.views.batching import batches, dense, pieces, step_rows, unit_le
 
 COVARIANCE_COLUMNS = 2048
 """Wider views get a randomized PCA, with no D×D matrix."""
+_SHOWN_ROWS, _RARE = 500, 0.05
 _SHORT_CELLS = 2**20
 _FLOAT32_NOISE, _FLOAT64_NOISE = 1e-6, 1e-12
 _NEGLIGIBLE = 1e-12  # Of the largest column's variance.
@@ -151,6 +152,9 @@ def warn_of_units(job: Job, view: View, moments: Moments) -> None:
     """Distances and ridges weigh each column by its spread."""
     variances = moments.variance
     small = np.flatnonzero(_varies(moments) & (variances < _NEGLIGIBLE * variances.max()))
+    if len(small):  # One that is nearly always the same is rare, and not in other units.
+        rows = dense(view.read(0, min(_SHOWN_ROWS, step_rows(view.n_columns)))[:, small])
+        small = small[(rows != np.median(rows, axis=0)).mean(axis=0) > _RARE]
     if len(small):
         job.warn(
             f"In {view.name}, {len(small):,} of the columns, such as {view.label(small[0])}, vary "

@@ -24,6 +24,7 @@ AMONG_KERNEL = "neighbours among kernel variates"
 AMONG_NETWORK = "neighbours among network variates"
 
 _RIDGE_ROWS = {"cca": 30, "kernel": 0.3}  # Where a path of ridges is centred, times the rows.
+_RIDGE_DECAY = {"kernel": 1, "cca": 0.5, "linear": 0.25}  # New groups want a ridge at any size.
 _SEARCH_RANKS = 200, 700
 _OTHER_UNITS = 10
 _FEWEST_NEIGHBORS = 10  # On many rows, which may hide copies of one source.
@@ -56,6 +57,8 @@ class Family:
     space: str | None = None
     follows_maps: bool = False
     fewest_rows: int = 0
+    promise: float = 0.03
+    """The share by which it may trail the best, and yet win by climbing or on more rows."""
 
 
 def family_of(candidate: Candidate) -> str:
@@ -81,7 +84,7 @@ def simplest(n_rows: int) -> Candidate:
 def carried(tuner: Tuner, candidate: Candidate, growth: float, n_rows: int) -> Candidate:
     """Return the candidate for ``growth`` times the rows: a smaller ridge, and more landmarks."""
     if "space_ridge" in candidate and growth > 1:
-        power = -np.log(growth) / np.log(steps.RIDGE_STEP) / 2
+        power = -np.log(growth) / np.log(steps.RIDGE_STEP) * _RIDGE_DECAY[candidate["space"]]
         candidate = next(iter(steps.ridged(candidate, power)), candidate)
     if "n_neighbors" in candidate and growth > 2:
         candidate = candidate | {"n_neighbors": max(candidate["n_neighbors"], _FEWEST_NEIGHBORS)}
@@ -166,18 +169,18 @@ FAMILIES = (
         KERNEL_MAP,
         _kernel,
         (*_COLUMNS, Axis(steps.widths), Axis(steps.rounds, cautious=True), _RIDGES, _OWN_RIDGES),
-        [_once(steps.ridges)],
     ),
     Family(NETWORK, _network, follows_maps=True, fewest_rows=5000),
     Family(
         PLAIN,
         _plain,
         (_SMOOTHERS, _NEIGHBORS, Axis(steps.dimensions), _once(steps.bandwidths), *_LAST),
-        (_once(steps.dimensions), _SMOOTHERS, *_LAST),
+        (_once(steps.smoothers), *_LAST),
         follows_maps=True,
+        promise=0.06,
     ),
-    Family(AMONG_LINEAR, partial(_among, LINEAR), _AMONG, [_SMOOTHERS], LINEAR),
-    Family(AMONG_KERNEL, partial(_among, KERNEL_MAP), _AMONG, [_SMOOTHERS], KERNEL_MAP),
-    Family(AMONG_NETWORK, partial(_among, NETWORK), [_once(steps.smoothers)], space=NETWORK),
+    Family(AMONG_LINEAR, partial(_among, LINEAR), _AMONG, space=LINEAR),
+    Family(AMONG_KERNEL, partial(_among, KERNEL_MAP), _AMONG, space=KERNEL_MAP),
+    Family(AMONG_NETWORK, partial(_among, NETWORK), space=NETWORK),
 )
 NAMES = [family.name for family in FAMILIES]

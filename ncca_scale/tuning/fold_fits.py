@@ -12,12 +12,13 @@ from ncca_scale import settings
 from ncca_scale.errors import PlanError
 from ncca_scale.fitting.description import Fit, FitSpec, Views
 from ncca_scale.fitting.reducing import narrowed, problem_of, reduced
+from ncca_scale.folds.split import SCORED_ROWS
 from ncca_scale.linalg.panel import name_for
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import Plan, make_plan
 from ncca_scale.tuning.candidates import Candidate
 from ncca_scale.tuning.rungs import Rung
-from ncca_scale.validation.cross_fitting import SCORED_ROWS, refitted, split_off
+from ncca_scale.validation.cross_fitting import refitted, split_off
 
 T = TypeVar("T")
 

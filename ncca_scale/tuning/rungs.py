@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from ncca_scale.fitting.description import Views
-from ncca_scale.folds.split import FOLDS, Fold, Split
+from ncca_scale.folds.split import FOLDS, SCORED_ROWS, Fold, Split
 from ncca_scale.linalg.sampling import row_hashes
 from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job
-from ncca_scale.validation.cross_fitting import SCORED_ROWS, folds_of
+from ncca_scale.validation.cross_fitting import folds_of
 from ncca_scale.views import View, take_rows
 from ncca_scale.views.batching import step_rows
 from ncca_scale.views.staging import staged_view, write_pieces
 
-# Training rows, at an effort of 1. On the sets of docs/real-data.md, more changed no winner.
-_FIRST_ROWS, _LAST_ROWS, _FEWEST_ROWS = 6000, 52_000, 800
+# Training rows, at an effort of 1. The last rung has all: networks gain from every row.
+_FIRST_ROWS, _FEWEST_ROWS = 6000, 800
 _NEARLY_ALL = 0.8
 _RESERVING_ROWS = 35_000
 _ANCHOR_ROWS = 64
@@ -70,11 +70,11 @@ def rungs_of(split: Split, scale: float, with_check: bool, only_all: bool) -> It
         reserved = checked
     folds = _folds(split, scale, reserved.last if reserved else 0)
     available = round(n_rows * (1 - folds[0].share - (reserved.share if reserved else 0)))
-    last = available if only_all else max(_FEWEST_ROWS, scale * min(available, _LAST_ROWS))
+    last = available if only_all else max(_FEWEST_ROWS, scale * available)
     skipped = _POSSIBLE_COPIES * (
         split.kind == "rows" and n_rows > _RESERVING_ROWS and not only_all
     )
-    if not only_all and 2 * (first := max(_FEWEST_ROWS, min(1, scale) * _FIRST_ROWS)) < last:
+    if not only_all and 2 * (first := max(_FEWEST_ROWS, scale * _FIRST_ROWS)) < last:
         fewer = [replace(fold, thinning=min(1, fold.thinning) / 2) for fold in folds[:1]]
         yield replace(_sampled(fewer, reserved, first / available), reserved=None, is_last=False)
     if last > _NEARLY_ALL * available:

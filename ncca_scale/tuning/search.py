@@ -10,15 +10,22 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeVar
 
+from ncca_scale.folds.split import SCORED_ROWS
 from ncca_scale.tuning.candidates import FEATURES, REDUCTION, Candidate, is_map, only
-from ncca_scale.tuning.families import FAMILIES, KERNEL_MAP, LINEAR, PLAIN, Family, carried
+from ncca_scale.tuning.families import (
+    FAMILIES,
+    KERNEL_MAP,
+    LINEAR,
+    PLAIN,
+    Family,
+    carried,
+    simplest,
+)
 from ncca_scale.tuning.tuner import Tuner
-from ncca_scale.validation.cross_fitting import SCORED_ROWS
 
 T = TypeVar("T")
 
-# What a family may still gain on the best: by climbing or from more rows, and as a network.
-_PROMISE, _NETWORK_PROMISE = 0.03, 0.1
+_SPACE_PROMISE = 0.1  # What a map may gain, as a share, from networks or from neighbours.
 _MOST_STEPS = 16
 _LEAST_NETWORK_SCALE = 0.7
 
@@ -43,6 +50,13 @@ class Halving:
             name: carried(tuner, each, growth, tuner.n_training)
             for name, each in self.leaders.items()
         }
+        if (
+            self._before
+            and self.leaders.get(LINEAR, {}).get("space") == "cca"
+            and not _is_near(self._before[LINEAR], self._before, _SPACE_PROMISE)
+        ):
+            best = next(iter(self.leaders.values()))  # A pass over the input is saved.
+            self.leaders[LINEAR] = simplest(tuner.n_training) | only(best, REDUCTION)
         self._done = {each.name: 0.0 for each in pending}
         while wave := [each for each in pending if self._is_ready(each, pending)]:
             pending = [each for each in pending if each not in wave]
@@ -55,17 +69,17 @@ class Halving:
         return [*found.values()]
 
     def _goes_on(self, tuner: Tuner, family: Family) -> bool:
-        """The linear map always does, as what the winner has to beat, unless it is slow."""
+        """The linear map always does, as what the winner has to beat."""
         if family.fewest_rows:
             is_large = tuner.rung.is_last and tuner.n_training >= family.fewest_rows
             maps = max(self._before.get(name, -math.inf) for name in (LINEAR, KERNEL_MAP))
-            is_near = not self._before or _is_near(maps, self._before, _NETWORK_PROMISE)
+            is_near = not self._before or _is_near(maps, self._before, _SPACE_PROMISE)
             return is_large and is_near and self.scale >= _LEAST_NETWORK_SCALE
         if family.name not in self._before:
             return not self._before or (family.space not in self._before and bool(family.space))
         users = [family.name, *(each.name for each in FAMILIES if each.space == family.name)]
         best = max(self._before.get(name, -math.inf) for name in users)
-        return family.name == LINEAR or _is_near(best, self._before, _PROMISE)
+        return family.name == LINEAR or _is_near(best, self._before, family.promise)
 
     def _is_ready(self, family: Family, pending: Sequence[Family]) -> bool:
         names = {each.name for each in pending}
@@ -85,7 +99,7 @@ class Halving:
             each
             for each in wave
             if each.name in started
-            and (not (found or self._before) or _is_near(values[each.name], values, _PROMISE))
+            and (not (found or self._before) or _is_near(values[each.name], values, each.promise))
         ]
         if len(rivals := [each for each in climbing if not is_map(started[each.name])]) > 1:
             # Neighbours are slow to try, so one family goes on. Plain ones gain most from rows.
@@ -127,7 +141,7 @@ class Halving:
         if name in self._before:
             gain = self._before[name] - self._before[space]
             return _is_near(values[space] + gain, values, 0)
-        return space == LINEAR or _is_near(values[space], values, _NETWORK_PROMISE)
+        return space == LINEAR or _is_near(values[space], values, _SPACE_PROMISE)
 
     def _climb(self, tuner: Tuner, family: Family, best: Candidate) -> Candidate:
         axes = family.later_axes if family.name in self._before else family.axes

@@ -11,7 +11,7 @@ import numpy as np
 from ncca_scale import settings, storage
 from ncca_scale.errors import InputError
 from ncca_scale.fitting.description import FitSpec, Views
-from ncca_scale.folds.split import FOLDS, Split
+from ncca_scale.folds.split import FOLDS, SCORED_ROWS, Split
 from ncca_scale.methods.agreement import Agreement
 from ncca_scale.methods.inference import Luck, rows_of
 from ncca_scale.runtime.job import Job
@@ -23,12 +23,12 @@ from ncca_scale.tuning.rungs import Rung, rungs_of
 from ncca_scale.tuning.scoring import Result, Score, Scorer, retrieval
 from ncca_scale.tuning.search import Halving
 from ncca_scale.tuning.tuner import Tuner
-from ncca_scale.validation.cross_fitting import SCORED_ROWS, CrossFit, folds_of, linear_embeddings
+from ncca_scale.validation.cross_fitting import CrossFit, folds_of, linear_embeddings
 from ncca_scale.validation.judging import Search
 
 _DEPTHS = (40, 160, 320)
 _SHUFFLES = 10
-_RETRIEVES_BETTER = 0.1
+_RETRIEVES_BETTER = 0.15
 _EARLY_SHARE = 0.3  # Of the search's time, on a rung that is not the last.
 
 

@@ -13,7 +13,7 @@ from ncca_scale.errors import InputError, PlanError
 from ncca_scale.fitting.description import Fit, FitSpec, Learned, Views
 from ncca_scale.fitting.reducing import problem_of, reduced, resampled
 from ncca_scale.fitting.spaces import linear_variates
-from ncca_scale.folds.split import FOLDS, REPEATS, Fold, Split
+from ncca_scale.folds.split import FOLDS, REPEATS, SCORED_ROWS, Fold, Split
 from ncca_scale.linalg.panel import Panel
 from ncca_scale.linalg.sampling import row_hashes
 from ncca_scale.methods.inference import Repeats, Scored, effective_count
@@ -25,8 +25,6 @@ from ncca_scale.storage.blocks import Arrays, Block, write_block
 from ncca_scale.views import View, imputed_from, subset
 from ncca_scale.views.selection import Keep
 
-SCORED_ROWS = 3000
-"""With no more rows than this, every row is scored. With more, about so many are."""
 FEWEST_CLUSTERS = 8
 _REPEATED_ROWS = 500
 _FEWEST_ROWS = 3  # In a fold.
