@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 from ncca_scale.cli import options
+from ncca_scale.cli.logs import only_progress_of
 from ncca_scale.cli.printing import print_fields, print_table
 
 
@@ -23,7 +24,8 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> None:
     from ncca_scale.jobs.demo import run_demo
 
-    demo = run_demo(args.out, args.pairs, args.overwrite, options.cluster_options(args))
+    with only_progress_of("tune"):
+        demo = run_demo(args.out, args.pairs, args.overwrite, options.cluster_options(args))
     print(f"Tuned on {args.pairs:,} pairs without labels. NCCACV chose {demo.winner}.")
     print("On pairs from held-out images:\n")
     print_table(

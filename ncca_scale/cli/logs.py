@@ -12,7 +12,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from ncca_scale.errors import NCCAWarning
-from ncca_scale.runtime.progress import Bars, Event, Listener, listening, logger
+from ncca_scale.runtime.progress import Bars, Event, Listener, current_listener, listening, logger
 
 _PROGRESS_SECONDS = 30.0
 _RECORD_FIELDS = {*vars(logging.makeLogRecord({})), "message", "asctime"}
@@ -44,6 +44,18 @@ def reporting(args: argparse.Namespace) -> Iterator[None]:
     finally:
         logging.root.removeHandler(handler)
         logger.setLevel(previous)
+
+
+@contextmanager
+def only_progress_of(stage: str) -> Iterator[None]:
+    """Within `reporting`, leave out the other stages and the log, unless it is for debugging."""
+    listener, level = current_listener(), logger.level
+    logger.setLevel(logging.WARNING if level == logging.INFO else level)
+    try:
+        with listening(lambda event: listener(event) if event.stage == stage else None):
+            yield
+    finally:
+        logger.setLevel(level)
 
 
 @contextmanager

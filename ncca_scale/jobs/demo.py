@@ -13,7 +13,6 @@ from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.runtime.cluster.connect import ClusterOptions, open_cluster
 from ncca_scale.runtime.plan import SMALL_ROWS
-from ncca_scale.runtime.progress import logger
 from ncca_scale.storage.publish import check_replaceable, publishing
 
 _FOLDER = "demo-output"
@@ -52,7 +51,6 @@ def run_demo(out: str | None, pairs: int, overwrite: bool, cluster: ClusterOptio
             views = [f"{folder}/digits.zarr/train/{letter}" for letter in "xy"]
             model = ncca_scale.NCCACV(_COMPONENTS, effort=_EFFORT, work_dir=folder)
             model.fit(*views, out=f"{folder}/model")
-        logger.info("demo: comparing with linear CCA")
         linear = ncca_scale.CCA(_COMPONENTS, check=False).fit(train[0], train[1])
         models = {"pixels": None, "linear CCA": linear, "NCCACV": model}
         with threadpool_limits(1):  # On a busy machine, such short loops only wait for each other.

@@ -3,13 +3,16 @@
 import argparse
 import json
 import time
+import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ncca_scale import load
+from ncca_scale import NCCACV, load
 from pipelines.benchmarks import measure
 from pipelines.paper.trials import Settings, Trials, print_table
 from pipelines.real import ours, sets
@@ -72,6 +75,19 @@ def large(name: str, options: argparse.Namespace, trials: Trials) -> None:
         print(f"{name}, {version}: {_cell(trials.remember({name: version}, tune))}", flush=True)
 
 
+def bounded(options: argparse.Namespace, _: Trials) -> None:
+    """Wall seconds in this process at each effort and time limit, on 20,000 pairs of speech."""
+    case = sets.speech(options.data)
+    case = replace(case, training=case.training.thinned(20_000))
+    given = [{"effort": each} for each in (0.05, 0.25, 0.5, 1)]
+    for settings in (*given, *({"time_limit": each} for each in (3, 10, 20))):
+        model, started = NCCACV(case.n_components, **settings), time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):
+            model.fit(case.training.x, case.training.y, groups=case.training.groups)
+        seconds = time.perf_counter() - started
+        print(settings, _cell({"seconds": seconds, "score": ours.tested(model, case)}), flush=True)
+
+
 def _by_command(case: Case, arguments: list[object], out: Path, checkout: Path) -> Settings:
     flags = "--components", case.n_components, "--out", out, "--overwrite"
     run, model = measure.command("tune", *arguments, *flags, checkout=checkout), load(out)
@@ -93,9 +109,9 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="a folder with the sets")
     parser.add_argument("--results", type=Path, required=True, help="keeps models and figures")
     parser.add_argument("--against", type=Path, help="another checkout")
-    parser.add_argument(
-        "--parts", nargs="+", choices=["small", *_LARGE], default=["small", *_LARGE]
-    )
+    parts: dict[str, Any] = {name: partial(large, name) for name in _LARGE}
+    parts = {"small": small, **parts, "bounded": bounded}
+    parser.add_argument("--parts", nargs="+", choices=parts, default=[*parts])
     parser.add_argument("--seed", type=int, default=0, help="draws the small cases' rows")
     options = parser.parse_args()
     options.data, options.results = options.data.resolve(), options.results.resolve()
@@ -103,7 +119,7 @@ def main() -> None:
     options.checkouts["NCCACV"] = Path(__file__).parents[2]
     trials = Trials(options.results, options.seed)
     for part in options.parts:
-        small(options, trials) if part == "small" else large(part, options, trials)
+        parts[part](options, trials)
 
 
 if __name__ == "__main__":

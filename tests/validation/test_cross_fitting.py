@@ -8,8 +8,9 @@ from scipy.signal import lfilter
 
 from ncca_scale import CCA, NCCA, NCCACV, NCCAWarning
 from ncca_scale.evaluation import decorrelated_correlation
-from ncca_scale.tuning import selection
-from ncca_scale.validation import held_out
+from ncca_scale.fitting.description import FitArguments
+from ncca_scale.fitting.inputs import open_inputs
+from ncca_scale.validation import cross_fitting
 from tests.dense import curved_pairs
 
 
@@ -31,7 +32,7 @@ def test_the_check_foretells_new_pairs_and_changes_nothing():
 
 def test_a_large_fit_checks_itself_on_its_own_graphs(monkeypatch):
     """Pairs that had shaped the solution would correlate at its singular values."""
-    monkeypatch.setattr(held_out, "SCORED_ROWS", 2000)
+    monkeypatch.setattr(cross_fitting, "SCORED_ROWS", 2000)
     (x, y), new = curved_pairs(24_000, noise=0.4), curved_pairs(3000, 1, noise=0.4)
     model = NCCA(1, n_neighbors=12).fit(x, y)
     assert model.info_["held_out"]["total"] == pytest.approx(model.score(*new), abs=0.03)
@@ -46,8 +47,7 @@ def test_independent_views_are_at_chance():
         NCCA(2).fit(*np.random.default_rng(0).normal(size=(2, 500, 5)))
 
 
-def test_where_linear_cca_wins_a_fit_says_so_and_tuning_returns_it(monkeypatch):
-    monkeypatch.setattr(selection, "_MOST_FOLDS", 1)
+def test_where_linear_cca_wins_a_fit_says_so_and_tuning_returns_it():
     x, y = weak_linear(5000)
     with pytest.warns(NCCAWarning, match="Linear CCA does clearly better.*NCCACV"):
         NCCA(2, n_neighbors=5).fit(x[:3000], y[:3000])
@@ -86,11 +86,44 @@ def test_near_copies_are_held_out_in_runs():
 def test_the_noise_floor_holds_in_a_learned_space():
     x, y = np.random.default_rng(0).normal(size=(2, 300, 20))
     y[:, 0] = x[:, 0] + 0.1 * y[:, 0]
-    with pytest.warns(NCCAWarning, match="Only 1 of 3"):
+    with pytest.warns(NCCAWarning, match=r"Components \[2, 3\].*at chance"):
         model = NCCA(3, space="cca", blend=1, significance=True, check=False).fit(x, y)
-    assert model.singular_values_[1] > 0.35
+    assert model.singular_values_[0] > model.info_["noise_floor"] > model.singular_values_[1] > 0.35
 
 
 def test_a_repeated_component_counts_once():
     f = np.random.default_rng(0).normal(size=(1000, 1))
     assert decorrelated_correlation(np.c_[f, f, f], np.c_[f, f, f]) == pytest.approx(1)
+
+
+def test_scales_and_gaps_are_learned_without_the_scored_rows(job):
+    x, y = curved_pairs(100)
+    x[::7, 0] = np.nan
+    spec = CCA(2, standardize=True, missing="impute")._describe()
+
+    def trained(name, shift):
+        own = x + shift * (np.arange(100) >= 80)[:, None]
+        with job.trial(name) as trial:
+            views = open_inputs(trial, spec, FitArguments({"x": own, "y": y})).views
+            fit = cross_fitting.refitted(trial, spec, views, lambda r: r < 80, lambda r: r >= 80)
+            return cross_fitting.whole(fit.rows[0])
+
+    np.testing.assert_array_equal(trained("plain", 0), trained("shifted", 50))
+
+
+def test_confounds_do_not_tie_held_out_rows_to_the_rest():
+    rng, found = np.random.default_rng(0), []
+    for _ in range(4):
+        x, y, confounds = (rng.normal(size=(100, d)) for d in (150, 100, 14))
+        with warnings.catch_warnings(action="ignore"):
+            found += [*CCA(3, ridge=0.1).fit(x, y, confounds=confounds).summary().correlation]
+    assert abs(np.mean(found)) < 0.1
+
+
+def test_workers_give_the_same_summary(client):
+    x, y = curved_pairs(200)
+    there = NCCA(2).fit(x, y).summary()
+    client.close()
+    np.testing.assert_allclose(
+        NCCA(2).fit(x, y).summary().iloc[:, :3], there.iloc[:, :3], atol=1e-4
+    )
