@@ -29,7 +29,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Guide: [method.md, tuning.md, using.md, data.md, cli.md, clusters.md, scheduled-embedding.md]
+  - Guide: [is-it-real.md, method.md, tuning.md, using.md, data.md, cli.md, clusters.md, scheduled-embedding.md]
   - Reference: [api.md, model-format.md]
   - Figures: [real-data.md, performance.md, experiments.md]
   - Project: [architecture.md, contributing.md]

@@ -26,7 +26,7 @@ def test_the_limits_hold_the_truth_and_only_real_components_pass(n_rows):
     assert [*table] == ["correlation", "low", "high", "p_value", "repeats"]
     assert ((table.low < truth) & (truth < table.high)).all()
     assert (table.high - table.low < 8 / np.sqrt(min(n_rows, 1000))).all()
-    assert [*table.p_value < 0.05] == [True, True, False]
+    assert (table.p_value < 0.05).tolist() == [True, True, False]
     assert model.info_["n_significant"] == 2
     assert model.info_["held_out"]["correlations"] == [*table.correlation]
     assert "Components [3] (counting from 1) are at chance" in said(model)
