@@ -59,12 +59,12 @@ def run_fit(spec: FitSpec, arguments: FitArguments, tune: Tuning | None = None) 
         # 1. Open and pair the views, and settle the settings and the block size.
         inputs = open_inputs(job, spec, arguments)
         if _are_tiny(inputs) and not job.runner.remote:
-            job.take_turns()
+            job.run_serially()
             if spec.work_dir is None and "TMPDIR" not in os.environ:
                 job.workspace = held.enter_context(memory_workspace()) or job.workspace
         split, search = None, Search()
         if tune:
-            split = _split(job, spec, inputs, inputs.views)
+            split = _split(job, "folds", spec, inputs, inputs.views)
             spec, search = tune(job, inputs.views, split)
         spec = resolved(spec, inputs.views, job.runner.resources)
         plan = _resumable_plan(job, spec, inputs.views)
@@ -74,7 +74,9 @@ def run_fit(spec: FitSpec, arguments: FitArguments, tune: Tuning | None = None) 
         fit = reduced(job, plan, spec, inputs.views, inputs.unpaired)
         judge = None
         if spec.check and inputs.is_paired:
-            split = split or _split(job, spec, inputs, _to_survey(fit, inputs.views))
+            split = split or _split(
+                job, "self-check", spec, inputs, _quick_to_read(fit, inputs.views)
+            )
             judge = Judge(spec, inputs, split, folds_of(split), search)
         with _inputs_inspected(spec, fit, inputs.views):
             is_masked = judge and not (inputs.samples or search.cross)
@@ -122,16 +124,16 @@ def _are_tiny(inputs: Inputs) -> bool:
     return all(v.n_rows <= _TINY_ROWS and v.n_rows * v.n_columns <= _TINY_CELLS for v in views)
 
 
-def _split(job: Job, spec: FitSpec, inputs: Inputs, views: Views) -> Split:
+def _split(job: Job, stage: str, spec: FitSpec, inputs: Inputs, views: Views) -> Split:
     if not inputs.is_paired:
         raise InputError(
             "Too few samples have every view to choose settings on. Use MultiNCCA, or fewer views."
         )
-    with job.stage("folds"):
+    with job.stage(stage):
         return make_split(job, [*views.values()], inputs.groups, spec.seed)
 
 
-def _to_survey(fit: Fit, views: Views) -> Views:
+def _quick_to_read(fit: Fit, views: Views) -> Views:
     """Many rows are read as they were reduced, which saves a pass over the input."""
     if not fit.plan.is_large:
         return views

@@ -5,9 +5,29 @@ from distributed import Client, LocalCluster
 
 from ncca_scale import CCA, NCCA, PLCCA
 from ncca_scale.runtime.job import open_job
+from ncca_scale.validation import cross_fitting, stability
 from tests.dense import curved_pairs
 
+REFITS = {
+    (cross_fitting, "_REPEATED_ROWS"): cross_fitting._REPEATED_ROWS,
+    (stability, "RESAMPLES"): stability.RESAMPLES,
+}
 KEY, SECRET = "dummy-key-4f1c", "dummy/secret-9b7e"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def fewer_refits():
+    """Most tests fit hundreds of models and read no verdict. ``usual_refits`` undoes this."""
+    with pytest.MonkeyPatch.context() as patch:
+        for (module, name), value in zip(REFITS, (0, 4), strict=True):
+            patch.setattr(module, name, value)
+        yield
+
+
+@pytest.fixture
+def usual_refits(monkeypatch):
+    for (module, name), value in REFITS.items():
+        monkeypatch.setattr(module, name, value)
 
 
 @pytest.fixture(scope="module")

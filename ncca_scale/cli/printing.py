@@ -68,3 +68,13 @@ def _held_out(held: Mapping[str, Any]) -> dict[str, str]:
 
 def _is_unsupported(fields: Mapping[str, Any]) -> bool:
     return bool((fields.get("summary") or {}).get("unsupported"))
+
+
+def print_step(result: Mapping[str, Any]) -> None:
+    """Print what a job file's step gives, without the candidates that only ``--json`` has."""
+    if summary := result.get("summary"):
+        from ncca_scale.validation.summary import COLUMNS, text_rows
+
+        print_table(("  component", *COLUMNS), ([f"  {n}", *row] for n, *row in text_rows(summary)))
+    left_out = "summary", "cv_results"
+    print_fields({f"  {key}": value for key, value in result.items() if key not in left_out})

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from ncca_scale.cli import options
-from ncca_scale.cli.printing import print_fields, print_json
+from ncca_scale.cli.printing import print_json, print_step
 
 
 def add_parser(subparsers: Any) -> None:
@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> None:
             finished.append({"step": name, **result})
             if not args.json:
                 print(f"[{name}]")
-                print_fields({f"  {key}": value for key, value in result.items()})
+                print_step(result)
     if args.json:
         print_json(finished)
 

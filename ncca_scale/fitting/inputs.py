@@ -21,6 +21,7 @@ from ncca_scale.views import (
     open_training,
     read_columns,
 )
+from ncca_scale.views.features.confounds import FEW_VALUES
 
 _WEIGHT_ROWS = 2**20
 
@@ -88,6 +89,8 @@ def open_inputs(job: Job, spec: FitSpec, arguments: FitArguments) -> Inputs:
         v: _unpaired(job, spec, v, rows, views[v]) for v, rows in arguments.unpaired.items()
     }
     flat = [name for name, rows in sources.items() if getattr(rows, "ndim", None) == 1]
+    if groups is not None and columns and any(_are_alike(groups, v) for v in columns[0].values()):
+        groups = None  # A held-out group would keep the very shift that is to be removed.
     return Inputs(views, unpaired, samples, groups, confounds, flat)
 
 
@@ -108,6 +111,15 @@ def _codes(columns: Mapping[str, np.ndarray]) -> np.ndarray:
     codes = [np.unique(column, return_inverse=True)[1] for column in columns.values()]
     groups = codes[0] if len(codes) == 1 else np.unique(codes, axis=1, return_inverse=True)[1]
     return np.asarray(groups).ravel()
+
+
+def _are_alike(groups: np.ndarray, confound: np.ndarray) -> bool:
+    """Whether a confound has an effect for each group, and no more."""
+    counts = {len(np.unique(each)) for each in (groups, confound)}
+    is_category = confound.dtype.kind not in "biuf" or max(counts) <= FEW_VALUES
+    if len(counts) > 1 or not is_category:
+        return False
+    return int(_codes({"groups": groups, "confound": confound}).max()) + 1 in counts
 
 
 def _unpaired(job: Job, spec: FitSpec, name: str, rows: Any, paired: View) -> View:

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from ncca_scale.errors import InputError
 from ncca_scale.folds.copies import RARE, content_hashes, copied_share, exact_copies, near_copies
 from ncca_scale.folds.series import series_gap
-from ncca_scale.folds.split import FOLDS, Split
+from ncca_scale.folds.split import Split
 from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Arrays
@@ -42,11 +42,18 @@ def make_split(
             "count several times in the model. If they come from a join, remove them."
         )
     if groups is not None:
-        return Split.by_labels("groups", _joined(groups, exact), seed, folder)
+        merged = _joined(groups, exact)
+        if exact is None or merged.min() < merged.max():
+            return Split.by_labels("groups", merged, seed, folder)
+        job.warn(
+            "Copies of pairs link all the groups, so copies are held out together, and groups are "
+            "not. The summary may be too good. Remove the copies."
+        )
+        return Split.by_labels("copies", exact, seed, folder)
     copies = found.get("near", exact)
-    if copies is not None and not (gap and _are_within(copies, gap)):
-        runs = np.arange(n_rows) // max(1, 2 * gap)
-        return Split.by_labels("copies", _joined(copies, runs if gap else None), seed, folder)
+    if copies is not None and not (gap and _are_all_adjacent(copies, gap)):
+        merged = _joined(copies, np.arange(n_rows) // (2 * gap) if gap else None)
+        return Split.by_labels("copies", merged if merged.max() else copies, seed, folder)
     return Split.by_runs(n_rows, gap, seed)
 
 
@@ -114,7 +121,7 @@ def _hashes(views: Sequence[View], share: float, span: tuple[int, int]) -> np.nd
     return np.asarray(hashes[:, hashes.sum(axis=0) % 1 < share])
 
 
-def _are_within(labels: np.ndarray, gap: int) -> bool:
+def _are_all_adjacent(labels: np.ndarray, gap: int) -> bool:
     """Whether nearly all copies are so close in a series that its gap parts none from the rest."""
     order = np.argsort(labels, kind="stable")
     apart = (np.diff(labels[order]) == 0) & (np.diff(order) > gap)
@@ -122,11 +129,10 @@ def _are_within(labels: np.ndarray, gap: int) -> bool:
 
 
 def _joined(labels: np.ndarray, others: np.ndarray | None) -> np.ndarray:
-    """Merge the sets that ``others`` link, unless one set would then have most of the rows."""
+    """Merge the sets that ``others`` link."""
     if others is None:
         return labels
     own, theirs = (np.unique(each, return_inverse=True)[1] for each in (labels, others))
     size = int(own.max() + theirs.max()) + 2
     links = sparse.coo_array((np.ones(len(own)), (own, size - 1 - theirs)), (size, size))
-    merged = connected_components(links, directed=False)[1][own]
-    return merged if np.bincount(merged).max() <= len(merged) / FOLDS else labels
+    return np.asarray(connected_components(links, directed=False)[1][own])

@@ -49,14 +49,14 @@ class Dependence:
 
 
 @dataclass(frozen=True)
-class Luck:
+class SelectionBias:
     """What being the best of many adds by chance: to the total, and to a test's statistic."""
 
     optimism: float = 0.0
     shift: float = 0.0
 
     @classmethod
-    def of(cls, scores: np.ndarray, errors: np.ndarray, share: float) -> "Luck":
+    def of(cls, scores: np.ndarray, errors: np.ndarray, share: float) -> "SelectionBias":
         """Simulate the choice. A row of ``errors`` is a candidate's `Agreement.errors`.
 
         The candidates were scored on a ``share`` of the rows that the winner is measured on.
@@ -77,27 +77,29 @@ class Correlations:
     values: np.ndarray
     errors: np.ndarray
     dof: float
+    null_error: float
+    """The first one's, if the views were unrelated."""
 
-    def corrected(self, luck: Luck) -> np.ndarray:
+    def corrected(self, bias: SelectionBias) -> np.ndarray:
         """Return the values without the optimism, of which a noisier one has more."""
         noise = self.errors * (1 - self.values**2)
-        return np.asarray(self.values - luck.optimism * noise / noise.sum().clip(1e-300)).clip(-1)
+        return np.asarray(self.values - bias.optimism * noise / noise.sum().clip(1e-300)).clip(-1)
 
-    def interval(self, trained_share: float, luck: Luck) -> tuple[np.ndarray, np.ndarray]:
+    def interval(self, trained_share: float, bias: SelectionBias) -> tuple[np.ndarray, np.ndarray]:
         """Return the 95% limits for a model of all the rows, of which a fold's had that share."""
         reach = stdtrit(self.dof, 1 - LEVEL / 2) * np.hypot(self.errors, _REFIT_ERROR)
         gain = -_GAIN_OF_MORE_ROWS * np.log(trained_share) * (3 * self.values).clip(0, 1)
-        low, high = fisher(self.corrected(luck)) - reach, fisher(self.values) + reach + gain
+        low, high = fisher(self.corrected(bias)) - reach, fisher(self.values) + reach + gain
         return np.tanh(low), np.tanh(high)
 
-    def p_values(self, luck: Luck) -> np.ndarray:
+    def p_values(self, bias: SelectionBias) -> np.ndarray:
         """One-sided, each on its own."""
-        return np.asarray(stdtr(self.dof, luck.shift - fisher(self.values) / self.errors))
+        return np.asarray(stdtr(self.dof, bias.shift - fisher(self.values) / self.errors))
 
-    def chance(self, luck: Luck) -> float:
-        """Return the correlation that the first component needs."""
+    def chance(self, bias: SelectionBias) -> float:
+        """Return the correlation that the first component seldom reaches by chance."""
         level = LEVEL * (_SEQUENCE_SHARE if len(self.values) > 1 else 1)
-        return float(np.tanh((stdtrit(self.dof, 1 - level) + luck.shift) * self.errors[0]))
+        return float(np.tanh((stdtrit(self.dof, 1 - level) + bias.shift) * self.null_error))
 
 
 def fisher(correlations: np.ndarray) -> np.ndarray:
@@ -189,9 +191,10 @@ def _correlations(
     centring = count / max(count - n_folds, count / 2)
     sandwich = np.square(sums).sum(axis=0) / (1 - mean**2).clip(1e-7) ** 2
     normal = np.mean(design_effects, axis=0) / (n_rows * n_pairs)
-    variances = np.maximum(sandwich, _LEAST_ERROR**2 * normal) * centring
-    variances *= (2 if n_folds > 1 else 1) / (_WITHIN_A_STRETCH if dependence.is_series else 1)
-    return Correlations(mean, _SKEW * np.sqrt(variances), max(1.0, count - 1))
+    inflation = _SKEW**2 * centring * (2 if n_folds > 1 else 1)
+    inflation /= _WITHIN_A_STRETCH if dependence.is_series else 1
+    errors = np.sqrt(inflation * np.maximum(sandwich, _LEAST_ERROR**2 * normal))
+    return Correlations(mean, errors, max(1.0, count - 1), float(np.sqrt(inflation * normal[0])))
 
 
 def _design_effect(summing: sparse.csr_array, f: np.ndarray, g: np.ndarray) -> np.ndarray:

@@ -111,7 +111,7 @@ def fit_pca(
 ) -> Reducer:
     wide = view.n_columns > COVARIANCE_COLUMNS
     stream = partial(_stream, view, reduction.cosine)
-    is_short = view.n_rows < view.n_columns and view.n_rows * view.n_columns <= _SHORT_CELLS
+    is_short = view.n_rows < view.n_columns <= _SHORT_CELLS / view.n_rows and view.density is None
     measure = partial(_measure, stream, wide or is_short, use_float32)
     moments = summed(job, f"{name}/moments", measure, list(partition))
     check_spread(view, moments)
@@ -142,7 +142,7 @@ def _axes_by_rows(
     stream: Stream, moments: Moments, scales: np.ndarray, span: Span
 ) -> tuple[np.ndarray, np.ndarray]:
     """With fewer rows than columns, their Gram matrix is the smaller one."""
-    rows = (np.vstack([*map(dense, stream(span))]) - moments.mean) * (scales * _varies(moments))
+    rows = (np.vstack([*stream(span)]) - moments.mean) * (scales * _varies(moments))
     squares, vectors = (each[..., ::-1] for each in np.linalg.eigh(rows @ rows.T))
     rank = min(len(rows) - 1, np.count_nonzero(squares > _FLOAT64_NOISE * squares[0]))
     return squares[:rank] / len(rows), rows.T @ vectors[:, :rank] / np.sqrt(squares[:rank])

@@ -87,7 +87,7 @@ class Job:
             inner._progress, inner._listener = _Progress(stage), lambda _: None
             return function()
 
-    def take_turns(self) -> None:
+    def run_serially(self) -> None:
         """Where tasks are tiny, this process's threads would only wait for each other."""
         if isinstance(self.runner, InProcessRunner):
             self.runner.pool = None

@@ -52,7 +52,7 @@ def seconds(name: str, value: Any) -> float:
     if isinstance(value, str) and (parts := re.fullmatch(r"([\d.]+) *(s|m|min|h|)", value.strip())):
         with suppress(ValueError):
             found = float(parts[1]) * {"m": 60, "min": 60, "h": 3600}.get(parts[2], 1)
-    return number(name, found, also=" of seconds, or text such as '90s', '10m' or '2h'")
+    return number(name, found, also=", in seconds, or text such as '90s', '10m' or '2h'")
 
 
 def one_of(name: str, value: Any, choices: Collection[str | None]) -> Any:

@@ -33,17 +33,17 @@ class Budget:
     refused: list[tuple[Candidate, int]] = field(default_factory=list)
     """Each with its rung's rows."""
     leader: Candidate | None = None
-    _paid: set[tuple[int, str]] = field(default_factory=set)
+    _computed: set[tuple[int, str]] = field(default_factory=set)
     _taken: float = _PRIOR_SECONDS
     _expected: float = _PRIOR_SECONDS
 
     def check_enough_for(self, simplest: Candidate, rung: Rung) -> None:
-        trying = sum(self._unpaid(simplest, rung).values()) + self._staging(rung)
+        trying = sum(self._uncomputed(simplest, rung).values()) + self._staging(rung)
         least = self._elapsed + trying + self._fitting(simplest)
         if self.limit is not None and least > self.limit:
             raise InputError(
-                f"The time limit of {self.limit:g} s is too short even for a linear map of these "
-                f"pairs. Allow at least {math.ceil(_CAUTION * least)} s."
+                f"The time limit of {self.limit:g} s is too short to try and fit even the first "
+                f"candidate. Allow at least {math.ceil(_CAUTION * least)} s."
             )
 
     def affords_fitting(self, candidate: Candidate) -> bool:
@@ -51,7 +51,7 @@ class Budget:
 
     def affords_rung(self, rung: Rung, leader: Candidate) -> bool:
         """A rung is of use only if the best so far can be tried on it."""
-        trying = sum(self._unpaid(leader, rung).values()) + self._staging(rung)
+        trying = sum(self._uncomputed(leader, rung).values()) + self._staging(rung)
         if (
             self.limit is None
             or _CAUTION * self._pace * trying + self._fitting(leader) <= self._left
@@ -69,15 +69,17 @@ class Budget:
         afforded, parts = list[Candidate](), dict[tuple[int, str], float]()
         reserve = self._fitting(self.leader) if self.leader else 0
         for each in candidates:
-            more, own = parts | self._unpaid(each, rung), max(reserve, self._fitting(each))
-            if self._pace * sum(more.values()) + own <= self._left or not (self._paid or afforded):
+            more, own = parts | self._uncomputed(each, rung), max(reserve, self._fitting(each))
+            if self._pace * sum(more.values()) + own <= self._left or not (
+                self._computed or afforded
+            ):
                 afforded.append(each)
                 parts, reserve = more, own
             else:
                 self.refused.append((each, rung.n_training))
         before = time.monotonic()
         yield afforded
-        self._paid |= parts.keys()
+        self._computed |= parts.keys()
         self._taken += time.monotonic() - before
         self._expected += sum(parts.values())
 
@@ -102,10 +104,10 @@ class Budget:
         cores = min(self.slots, 1 + n_rows / 10_000) ** 0.8
         return costs.costs(candidate, [*self.views.values()], n_rows, self.n_components, cores)
 
-    def _unpaid(self, candidate: Candidate, rung: Rung) -> dict[tuple[int, str], float]:
+    def _uncomputed(self, candidate: Candidate, rung: Rung) -> dict[tuple[int, str], float]:
         own = self._costs(candidate, rung.n_training).items()
         parts = {(rung.n_training, name): len(rung.folds) * seconds for name, seconds in own}
-        return {key: seconds for key, seconds in parts.items() if key not in self._paid}
+        return {key: seconds for key, seconds in parts.items() if key not in self._computed}
 
     def _staging(self, rung: Rung) -> float:
         return 0 if rung.numbers is None else costs.reading([*self.views.values()], self._n_rows)

@@ -57,7 +57,7 @@ class Family:
     space: str | None = None
     follows_maps: bool = False
     fewest_rows: int = 0
-    promise: float = 0.03
+    margin: float = 0.03
     """The share by which it may trail the best, and yet win by climbing or on more rows."""
 
 
@@ -81,7 +81,7 @@ def simplest(n_rows: int) -> Candidate:
     }
 
 
-def carried(tuner: Tuner, candidate: Candidate, growth: float, n_rows: int) -> Candidate:
+def for_more_rows(tuner: Tuner, candidate: Candidate, growth: float, n_rows: int) -> Candidate:
     """Return the candidate for ``growth`` times the rows: a smaller ridge, and more landmarks."""
     if "space_ridge" in candidate and growth > 1:
         power = -np.log(growth) / np.log(steps.RIDGE_STEP) * _RIDGE_DECAY[candidate["space"]]
@@ -152,19 +152,22 @@ def _columns(leaders: Leaders) -> Candidate:
     return only(next(c for name, c in leaders.items() if name in (LINEAR, KERNEL_MAP)), REDUCTION)
 
 
-_once = partial(Axis, repeated=False)
+_one_step = partial(Axis, repeated=False)
 _COLUMNS = (
     Axis(steps.normalizations, cautious=True),
-    _once(steps.scalings, cautious=True),
-    _once(steps.dimensions, cautious=True),
+    _one_step(steps.scalings, cautious=True),
+    _one_step(steps.dimensions, cautious=True),
 )
-_RIDGES, _OWN_RIDGES = Axis(steps.ridges), _once(steps.own_ridges, cautious=True)
+_RIDGES, _OWN_RIDGES = Axis(steps.ridges), _one_step(steps.own_ridges, cautious=True)
 _SMOOTHERS, _NEIGHBORS = Axis(steps.smoothers), Axis(steps.neighbors)
 _AMONG = Axis(steps.variates), _SMOOTHERS, _NEIGHBORS
-_LAST = _once(steps.own_smoothers, cautious=True), _once(steps.network_blends, cautious=True)
+_LAST = (
+    _one_step(steps.own_smoothers, cautious=True),
+    _one_step(steps.network_blends, cautious=True),
+)
 
 FAMILIES = (
-    Family(LINEAR, _linear, (*_COLUMNS, _once(steps.all_columns), _RIDGES, _OWN_RIDGES)),
+    Family(LINEAR, _linear, (*_COLUMNS, _one_step(steps.all_columns), _RIDGES, _OWN_RIDGES)),
     Family(
         KERNEL_MAP,
         _kernel,
@@ -174,10 +177,10 @@ FAMILIES = (
     Family(
         PLAIN,
         _plain,
-        (_SMOOTHERS, _NEIGHBORS, Axis(steps.dimensions), _once(steps.bandwidths), *_LAST),
-        (_once(steps.smoothers), *_LAST),
+        (_SMOOTHERS, _NEIGHBORS, Axis(steps.dimensions), _one_step(steps.bandwidths), *_LAST),
+        (_one_step(steps.smoothers), *_LAST),
         follows_maps=True,
-        promise=0.06,
+        margin=0.06,
     ),
     Family(AMONG_LINEAR, partial(_among, LINEAR), _AMONG, space=LINEAR),
     Family(AMONG_KERNEL, partial(_among, KERNEL_MAP), _AMONG, space=KERNEL_MAP),

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import permutations
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -59,8 +58,8 @@ def scorer_of(scoring: Any) -> Scorer:
         return partial(_by_function, scoring)
     if not isinstance(scoring, str) or scoring not in ("correlation", "retrieval"):
         raise InputError(
-            f"scoring is {scoring!r}; use 'correlation', 'retrieval', or a function of the views' "
-            "embeddings."
+            f"scoring is {scoring!r}; use 'correlation' or 'retrieval', or in Python a function of "
+            "the views' embeddings."
         )
     return retrieval if scoring == "retrieval" else _correlation
 
@@ -94,10 +93,12 @@ def _by_function(function: Callable[..., Any], folds: Sequence[Scored], _: Agree
     """The errors are the jackknife's."""
 
     def value(fold: Scored, rows: np.ndarray) -> float:
-        found = function(*(each[rows] for each in fold.embeddings))
-        if not isinstance(found, Real):
-            raise InputError(f"scoring returned {type(found).__name__}. Return one number.")
-        return float(found)
+        try:
+            return float(np.reshape(function(*(each[rows] for each in fold.embeddings)), ()))
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"scoring has to take each view's embedding, and return one number. {error}"
+            ) from error
 
     values, errors = [], []
     for fold in folds:

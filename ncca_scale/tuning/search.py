@@ -18,14 +18,14 @@ from ncca_scale.tuning.families import (
     LINEAR,
     PLAIN,
     Family,
-    carried,
+    for_more_rows,
     simplest,
 )
 from ncca_scale.tuning.tuner import Tuner
 
 T = TypeVar("T")
 
-_SPACE_PROMISE = 0.1  # What a map may gain, as a share, from networks or from neighbours.
+_SPACE_MARGIN = 0.1  # What a map may gain, as a share, from networks or from neighbours.
 _MOST_STEPS = 16
 _LEAST_NETWORK_SCALE = 0.7
 
@@ -38,7 +38,7 @@ class Halving:
     report: Callable[[float], None]
     leaders: dict[str, Candidate] = field(default_factory=dict)
     """Each family's best, from the last rung that it was on. The best of all come first."""
-    _before: dict[str, float] = field(default_factory=dict)
+    _last_scores: dict[str, float] = field(default_factory=dict)
     """Their scores on the rung before."""
     _done: dict[str, float] = field(default_factory=dict)
 
@@ -47,13 +47,13 @@ class Halving:
         pending = [each for each in FAMILIES if self._goes_on(tuner, each)]
         found: dict[str, Candidate] = {}
         self.leaders = {
-            name: carried(tuner, each, growth, tuner.n_training)
+            name: for_more_rows(tuner, each, growth, tuner.n_training)
             for name, each in self.leaders.items()
         }
         if (
-            self._before
+            self._last_scores
             and self.leaders.get(LINEAR, {}).get("space") == "cca"
-            and not _is_near(self._before[LINEAR], self._before, _SPACE_PROMISE)
+            and not _is_near(self._last_scores[LINEAR], self._last_scores, _SPACE_MARGIN)
         ):
             best = next(iter(self.leaders.values()))  # A pass over the input is saved.
             self.leaders[LINEAR] = simplest(tuner.n_training) | only(best, REDUCTION)
@@ -65,21 +65,23 @@ class Halving:
             self.leaders = {name: found[name] for name in ranked} | only(
                 self.leaders, self.leaders.keys() - found.keys()
             )
-        self._before = {name: tuner.value(each) for name, each in found.items()}
+        self._last_scores = {name: tuner.value(each) for name, each in found.items()}
         return [*found.values()]
 
     def _goes_on(self, tuner: Tuner, family: Family) -> bool:
         """The linear map always does, as what the winner has to beat."""
         if family.fewest_rows:
             is_large = tuner.rung.is_last and tuner.n_training >= family.fewest_rows
-            maps = max(self._before.get(name, -math.inf) for name in (LINEAR, KERNEL_MAP))
-            is_near = not self._before or _is_near(maps, self._before, _SPACE_PROMISE)
+            maps = max(self._last_scores.get(name, -math.inf) for name in (LINEAR, KERNEL_MAP))
+            is_near = not self._last_scores or _is_near(maps, self._last_scores, _SPACE_MARGIN)
             return is_large and is_near and self.scale >= _LEAST_NETWORK_SCALE
-        if family.name not in self._before:
-            return not self._before or (family.space not in self._before and bool(family.space))
+        if family.name not in self._last_scores:
+            return not self._last_scores or (
+                family.space not in self._last_scores and bool(family.space)
+            )
         users = [family.name, *(each.name for each in FAMILIES if each.space == family.name)]
-        best = max(self._before.get(name, -math.inf) for name in users)
-        return family.name == LINEAR or _is_near(best, self._before, family.promise)
+        best = max(self._last_scores.get(name, -math.inf) for name in users)
+        return family.name == LINEAR or _is_near(best, self._last_scores, family.margin)
 
     def _is_ready(self, family: Family, pending: Sequence[Family]) -> bool:
         names = {each.name for each in pending}
@@ -99,7 +101,9 @@ class Halving:
             each
             for each in wave
             if each.name in started
-            and (not (found or self._before) or _is_near(values[each.name], values, each.promise))
+            and (
+                not (found or self._last_scores) or _is_near(values[each.name], values, each.margin)
+            )
         ]
         if len(rivals := [each for each in climbing if not is_map(started[each.name])]) > 1:
             # Neighbours are slow to try, so one family goes on. Plain ones gain most from rows.
@@ -118,7 +122,7 @@ class Halving:
     def _first_look(self, tuner: Tuner, values: dict[str, float], family: Family) -> Candidate:
         if family.space and not self._is_worth_a_look(family.name, family.space, values):
             return {}
-        if family.name not in self._before:
+        if family.name not in self._last_scores:
             starts = (
                 family.starts(tuner, self.leaders)
                 if self.leaders or not family.follows_maps
@@ -138,13 +142,13 @@ class Halving:
         """Neighbours are expected to add to a space what they added on the rung before."""
         if space not in values:
             return False
-        if name in self._before:
-            gain = self._before[name] - self._before[space]
+        if name in self._last_scores:
+            gain = self._last_scores[name] - self._last_scores[space]
             return _is_near(values[space] + gain, values, 0)
-        return space == LINEAR or _is_near(values[space], values, _SPACE_PROMISE)
+        return space == LINEAR or _is_near(values[space], values, _SPACE_MARGIN)
 
     def _climb(self, tuner: Tuner, family: Family, best: Candidate) -> Candidate:
-        axes = family.later_axes if family.name in self._before else family.axes
+        axes = family.later_axes if family.name in self._last_scores else family.axes
         left = math.ceil(_MOST_STEPS * self.scale)
         for done, axis in enumerate(axes, 1):
             while left and (beside := [*axis.steps(tuner, best)]):
@@ -172,9 +176,9 @@ class Halving:
         self.report(sum(self._done.values()) / len(self._done))
 
 
-def _is_near(value: float, values: dict[str, float], promise: float) -> bool:
+def _is_near(value: float, values: dict[str, float], margin: float) -> bool:
     top = max(values.values())
-    return value >= top - promise * abs(top)
+    return value >= top - margin * abs(top)
 
 
 def _each(tuner: Tuner, function: Callable[[Family], T], families: Sequence[Family]) -> list[T]:

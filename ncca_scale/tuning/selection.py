@@ -13,11 +13,11 @@ from ncca_scale.errors import InputError
 from ncca_scale.fitting.description import FitSpec, Views
 from ncca_scale.folds.split import FOLDS, SCORED_ROWS, Split
 from ncca_scale.methods.agreement import Agreement
-from ncca_scale.methods.inference import Luck, rows_of
+from ncca_scale.methods.inference import SelectionBias, rows_of
 from ncca_scale.runtime.job import Job
 from ncca_scale.tuning.budget import Budget
 from ncca_scale.tuning.candidates import Candidate
-from ncca_scale.tuning.families import LINEAR, NAMES, carried, family_of, simplest
+from ncca_scale.tuning.families import LINEAR, NAMES, family_of, for_more_rows, simplest
 from ncca_scale.tuning.fold_fits import FoldFits
 from ncca_scale.tuning.rungs import Rung, rungs_of
 from ncca_scale.tuning.scoring import Result, Score, Scorer, retrieval
@@ -64,6 +64,10 @@ class Selection:
             winner = self._decide(tuner, finalists)
             if self.by_correlation and (doubt := _retrieval_doubt(tuner, winner)):
                 job.warn(doubt)
+            if self.listed and (left := len(tuner.budget.refused)):
+                job.warn(
+                    f"The time limit left {left} of the grid's {len(self.listed)} settings untried."
+                )
             search = self._record(tuner, winner, split)
             job.report(1)
         storage.remove(inner.workspace)
@@ -117,6 +121,8 @@ class Selection:
             raise tuner.refusal or InputError(
                 "None of the settings can be fitted. Ask for fewer components, or widen the grid."
             )
+        if not np.isfinite([each.score.value for each in results]).any():
+            raise InputError("scoring gave no candidate a finite score. Check the function.")
         results = [r for r in results if tuner.budget.affords_fitting(r.candidate)] or results[:1]
         top = max((each.score for each in results), key=lambda score: score.value)
         tied = [each for each in results if not top.beats(each.score)]
@@ -134,24 +140,26 @@ class Selection:
     def _record(self, tuner: Tuner, winner: Result, split: Split) -> Search:
         share = len(rows_of(winner.folds)) / min(split.n_rows, SCORED_ROWS)
         totals = [cast(Agreement, each.agreement) for each in tuner.results]
-        luck = Luck.of(
+        bias = SelectionBias.of(
             np.array([a.total for a in totals]), np.array([a.errors for a in totals]), min(1, share)
         )
         own = [each.score for each in tuner.results if np.isfinite(each.score.value)]
         optimism = (
-            Luck.of(np.array([s.value for s in own]), np.array([s.errors for s in own]), 1).optimism
+            SelectionBias.of(
+                np.array([s.value for s in own]), np.array([s.errors for s in own]), 1
+            ).optimism
             if own
             else 0
         )
         self.best, self.best_score = winner.candidate, winner.score.value - optimism
         if not self.listed:
             growth = split.n_rows / tuner.n_training if tuner.rung.numbers is not None else 1
-            self.best = carried(
+            self.best = for_more_rows(
                 tuner, self.best, growth, round(split.n_rows * min(1, self.effort) ** 0.5)
             )
         info = {"tuning": self._described(tuner, winner) | {"split": split.kind}}
         if not winner.reserved:
-            return Search(info, luck)
+            return Search(info, bias)
         fit = tuner.fits.of_fold(winner.candidate, 0)
         linear = tuner.reserved_of(linear_embeddings(fit))
         return Search(info, cross=CrossFit([[winner.reserved]], [linear], fit.n_rows))
@@ -197,7 +205,7 @@ def _retrieval_doubt(tuner: Tuner, winner: Result) -> str | None:
     if not theirs.beats(ours, by=_RETRIEVES_BETTER):
         return None
     return (
-        f"This model has the highest total correlation, but linear CCA finds a row's partner more "
+        f"This model was chosen by total correlation, and linear CCA finds a row's partner more "
         f"often: a mean reciprocal rank of {theirs.value:.2f} against {ours.value:.2f}. For match "
         "and pair_scores, tune with scoring='retrieval' (--scoring retrieval)."
     )

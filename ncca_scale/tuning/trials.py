@@ -62,7 +62,7 @@ def try_neighbors(
     searched: tuple[Placed, Sequence[Graph]],
     method: NCCAMethod,
     each: Sequence[Settings],
-    hasty: bool,
+    few_steps: bool,
     skipped: np.ndarray,
 ) -> Outcome:
     """Solve once, for candidates that differ only in how they embed new rows.
@@ -73,7 +73,7 @@ def try_neighbors(
     fit, settings = placed.fit, method.settings(placed.fit)
     # Concurrent trials share the graphs, and must not share what is made from them.
     own = [replace(g, folder=f"{g.folder}/{name_for(settings)}") for g in graphs]
-    found = method.solve(own, settings, _HASTY if hasty else ROUGH, fit.seed)
+    found = method.solve(own, settings, _HASTY if few_steps else ROUGH, fit.seed)
     trained = [extension.embedding for extension in found.extensions]
     spread = checks.supports(trained) >= checks.few_rows(fit.n_rows)
     views = zip(found.extensions, fit.unpaired.values(), strict=True)

@@ -95,20 +95,22 @@ class Tuner:
         by_key = {self.fits.key(each, TUNABLE): each for each in candidates}
         new = {key: each for key, each in by_key.items() if key not in self._results}
         with self.budget.spending([*new.values()], self.rung) as afforded:
-            self._try(afforded, hasty=True)
+            self._try(afforded, few_steps=True)
             # A solve that is cut short has not yet found the localised vectors that spoil a narrow
             # kernel, so its score flatters it. It may lose on that score, but not win.
             while self._is_unfinished(best := max(by_key.values(), key=self.value)):
                 solve = self.fits.key(best, GEOMETRY + KERNEL)
                 alike = [c for c in by_key.values() if self.fits.key(c, GEOMETRY + KERNEL) == solve]
-                self._try([c for c in alike if c is best or self.result(c).cut_short], hasty=False)
+                self._try(
+                    [c for c in alike if c is best or self.result(c).cut_short], few_steps=False
+                )
         for key in (key for key, each in new.items() if each is not best and key in self._results):
             self._results[key] = replace(self._results[key], folds=(), reserved=None)
         return best
 
     def fits_in_memory(self, candidate: Candidate) -> bool:
         """The final fit counts too, which has all the rows."""
-        deep = self._deep(candidate)
+        deep = self._with_graph_depth(candidate)
 
         def refusal() -> PlanError | None:
             try:
@@ -127,20 +129,20 @@ class Tuner:
         result = self.result(candidate)
         return result.cut_short or bool(result.agreement and not result.folds)
 
-    def _try(self, candidates: Sequence[Candidate], hasty: bool) -> None:
-        batches: list[dict[str, list[Candidate]]] = [{}, {}, {}]
+    def _try(self, candidates: Sequence[Candidate], few_steps: bool) -> None:
+        paths, maps, solves = (dict[str, list[Candidate]]() for _ in range(3))
         for each in candidates:
             self._results[self.fits.key(each, TUNABLE)] = Result(each)
             if not self.fits_in_memory(each):
                 continue
-            way, shared = 2, GEOMETRY + KERNEL
+            batches, shared = solves, GEOMETRY + KERNEL
             if is_map(each):  # A wide reduction depends on the ridge; others share their sums.
-                way = int(not in_memory.suits(self.fits, each))
+                batches = paths if in_memory.suits(self.fits, each) else maps
                 shared = GEOMETRY if each.get("space") == "linear" else REDUCTION + FEATURES
-            batches[way].setdefault(self.fits.key(each, shared), []).append(each)
-        self._try_in_memory([*batches[0].values()])
-        self._try_maps([*batches[1].values()])
-        self._try_solves([*batches[2].values()], hasty)
+            batches.setdefault(self.fits.key(each, shared), []).append(each)
+        self._try_in_memory([*paths.values()])
+        self._try_maps([*maps.values()])
+        self._try_solves([*solves.values()], few_steps)
 
     def _try_in_memory(self, batches: list[list[Candidate]]) -> None:
         for batch in batches:
@@ -160,8 +162,8 @@ class Tuner:
             for each, *by_fold in zip(batch, *(next(outcomes) for _ in self._folds), strict=True):
                 self._keep(each, by_fold, False)
 
-    def _try_solves(self, batches: list[list[Candidate]], hasty: bool) -> None:
-        deep = [self._deep(batch[0]) for batch in batches]
+    def _try_solves(self, batches: list[list[Candidate]], few_steps: bool) -> None:
+        deep = [self._with_graph_depth(batch[0]) for batch in batches]
         keys = [self.fits.key(each, (*GEOMETRY, "n_neighbors")) for each in deep]
         new = {
             (key, fold): (each, fold)
@@ -184,7 +186,7 @@ class Tuner:
                 self._searched[key, fold],
                 self._method(batch[0]),
                 [self.fits.describe(each).settings for each in batch],
-                hasty,
+                few_steps,
                 self.rung.skipped * self._is_scored[fold],
             )
             for key, batch in ready
@@ -193,7 +195,7 @@ class Tuner:
         outcomes = iter(_run(tasks, [task.args[0][0].fit for task in tasks]))
         for _, batch in ready:
             by_fold = [next(outcomes) for _ in self._folds]
-            cut_short = hasty and not all(outcome.converged for outcome in by_fold)
+            cut_short = few_steps and not all(outcome.converged for outcome in by_fold)
             for at, each in enumerate(batch):
                 self._keep(each, [outcome.embeddings[at] for outcome in by_fold], cut_short)
 
@@ -202,7 +204,7 @@ class Tuner:
             return [self.fits.of_fold(*pair) for pair in pairs]
         return self.fits.job.overlap(lambda pair: self.fits.of_fold(*pair), pairs)
 
-    def _deep(self, candidate: Candidate) -> Candidate:
+    def _with_graph_depth(self, candidate: Candidate) -> Candidate:
         """Return the candidate with as many neighbours as its graphs will have."""
         k = int(np.max(candidate.get("n_neighbors", self.fits.base.n_neighbors)))
         depth = next((each for each in self._depths if each >= k), k)

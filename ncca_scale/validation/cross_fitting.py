@@ -1,6 +1,7 @@
 """The same fit without each fold, and what it makes of that fold's rows."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import call
@@ -22,6 +23,7 @@ from ncca_scale.runtime.plan import make_plan
 from ncca_scale.stages.base import Stage, through
 from ncca_scale.stages.smoother import Smoother, Smoothing
 from ncca_scale.storage.blocks import Arrays, Block, write_block
+from ncca_scale.storage.workspace import open_workspace
 from ncca_scale.views import View, imputed_from, subset
 from ncca_scale.views.selection import Keep
 
@@ -82,7 +84,7 @@ def cross_fit(
         for repeat, own in enumerate(folds)
         for at, fold in enumerate(own)
     ]
-    if fit.plan.n_blocks > 1 or learned.without:
+    if fit.n_rows > SCORED_ROWS and (fit.plan.n_blocks > 1 or learned.without):
         found = iter([trial() for trial in trials])
     else:
         found = iter(fit.job.as_tasks(trials))
@@ -156,7 +158,11 @@ def _trial(
         return block.read_all()
     most = fit.n_rows if fit.n_rows <= _WHOLE_ROWS else max(_LEAST_ROWS, fit.n_rows // 8)
     training = partial(_thinned, fold.kept, (_LEAST_ROWS if without else most) / fit.n_rows)
-    with fit.job.trial(name) as job:
+    with ExitStack() as stack:
+        job = fit.job
+        if fit.n_rows <= SCORED_ROWS and not storage.is_local(fit.folder):
+            job = job.at(stack.enter_context(open_workspace(None, None)))  # It saves requests.
+        job = stack.enter_context(job.trial(name))
         if fit.n_rows <= SCORED_ROWS:
             rest = refitted(job, spec, views, training, fold.scored)
         else:
@@ -166,7 +172,6 @@ def _trial(
         found |= {"linear": linear_embeddings(rest)} if with_linear else {}
     write_block(url, arrays := {key: np.array(value) for key, value in found.items()})
     storage.remove(job.workspace)
-    storage.remove(f"{fit.folder}/{name}")
     return arrays
 
 

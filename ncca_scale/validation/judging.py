@@ -13,7 +13,7 @@ from ncca_scale.fitting.inputs import Inputs
 from ncca_scale.fitting.reducing import as_view
 from ncca_scale.folds.split import Fold, Split
 from ncca_scale.linalg.panel import Panel, Tall
-from ncca_scale.methods.inference import Luck, rows_of
+from ncca_scale.methods.inference import SelectionBias, rows_of
 from ncca_scale.runtime.job import Job, stage
 from ncca_scale.validation.artefacts import check_artefacts
 from ncca_scale.validation.cross_fitting import CrossFit, cross_fit
@@ -30,7 +30,7 @@ class Search:
     """
 
     info: dict[str, Any] = field(default_factory=dict)
-    luck: Luck = field(default_factory=Luck)
+    bias: SelectionBias = field(default_factory=SelectionBias)
     cross: CrossFit | None = None
 
 
@@ -55,12 +55,12 @@ class Judge:
                 fit, self.spec, self.inputs.views, learned, self.folds
             )
         except InputError as error:
-            info = no_verdict(fit.n_components, f"Too few pairs can be held out. {error}")
+            info = no_verdict(fit.n_components, f"Not every fold could be held out. {error}")
         else:
             is_aligned = np.count_nonzero(rotation) > len(rotation)
             cross = _with_signs(fit.job, cross, own) if is_aligned or cross.is_pooled else cross
-            info = verdict(cross, self.split, self.search.luck, rotation if is_aligned else None)
-        for doubt in doubts(info, tuned=bool(self.search.info)):
+            info = verdict(cross, self.split, self.search.bias, rotation if is_aligned else None)
+        for doubt in doubts(info, fit.n_rows, tuned=bool(self.search.info)):
             fit.job.warn(doubt)
         rotated = self._paired([each @ rotation for each in embeddings])
         views, groups = self.inputs.views, self.inputs.groups

@@ -52,20 +52,25 @@ def stability(job: Job, model: Model, spec: FitSpec) -> Stability:
     rows = {view: sampled_rows(model, view, "an interval") for view in chains}
     units, are_rows = _units(model)
     views = {view: _with_design(chains[view], own) for view, own in rows.items()}
-    job.take_turns()
+    job.run_serially()
     spec = resolved(spec, views, job.runner.resources)
     masks = [_half(units, [spec.seed, at]) for at in range(RESAMPLES)]
     trials = [partial(_loadings, spec, views, chains, *each) for each in enumerate(masks)]
     # Many independent rows are thinned further, and the spread of those fits is scaled down.
     share = np.mean(masks) * len(units) / min(model.info["n_rows"], _LOADING_ROWS)
     is_thinned, errors = are_rows and len(units) > 2 * _MOST_ROWS, {}
-    for view, *found in zip(views, *job.as_tasks(trials), strict=True):
+    if 2 * len(fitted := [each for each in job.as_tasks(trials) if each]) < RESAMPLES:
+        raise InputError(
+            "The data cannot support intervals for the loadings: most halves of the rows cannot be "
+            "fitted. Ask for fewer components, or merge rare levels."
+        )
+    for view, *found in zip(views, *fitted, strict=True):
         own = fisher(np.array(found))
         if is_thinned:
             errors[view] = own.std(axis=0, ddof=1) * np.sqrt(share / (1 - share))
         else:
             errors[view] = np.sqrt(np.square(own - fisher(training_loadings(model, view))).mean(0))
-    return Stability(errors, 1 / (1 / RESAMPLES + 1 / effective_count(units)))
+    return Stability(errors, 1 / (1 / len(fitted) + 1 / effective_count(units)))
 
 
 def _units(model: Model) -> tuple[np.ndarray, bool]:
@@ -101,7 +106,10 @@ def _loadings(
     spec: FitSpec, views: Views, chains: Mapping[str, Chain], number: int, mask: np.ndarray
 ) -> list[np.ndarray]:
     with current_job().trial(f"half-{number}") as job:
-        ours = held_out_embeddings(refitted(job, spec, views, mask.take, mask.take), spec)
+        try:
+            ours = held_out_embeddings(refitted(job, spec, views, mask.take, mask.take), spec)
+        except InputError:  # It may lack a rare level, and with that a dimension.
+            return []
     storage.remove(job.workspace)
     numbers, pairs = np.flatnonzero(mask), [*zip(chains.values(), views.values(), strict=True)]
     rotation = cast(Rotation, pairs[0][0].stages[-1]).rotation

@@ -6,35 +6,40 @@ from typing import Any
 
 import numpy as np
 
-from ncca_scale.folds.split import Split
+from ncca_scale.folds.split import SCORED_ROWS, Split
 from ncca_scale.methods import inference
-from ncca_scale.methods.inference import LEVEL, Dependence, Luck, Repeats, Scored
+from ncca_scale.methods.inference import LEVEL, Dependence, Repeats, Scored, SelectionBias
 from ncca_scale.validation.cross_fitting import FEWEST_CLUSTERS, CrossFit
 
-_DEVIATIONS, _CLEARLY = 3, 0.03
+_DEVIATIONS, _LEAST_LEAD = 3, 0.03
 _FIGURES = "correlation", "low", "high", "p_value"
 _CLUSTERS = {"rows": "pairs", "copies": "distinct pairs", "groups": "groups"}
-_MORE_CLUSTERS = {
-    "groups": "To ask what the views share within groups, give these as confounds, not as groups.",
+_REMEDIES = {
+    "groups": "To ask what the views share within groups, give the groups as confounds.",
     "runs": "Use a longer series, or give a trend or season as confounds. If the rows are "
     "independent and only sorted, say so with groups=np.arange(n).",
 }
 
 
 def verdict(
-    cross: CrossFit, split: Split, luck: Luck, rotation: np.ndarray | None
+    cross: CrossFit, split: Split, bias: SelectionBias, rotation: np.ndarray | None
 ) -> dict[str, Any]:
     """Return ``summary``, ``held_out`` and ``n_significant``, for a model's info.
 
     The folds' components have the model's signs before its ``rotation``, if it is aligned.
     """
     dependence = Dependence(split.clusters, split.kind == "runs")
-    repeats = cross.repeats if rotation is None else _times(cross.repeats, rotation)
+    repeats = cross.repeats if rotation is None else _projected(cross.repeats, rotation)
     own, added = (f(repeats, dependence) for f in (inference.estimated, inference.beyond_earlier))
     rows = inference.rows_of(repeats[0])
     count = inference.effective_count(split.clusters(rows))
-    correlations, p_values = own.corrected(luck), inference.adjusted(added.p_values(luck))
-    figures = correlations, *own.interval(cross.trained_on / split.n_rows, luck), p_values
+    correlations, p_values = own.corrected(bias), inference.adjusted(added.p_values(bias))
+    if rotation is not None:  # A rotation spreads one real component over several.
+        before = inference.adjusted(
+            inference.beyond_earlier(cross.repeats, dependence).p_values(bias)
+        )
+        p_values = np.maximum(p_values, np.sort(before)[np.argsort(np.argsort(p_values))])
+    figures = correlations, *own.interval(cross.trained_on / split.n_rows, bias), p_values
     summary: dict[str, Any] = {k: v.tolist() for k, v in zip(_FIGURES, figures, strict=True)}
     summary["unsupported"] = _too_few(split.kind, count)
     if summary["unsupported"]:
@@ -42,9 +47,9 @@ def verdict(
     total = np.mean([inference.agreement_of(folds, split.clusters).total for folds in repeats])
     held = {
         "correlations": correlations.tolist(),
-        "total": float(total - luck.optimism),
-        **_beside_linear(cross, split),
-        "chance": 1.0 if summary["unsupported"] else added.chance(luck),
+        "total": float(total - bias.optimism),
+        **_beside_linear(cross, split, max(float(total), added.chance(bias))),
+        "chance": 1.0 if summary["unsupported"] else added.chance(bias),
         "n_rows": len(rows),
         "trained_on": cross.trained_on,
         "split": split.kind,
@@ -53,7 +58,7 @@ def verdict(
         "gap": split.gap,
     }
     if rotation is not None:
-        held["unrotated"] = inference.estimated(cross.repeats, dependence).corrected(luck).tolist()
+        held["unrotated"] = inference.estimated(cross.repeats, dependence).corrected(bias).tolist()
     n_significant = 0 if summary["unsupported"] else int((p_values < LEVEL).sum())
     return {"summary": summary, "held_out": held, "n_significant": n_significant}
 
@@ -76,14 +81,19 @@ def with_signs_of(repeats: Repeats, rows: np.ndarray, embeddings: Sequence[np.nd
     return [[*map(signed, folds)] for folds in repeats]
 
 
-def doubts(info: Mapping[str, Any], tuned: bool) -> list[str]:
+def doubts(info: Mapping[str, Any], n_rows: int, tuned: bool) -> list[str]:
     summary, held, found = info["summary"], info.get("held_out"), []
     if summary["unsupported"]:
         return [f"The data cannot support a verdict on the components. {summary['unsupported']}"]
     assert held is not None
+    if 2 * held["n_rows"] < n_rows <= SCORED_ROWS:
+        found.append(
+            f"One group has most of the rows, and is never held out, so the summary rests on the "
+            f"other {held['n_rows']:,} pairs. Give smaller groups if you can."
+        )
     if held["linear_is_better"] and not tuned:
         found.append(
-            f"Linear CCA does clearly better on held-out pairs: a total correlation of "
+            f"Linear CCA does clearly better on held-out pairs, with a ridge: a total of "
             f"{held['linear_total']:.2f} against {held['total']:.2f}. Use NCCACV (ncca-scale "
             "tune), which chooses the settings and may return the linear map itself."
         )
@@ -105,24 +115,26 @@ def _too_few(kind: str, count: float) -> str | None:
         return None
     what = _CLUSTERS.get(kind, "independent stretches of a series")
     return (
-        f"The held-out rows are worth only {count:.0f} {what}, and a test takes {FEWEST_CLUSTERS}. "
-        f"{_MORE_CLUSTERS.get(kind, 'Give more pairs.')}"
+        f"A test takes {FEWEST_CLUSTERS} {what}, and the held-out rows are worth {count:.0f}. "
+        f"{_REMEDIES.get(kind, 'Give more pairs.')}"
     )
 
 
-def _beside_linear(cross: CrossFit, split: Split) -> dict[str, Any]:
+def _beside_linear(cross: CrossFit, split: Split, least: float) -> dict[str, Any]:
+    """To count as better, its total has to be above ``least`` too."""
     theirs = inference.agreement_of(cross.linear, split.clusters)
     leading = np.eye(cross.repeats[0][0].embeddings[0].shape[1])[:, : len(theirs.correlations)]
-    ours = inference.agreement_of(_times(cross.repeats, leading)[0], split.clusters)
+    ours = inference.agreement_of(_projected(cross.repeats, leading)[0], split.clusters)
     lead, error = theirs.lead_over(ours)
+    is_clear = lead > max(_DEVIATIONS * error, _LEAST_LEAD * theirs.total)
     return {
         "linear": theirs.correlations.tolist(),
         "linear_total": theirs.total,
-        "linear_is_better": bool(lead > max(_DEVIATIONS * error, _CLEARLY * theirs.total)),
+        "linear_is_better": bool(is_clear and theirs.total > least),
     }
 
 
-def _times(repeats: Repeats, matrix: np.ndarray) -> Repeats:
+def _projected(repeats: Repeats, matrix: np.ndarray) -> Repeats:
     return [
         [Scored(fold.rows, [each @ matrix for each in fold.embeddings]) for fold in folds]
         for folds in repeats

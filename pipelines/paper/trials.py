@@ -62,7 +62,7 @@ class Trials:
         question = _question(method, settings, x)
 
         def fit() -> Settings:
-            model = estimator_class(method)(**settings)
+            model = estimator_class(method)(**{"check": False} | settings)
             with self._cluster():
                 before = _cpu_seconds()
                 model.fit(x, y, out=self._model_url(question), overwrite=True)

@@ -61,7 +61,9 @@ def of_two_views(count: int) -> dict[str, Rival]:
 
     def nkcca(views: Any, last: bool, bandwidth: float, ridge: float, rank: int) -> _TwoViews:
         share = ridge / len(views[0])
-        return _TwoViews(NKCCA(count, rank=rank, bandwidth=bandwidth, ridge=share, pca=_DENSE_DIMS))
+        return _TwoViews(
+            NKCCA(count, rank=rank, bandwidth=bandwidth, ridge=share, pca=_DENSE_DIMS, check=False)
+        )
 
     def dcca(views: Any, last: bool, **settings: Any) -> _TwoViews:
         n_rows, width = len(views[0]), 512 if count > 20 else 256
@@ -70,7 +72,9 @@ def of_two_views(count: int) -> dict[str, Rival]:
             "hidden_layers": (width, width),
             "batch_size": min(n_rows, max(256, 20 * count)),
         }
-        return _TwoViews(DCCA(count, epochs=epochs, pca=_DENSE_DIMS, **sizes, **settings))
+        return _TwoViews(
+            DCCA(count, epochs=epochs, pca=_DENSE_DIMS, check=False, **sizes, **settings)
+        )
 
     widths = grid(bandwidth=[0.5, 0.7, 1.0, 1.5, 3.0])
     return {

@@ -51,7 +51,9 @@ def test_a_component_that_training_could_not_see_is_reported():
 
 def test_an_interrupted_fit_continues_from_its_last_epoch(tmp_path, monkeypatch):
     views, minibatches, epochs = make_gaussian(300), _network._minibatches, []
-    model = DCCA(1, hidden_layers=((8,), ()), epochs=4, batch_size=50, learning_rate=0.05)
+    model = DCCA(
+        1, hidden_layers=((8,), ()), epochs=4, batch_size=50, learning_rate=0.05, check=False
+    )
     whole = model.fit(*views).embedding_x_
 
     def interrupt_once(pairs, size, seed, epoch):

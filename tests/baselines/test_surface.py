@@ -30,7 +30,12 @@ each_method = pytest.mark.parametrize(
 def test_scikit_learns_checks(estimator):
     # The legacy checks refit dozens of times, and test code that all the methods share.
     legacy = isinstance(estimator, NKCCA)
-    check_estimator(estimator, legacy=legacy, expected_failed_checks=EXCEPTIONS, on_skip=None)
+    check_estimator(
+        clone(estimator).set_params(check=False),
+        legacy=legacy,
+        expected_failed_checks=EXCEPTIONS,
+        on_skip=None,
+    )
 
 
 @each_method

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import zarr
 
-from ncca_scale import CCA, NCCA, PLCCA, load
+from ncca_scale import CCA, NCCA, NCCACV, PLCCA, load
 from ncca_scale.cli import main
 from ncca_scale.settings import SETTINGS
 from tests.cli.support import cli, here, make_pair
@@ -28,8 +28,11 @@ def test_help_loads_nothing_heavy():
 
 
 def test_every_core_setting_has_a_flag():
-    wanted = {name for kind in (NCCA, PLCCA, CCA) for name in kind().get_params()}
-    assert wanted - {"work_dir", "read_options", "missing", "verbose"} == SETTINGS.keys()
+    wanted = {name for kind in (NCCA, NCCACV, PLCCA, CCA) for name in kind().get_params()}
+    assert (
+        wanted - {"work_dir", "read_options", "missing", "verbose", "grid", "effort"}
+        == SETTINGS.keys()
+    )
 
 
 @pytest.fixture

@@ -90,7 +90,7 @@ def test_a_job_file(folder):
 def test_three_views(folder):
     paths, model = [folder / f"{name}.npy" for name in "xyz"], folder / "model"
     fitted = here("fit", *paths, "--names", "a,b,c", "--components", 2, "--out", model).ok()
-    assert fitted.out.startswith("held-out correlation")
+    assert fitted.out.startswith("component  correlation")
     views = [np.load(path) for path in paths]
     expected = MultiNCCA(2).fit(views)
     score = json.loads(here("score", model, *paths, "--json").ok().out)["score"]

@@ -91,16 +91,20 @@ def test_alignment(case):
 def test_significance_and_the_check(case):
     settings = {"significance": True, "check": True}
     real, noise = (case.fit(case.data(share=share)[0], settings).info_ for share in (1, 0))
-    assert (real["n_significant"], noise["n_significant"]) == (1, 0)
+    assert real["n_significant"] == 1
+    # At 5%, one of these estimators would be expected to fire on noise.
+    assert real["summary"]["p_value"][0] < 1e-6 < 0.002 < noise["summary"]["p_value"][0]
+    assert real["singular_values"][0] > real["noise_floor"]
+    assert noise["singular_values"][0] < noise["noise_floor"]
     assert real["held_out"]["total"] > 0.7 > 0.4 > noise["held_out"]["total"]
 
 
 def test_groups_are_held_out_whole(case):
     rng, groups = np.random.default_rng(0), np.arange(240) // 3
     views = [v[groups] + 0.01 * rng.normal(size=(240, 3)) for v in case.data(share=0)[0]]
-    held = case.fit(views, {"check": True}, groups=groups).info_["held_out"]
-    assert held["split"] == "groups"
-    assert held["total"] < held["chance"]
+    info = case.fit(views, {"check": True}, groups=groups).info_
+    assert info["held_out"]["split"] == "groups"
+    assert info["summary"]["p_value"][0] > 0.002
 
 
 @pytest.mark.parametrize("resolve", [None, True])

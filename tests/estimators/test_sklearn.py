@@ -26,10 +26,17 @@ class LinearCCA(CCA):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    "estimator", [NCCA(1), PLCCA(1), LinearCCA(1), NCCACV(1, grid={"n_neighbors": [15]})], ids=repr
+    "estimator",
+    [
+        NCCA(1, check=False),
+        PLCCA(1, check=False),
+        LinearCCA(1),
+        NCCACV(1, grid={"n_neighbors": [15]}, check=False),
+    ],
+    ids=repr,
 )
 def test_scikit_learns_checks(estimator, monkeypatch):
-    monkeypatch.setattr("ncca_scale.tuning.selection._MOST_FOLDS", 1)
+    monkeypatch.setattr("ncca_scale.tuning.rungs.FOLDS", 1)
     results = check_estimator(estimator, expected_failed_checks=EXCEPTIONS, on_fail=None)
     assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
 

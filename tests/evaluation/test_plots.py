@@ -33,10 +33,13 @@ def test_the_embedding_has_a_point_and_a_colour_for_each_row(model):
     assert figure._repr_png_().startswith(b"\x89PNG")
 
 
-def test_held_out_bars_stand_beside_linear_cca_and_chance(model):
-    [axes], held = evaluation.plot_held_out(model).axes, model.info_["held_out"]
-    assert [bar.get_height() for bar in axes.patches] == held["correlations"] + held["linear"]
-    assert axes.lines[0].get_ydata()[0] == held["chance"]
+def test_held_out_correlations_have_their_limits_and_stand_beside_linear_ccas(model):
+    [axes], table = evaluation.plot_held_out(model).axes, model.summary()
+    drawn = {line.get_label(): [*line.get_ydata()] for line in axes.lines}
+    assert drawn["linear CCA"] == model.info_["held_out"]["linear"]
+    assert drawn["p < 0.05"] == [*table.correlation]
+    limits = np.array(axes.collections[0].get_segments())[:, :, 1]
+    np.testing.assert_array_equal(limits, table[["low", "high"]])
     with pytest.raises(InputError, match="check=True"):
         evaluation.plot_held_out(NCCA(2, check=False).fit(X, Y))
 

@@ -71,10 +71,12 @@ def test_the_page_is_complete_true_and_self_contained(model, out):
     assert {
         *("Spectrum", "Held-out correlations", "Embedding of view x", "f against g"),
         *("Views and neighbour search", "Convergence", "Time and memory by stage", "Settings"),
-        *("The fit's check of itself", "Top loadings of view y", "Predicted against true"),
+        *("Is it real?", "Top loadings of view y", "Predicted against true"),
     } <= set(page.headings)
     assert f"noise floor, {model.info_['noise_floor']:.3f}" in page.text
     assert "t-SNE" in page.text
+    assert page.headings.index("Is it real?") < page.headings.index("Embedding of view x")
+    assert "A star marks a stable column" in page.text
     held = model.info_["held_out"]
     lead = f"Held-out correlation{held['total']:.2f} of 2 Of linear CCA"
     lead += f"{held['linear_total']:.2f}"

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ncca_scale import CCA, NCCA, NCCACV, PLCCA, NCCAWarning, load
 from ncca_scale.errors import InputError
-from ncca_scale.tuning import selection
+from ncca_scale.tuning import rungs
 from tests.cli.support import here
 from tests.dense import assert_same_columns, curved_pairs, in_blocks
 
@@ -64,7 +64,8 @@ def test_a_curved_effect_of_a_number_is_removed_and_predicted():
 
 
 def test_tuning_on_a_sample_keeps_the_confounds_with_their_rows(monkeypatch):
-    monkeypatch.setattr(selection, "_SAMPLE_ROWS", 1600)
+    monkeypatch.setattr(rungs, "_FIRST_ROWS", 800)
+    monkeypatch.setattr(rungs, "_FEWEST_ROWS", 400)
     model = NCCACV(2, effort=0.25).fit(*SHIFTED, confounds=BATCH)
     assert len({*model.cv_results_["n_rows"]}) == 2
     assert explained(model.transform(SHIFTED[0], confounds=BATCH), CODES) < 0.05

@@ -61,14 +61,14 @@ def test_outlying_pairs_do_not_take_over(space):
 
 @pytest.mark.parametrize("seed", [0, 1])
 def test_independent_views_have_no_significant_component(seed):
-    with pytest.warns(NCCAWarning, match="Only 0 of 3"):
+    with pytest.warns(NCCAWarning, match="Every component is at chance"):
         NCCA(3, significance=True).fit(X, curved_pairs(600, seed + 5)[1])
 
 
 def test_significance_counts_the_real_components():
     rng = np.random.default_rng(0)
     x, y = 3 * np.eye(3)[rng.integers(3, size=500)] + rng.standard_normal((2, 500, 3))
-    with pytest.warns(NCCAWarning, match="noise floor"):
+    with pytest.warns(NCCAWarning, match="at chance"):
         model = NCCA(5, significance=True).fit(x, y)
     assert model.info_["n_significant"] == 2
 

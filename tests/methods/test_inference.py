@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from ncca_scale.methods import inference
-from ncca_scale.methods.inference import Dependence, Luck, Scored
+from ncca_scale.methods.inference import Dependence, Scored, SelectionBias
 
 
 def test_one_fold_is_a_little_more_cautious_than_pearsons_test():
@@ -32,7 +32,7 @@ def test_adjusted_p_values_bound_the_chance_of_any_alarm():
 
 
 def test_the_luck_of_independent_candidates_is_that_of_their_maximum():
-    luck = Luck.of(np.zeros(20), 0.1 * np.eye(20), 1)
-    assert luck.shift == pytest.approx(stats.norm.ppf(0.95 ** (1 / 20)) - 1.645, abs=0.1)
-    assert luck.optimism == pytest.approx(0.1 * np.sqrt(2) * 1.867, rel=0.05)
-    assert Luck.of(np.arange(20.0), 0.1 * np.eye(20), 1).optimism < 0.01
+    bias = SelectionBias.of(np.zeros(20), 0.1 * np.eye(20), 1)
+    assert bias.shift == pytest.approx(stats.norm.ppf(0.95 ** (1 / 20)) - 1.645, abs=0.1)
+    assert bias.optimism == pytest.approx(0.1 * np.sqrt(2) * 1.867, rel=0.05)
+    assert SelectionBias.of(np.arange(20.0), 0.1 * np.eye(20), 1).optimism < 0.01

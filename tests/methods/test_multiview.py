@@ -7,7 +7,7 @@ import pytest
 from ncca_scale import NCCA, MultiNCCA, MultiNCCACV, NCCAWarning, load
 from ncca_scale.errors import InputError
 from ncca_scale.evaluation import write_report
-from ncca_scale.tuning import selection
+from ncca_scale.tuning import rungs
 from tests import dense
 
 
@@ -93,7 +93,7 @@ def test_samples_that_each_lack_a_view_link_all_three(block_rows):
 
 
 def test_tuning_with_ids_that_some_views_lack(monkeypatch, tmp_path):
-    monkeypatch.setattr(selection, "_MOST_FOLDS", 1)
+    monkeypatch.setattr(rungs, "FOLDS", 1)
     x, y, z = (pd.DataFrame(view, [f"s{i}" for i in range(400)]) for view in VIEWS)
     with pytest.warns(NCCAWarning, match="10 of the 400 samples have fewer than two views"):
         model = MultiNCCACV(2, effort=0.25).fit([x, y[10:][::-1], z[100:]])

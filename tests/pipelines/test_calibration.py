@@ -13,7 +13,7 @@ def test_a_run_without_a_verdict_counts_neither_way():
 
 
 @pytest.mark.parametrize("design", UNRELATED | RELATED)
-def test_each_design_gets_a_verdict(design):
+def test_each_design_gets_a_verdict(design, usual_refits):
     found = calibration.run("CCA", design, 0, 0)
     assert found["unsupported"] is None
     assert design in RELATED or min(found["p_value"]) > 1e-3

@@ -77,6 +77,11 @@ def test_every_full_model_can_be_updated_and_compacted(stored, tmp_path):
             assert np.corrcoef(each.transform(x)[:, 0], expected[name][:, 0])[0, 1] > 0.9, name
 
 
+def test_an_older_model_says_that_it_has_no_summary(stored):
+    with pytest.raises(ModelError, match=r"no summary.*older format"):
+        load(stored / "ncca").summary()
+
+
 def test_a_kept_operator_opens(stored):
     operator = sparse.vstack(list(load(stored / "models" / "operator").operator_blocks()))
     assert operator.shape == (120, 120)

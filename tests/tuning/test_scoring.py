@@ -36,10 +36,10 @@ def test_a_function_is_maximised():
     assert (chosen(1), chosen(-1)) == (1e-3, 1e3)
 
 
-@pytest.mark.parametrize("scoring", ["accuracy", None, lambda f, g: f])
+@pytest.mark.parametrize("scoring", ["accuracy", None, lambda f, g: f, lambda f, g: np.nan])
 def test_a_bad_scoring_is_refused(scoring):
     with pytest.raises(InputError, match="scoring"):
-        NCCACV(1, scoring=scoring).fit(X, Y)
+        NCCACV(1, grid={"n_neighbors": [9]}, scoring=scoring).fit(X, Y)
 
 
 def test_a_lead_has_to_exceed_the_noise_of_the_difference():

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from distributed import Client
 
 from ncca_scale import NCCA, NCCACV, NCCAWarning, load
 from ncca_scale.errors import InputError
@@ -144,10 +145,10 @@ def test_the_best_settings_give_the_same_model(given):
     np.testing.assert_allclose(again.transform(X), tuned.transform(X), atol=1e-4)
 
 
-def test_workers_do_not_change_the_choice(client):
-    there = NCCACV(2, effort=0.1, check=False).fit(X, Y)
-    client.close()
+def test_workers_do_not_change_the_choice(cluster):
     here = NCCACV(2, effort=0.1, check=False).fit(X, Y)
+    with Client(cluster):
+        there = NCCACV(2, effort=0.1, check=False).fit(X, Y)
     assert there.best_params_ == here.best_params_
     np.testing.assert_allclose(there.cv_results_["score"], here.cv_results_["score"], atol=1e-4)
 

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from distributed import Client
 from scipy.signal import lfilter
 
 from ncca_scale import CCA, NCCA, NCCACV, NCCAWarning
@@ -120,10 +121,10 @@ def test_confounds_do_not_tie_held_out_rows_to_the_rest():
     assert abs(np.mean(found)) < 0.1
 
 
-def test_workers_give_the_same_summary(client):
+def test_workers_give_the_same_summary(cluster):
     x, y = curved_pairs(200)
-    there = NCCA(2).fit(x, y).summary()
-    client.close()
+    with Client(cluster):
+        there = NCCA(2).fit(x, y).summary()
     np.testing.assert_allclose(
         NCCA(2).fit(x, y).summary().iloc[:, :3], there.iloc[:, :3], atol=1e-4
     )

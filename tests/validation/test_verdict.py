@@ -104,3 +104,24 @@ def test_depth_trends_and_groups_are_named_and_their_remedies_work():
         assert words in said(CCA(1).fit(*views, **options))
         assert words not in said(CCA(1).fit(*views, **options, confounds=remedy))
     assert not said(CCA(1).fit(*gaussian(200)))
+
+
+def test_a_rotation_makes_no_second_component_real():
+    turn = np.array([[1, 1], [-1, 1]]) / np.sqrt(2)
+    old = CCA(2).fit(*(each @ turn for each in gaussian(300, (0.95, 0.6), 1)))
+    assert CCA(2).fit(*gaussian(300, (0.9, 0)), align_to=old).info_["n_significant"] == 1
+
+
+def test_groups_that_are_confounds_too_leave_what_is_shared_within_them():
+    groups, shifts = np.arange(120) // 20, np.random.default_rng(1).normal(size=(2, 6, 4))
+    x, y = np.array(gaussian(120)) + 5 * shifts[:, groups]
+    row = CCA(1).fit(x, y, groups=groups, confounds=groups.astype(str)).summary().loc[1]
+    assert 0.7 < row.low < 0.85 < row.high
+
+
+def test_copies_that_link_all_groups_make_no_finding():
+    x, y = np.tile(np.random.default_rng(0).normal(size=(2, 60, 20)), (1, 2, 1))
+    groups = np.r_[np.arange(60) // 3, 20 + np.random.default_rng(1).permutation(60) // 3]
+    model = CCA(1).fit(x, y, groups=groups)
+    assert model.info_["n_significant"] == 0
+    assert "Copies of pairs link all the groups" in said(model)

@@ -18,7 +18,7 @@ from ncca_scale.views.staging import as_texts
 from ncca_scale.views.table import Rows, as_csr
 
 _MOST_COLUMNS = 1000
-_FEW_VALUES = 12  # A number with no more may be a batch's code, so each value has its own effect.
+FEW_VALUES = 12  # A number with no more may be a batch's code, so each value has its own effect.
 _KNOTS, _ROWS_FOR_A_KNOT = 5, 100
 _UNNAMED = "confounds"
 
@@ -121,7 +121,7 @@ def _term(name: str, values: np.ndarray, others: Sequence[np.ndarray]) -> Term:
             "centre": (counts / len(values)).tolist(),
         }
     values, knots = values.astype(np.float64), distinct[: max(1, len(distinct) - 1)].astype(float)
-    if len(distinct) > _FEW_VALUES:
+    if len(distinct) > FEW_VALUES:
         count = int(np.clip(len(values) // _ROWS_FOR_A_KNOT, 1, _KNOTS))
         knots = np.unique(np.quantile(values, np.arange(count) / count))
     term = {"name": name, "knots": knots.tolist(), "scale": float(values.std() or 1)}
