@@ -194,7 +194,8 @@ def _correlations(
     inflation = _SKEW**2 * centring * (2 if n_folds > 1 else 1)
     inflation /= _WITHIN_A_STRETCH if dependence.is_series else 1
     errors = np.sqrt(inflation * np.maximum(sandwich, _LEAST_ERROR**2 * normal))
-    return Correlations(mean, errors, max(1.0, count - 1), float(np.sqrt(inflation * normal[0])))
+    null_error = max(np.sqrt(inflation * normal[0]), errors[0] * (1 - mean[0] ** 2))
+    return Correlations(mean, errors, max(1.0, count - 1), float(null_error))
 
 
 def _design_effect(summing: sparse.csr_array, f: np.ndarray, g: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ def estimator(name: str, count: int, seed: int) -> Any:
 def run(method: str, design: str, seed: int, number: int) -> Settings:
     rng = np.random.default_rng([seed, number, zlib.crc32(design.encode())])
     draw, count = (UNRELATED | RELATED)[design](rng), {WEAK: 1, TWO: 3}.get(design, 2)
-    with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
+    with warnings.catch_warnings(action="ignore"):
         model = estimator(method, count, number).fit(draw.x, draw.y, **draw.options)
         found = dict(model.info_["summary"])
         if draw.fresh:
@@ -100,7 +100,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     trials, found = Trials(options.results, [options.seed, options.share]), {}
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
         for method, design in product(options.estimators, UNRELATED | RELATED):
             count = max(1, round(options.share * _RUNS[method]))
             measure = partial(_runs, pool, method, design, options.seed, count)

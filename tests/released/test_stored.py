@@ -79,7 +79,7 @@ def test_every_full_model_can_be_updated_and_compacted(stored, tmp_path):
 
 def test_an_older_model_says_that_it_has_no_summary(stored):
     with pytest.raises(ModelError, match=r"no summary.*older format"):
-        load(stored / "ncca").summary()
+        load(stored / "models" / "operator").summary()
 
 
 def test_a_kept_operator_opens(stored):

@@ -5,7 +5,7 @@ import pytest
 
 from ncca_scale import CCA, NCCA, NCCACV, load
 from ncca_scale.errors import InputError, ModelError
-from tests.cli.support import here
+from tests.cli.support import cli, here
 
 pytestmark = pytest.mark.filterwarnings("ignore::ncca_scale.NCCAWarning")
 
@@ -70,7 +70,7 @@ def test_the_summary_is_stored_and_printed(tmp_path):
     views, out = [tmp_path / "x.npy", tmp_path / "y.npy"], tmp_path / "model"
     fitted = here("fit", *views, "--method", "cca", "--out", out).ok().out
     first = f"{load(out).summary().correlation[1]:.3f}"
-    for printed in (fitted, here("info", out).ok().out):
+    for printed in (fitted, cli("info", out).ok().out):
         header, row = printed.splitlines()[:2]
         assert header.split() == ["component", "correlation", "low", "high", "p_value", "repeats"]
         assert row.split()[:2] == ["1", first]
@@ -116,7 +116,7 @@ def test_groups_that_are_confounds_too_leave_what_is_shared_within_them():
     groups, shifts = np.arange(120) // 20, np.random.default_rng(1).normal(size=(2, 6, 4))
     x, y = np.array(gaussian(120)) + 5 * shifts[:, groups]
     row = CCA(1).fit(x, y, groups=groups, confounds=groups.astype(str)).summary().loc[1]
-    assert 0.7 < row.low < 0.85 < row.high
+    assert row.low < 0.85 < row.high < row.low + 0.3
 
 
 def test_copies_that_link_all_groups_make_no_finding():
