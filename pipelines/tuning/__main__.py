@@ -79,8 +79,9 @@ def bounded(options: argparse.Namespace, _: Trials) -> None:
     """Wall seconds in this process at each effort and time limit, on 20,000 pairs of speech."""
     case = sets.speech(options.data)
     case = replace(case, training=case.training.thinned(20_000))
-    given = [{"effort": each} for each in (0.05, 0.25, 0.5, 1)]
-    for settings in (*given, *({"time_limit": each} for each in (3, 10, 20))):
+    given: list[Settings] = [{"effort": each} for each in (0.05, 0.25, 0.5, 1)]
+    given += [{"time_limit": each} for each in (3, 10, 20)]
+    for settings in given:
         model, started = NCCACV(case.n_components, **settings), time.perf_counter()
         with warnings.catch_warnings(action="ignore"):
             model.fit(case.training.x, case.training.y, groups=case.training.groups)
