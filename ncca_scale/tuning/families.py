@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from ncca_scale.fitting.spaces import usual_rank
 from ncca_scale.settings.checks import AUTO_DIMS
 from ncca_scale.tuning import steps
 from ncca_scale.tuning.candidates import GEOMETRY, REDUCTION, Candidate, is_map, only
@@ -81,14 +80,13 @@ def simplest(n_rows: int) -> Candidate:
     }
 
 
-def for_more_rows(tuner: Tuner, candidate: Candidate, growth: float, n_rows: int) -> Candidate:
-    """Return the candidate for ``growth`` times the rows: a smaller ridge, and more landmarks."""
+def for_more_rows(tuner: Tuner, candidate: Candidate, growth: float, rank: int) -> Candidate:
+    """Return the candidate for ``growth`` times the rows: a smaller ridge, ``rank`` landmarks."""
     if "space_ridge" in candidate and growth > 1:
         power = -np.log(growth) / np.log(steps.RIDGE_STEP) * _RIDGE_DECAY[candidate["space"]]
         candidate = next(iter(steps.ridged(candidate, power)), candidate)
     if "n_neighbors" in candidate and growth > 2:
         candidate = candidate | {"n_neighbors": max(candidate["n_neighbors"], _FEWEST_NEIGHBORS)}
-    rank = usual_rank(n_rows)
     while rank > candidate.get("space_rank", rank):
         larger = candidate | {"space_rank": rank}
         if tuner.fits_in_memory(larger) and tuner.budget.affords_fitting(larger):

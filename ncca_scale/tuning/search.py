@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeVar
 
+from ncca_scale.fitting.spaces import usual_rank
 from ncca_scale.folds.split import SCORED_ROWS
 from ncca_scale.tuning.candidates import FEATURES, REDUCTION, Candidate, is_map, only
 from ncca_scale.tuning.families import (
@@ -27,12 +28,12 @@ T = TypeVar("T")
 
 _SPACE_MARGIN = 0.1  # What a map may gain, as a share, from networks or from neighbours.
 _MOST_STEPS = 16
-_LEAST_NETWORK_SCALE = 0.7
+_LEAST_SPACE_SCALE, _LEAST_NETWORK_SCALE = 0.3, 0.7
 
 
 @dataclass
 class Halving:
-    """``scale`` multiplies the steps. ``report`` is told what share of a rung is done."""
+    """``scale`` is the root of the effort. ``report`` is told what share of a rung is done."""
 
     scale: float
     report: Callable[[float], None]
@@ -47,7 +48,9 @@ class Halving:
         pending = [each for each in FAMILIES if self._goes_on(tuner, each)]
         found: dict[str, Candidate] = {}
         self.leaders = {
-            name: for_more_rows(tuner, each, growth, tuner.n_training)
+            name: for_more_rows(
+                tuner, each, growth, round(usual_rank(tuner.n_training) * min(1, self.scale))
+            )
             for name, each in self.leaders.items()
         }
         if (
@@ -70,6 +73,8 @@ class Halving:
 
     def _goes_on(self, tuner: Tuner, family: Family) -> bool:
         """The linear map always does, as what the winner has to beat."""
+        if family.space and self.scale < _LEAST_SPACE_SCALE:
+            return False
         if family.fewest_rows:
             is_large = tuner.rung.is_last and tuner.n_training >= family.fewest_rows
             maps = max(self._last_scores.get(name, -math.inf) for name in (LINEAR, KERNEL_MAP))
@@ -149,7 +154,7 @@ class Halving:
 
     def _climb(self, tuner: Tuner, family: Family, best: Candidate) -> Candidate:
         axes = family.later_axes if family.name in self._last_scores else family.axes
-        left = math.ceil(_MOST_STEPS * self.scale)
+        left = math.ceil(_MOST_STEPS * self.scale**1.5)
         for done, axis in enumerate(axes, 1):
             while left and (beside := [*axis.steps(tuner, best)]):
                 ahead, left = tuner.best_of([best, *beside]), left - 1

@@ -11,6 +11,7 @@ import numpy as np
 from ncca_scale import settings, storage
 from ncca_scale.errors import InputError
 from ncca_scale.fitting.description import FitSpec, Views
+from ncca_scale.fitting.spaces import usual_rank
 from ncca_scale.folds.split import FOLDS, SCORED_ROWS, Split
 from ncca_scale.methods.agreement import Agreement
 from ncca_scale.methods.inference import SelectionBias, rows_of
@@ -76,7 +77,7 @@ class Selection:
     def _search(
         self, job: Job, views: Views, split: Split, shared: str
     ) -> tuple[Tuner, list[Candidate]]:
-        """Effort scales the rows and the steps, each by its square root."""
+        """Effort scales the rows, the landmarks and the steps, each by less than itself."""
         scale, base = self.effort**0.5, self.base
         with_check = base.check or base.significance
         rungs = [*rungs_of(split, scale, with_check, only_all=bool(self.listed))]
@@ -155,7 +156,10 @@ class Selection:
         if not self.listed:
             growth = split.n_rows / tuner.n_training if tuner.rung.numbers is not None else 1
             self.best = for_more_rows(
-                tuner, self.best, growth, round(split.n_rows * min(1, self.effort) ** 0.5)
+                tuner,
+                self.best,
+                growth,
+                round(usual_rank(split.n_rows) * min(1, self.effort) ** 0.5),
             )
         info = {"tuning": self._described(tuner, winner) | {"split": split.kind}}
         if not winner.reserved:
