@@ -23,7 +23,9 @@ def print_fields(fields: Mapping[str, Any]) -> None:
     """Print one name and value a line, leaving out the values that are None."""
     if held := fields.get("held_out"):
         fields = {**_held_out(held), **fields}
-    hidden = "held_out", "summary", *(("n_significant",) if _is_unsupported(fields) else ())
+    hidden = ["held_out"]
+    if summary := _verdict_in(fields):
+        hidden += ["summary", *["n_significant"] * bool(summary["unsupported"])]
     fields = {name: value for name, value in fields.items() if name not in hidden}
     width = max(map(len, fields), default=0)
     for name, value in fields.items():
@@ -66,15 +68,16 @@ def _held_out(held: Mapping[str, Any]) -> dict[str, str]:
     }
 
 
-def _is_unsupported(fields: Mapping[str, Any]) -> bool:
-    return bool((fields.get("summary") or {}).get("unsupported"))
+def _verdict_in(fields: Mapping[str, Any]) -> Mapping[str, Any] | None:
+    """A batch's ``summary`` is a line of text."""
+    return summary if isinstance(summary := fields.get("summary"), Mapping) else None
 
 
 def print_step(result: Mapping[str, Any]) -> None:
     """Print what a job file's step gives, without the candidates that only ``--json`` has."""
-    if summary := result.get("summary"):
+    if summary := _verdict_in(result):
         from ncca_scale.validation.summary import COLUMNS, text_rows
 
         print_table(("  component", *COLUMNS), ([f"  {n}", *row] for n, *row in text_rows(summary)))
-    left_out = "summary", "cv_results"
+    left_out = ["cv_results", *["summary"] * bool(summary)]
     print_fields({f"  {key}": value for key, value in result.items() if key not in left_out})

@@ -21,9 +21,9 @@ def clock(monkeypatch):
     clock, attempt = SimpleNamespace(now=1.0), Tuner._try
     clock.monotonic = lambda: clock.now
 
-    def slowly(self, candidates, hasty):
+    def slowly(self, candidates, few_steps):
         clock.now += 0.1 * len(candidates)
-        attempt(self, candidates, hasty)
+        attempt(self, candidates, few_steps)
 
     monkeypatch.setattr(Tuner, "_try", slowly)
     for module in (budget, tuned):
