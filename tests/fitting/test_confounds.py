@@ -64,8 +64,8 @@ def test_a_curved_effect_of_a_number_is_removed_and_predicted():
 
 
 def test_tuning_on_a_sample_keeps_the_confounds_with_their_rows(monkeypatch):
-    monkeypatch.setattr(rungs, "_FIRST_ROWS", 400)
-    monkeypatch.setattr(rungs, "_FEWEST_ROWS", 200)
+    monkeypatch.setattr(rungs, "_FIRST_ROWS", 200)
+    monkeypatch.setattr(rungs, "_FEWEST_ROWS", 100)
     model = NCCACV(2, effort=0.25).fit(*SHIFTED, confounds=BATCH)
     assert len({*model.cv_results_["n_rows"]}) == 2
     assert explained(model.transform(SHIFTED[0], confounds=BATCH), CODES) < 0.05

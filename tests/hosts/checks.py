@@ -201,4 +201,5 @@ def _least_correlation(a, b):
 
 def _assert_tidy(url):
     left = [name for name in storage.files(url) if "ncca-work-" in name or ".ncca-scale" in name]
+    left = [name for name in left if not name.endswith("/probe.npz")]  # An outbox keeps its own.
     assert not left, f"{len(left)} scratch objects are left, such as {left[0]}"
