@@ -10,7 +10,7 @@ CASES = {
     for case in (
         *(fits.compare, fits.descent, fits.workers, fits.large, fits.release, fits.update),
         *(latency.transform, latency.compact, latency.single, latency.limits),
-        *(shapes.searches, shapes.wide, shapes.tuning, shapes.matching, scale.huge, scale.counts),
+        *(shapes.searches, shapes.wide, shapes.matching, scale.huge, scale.counts),
         readers.readers,
     )
 }

@@ -1,16 +1,12 @@
-"""Data of other shapes: without structure, skewed, wide and sparse, few, and many to match."""
+"""Data of other shapes: without structure, skewed, wide and sparse, and many to match."""
 
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import zarr
 from scipy import sparse
 
-from ncca_scale import NCCACV
-from ncca_scale.datasets import make_noisy_digits
 from pipelines.benchmarks import measure, scale
-from pipelines.benchmarks.latency import seconds
 
 
 def searches(store: Path, work: Path) -> None:
@@ -52,12 +48,6 @@ def wide(store: Path, work: Path) -> None:
     )
     np.save(work / "y.npy", np.eye(20)[topics] + 0.2 * rng.standard_normal((len(topics), 20)))
     measure.fit(work / "counts.h5ad", work / "y.npy", work / "wide")
-
-
-def tuning(store: Path, work: Path) -> None:
-    """NCCACV with no settings on 3,000 pairs of noisy digits, in this process."""
-    x, y, _ = make_noisy_digits(3000)
-    print(f"NCCACV: {seconds(partial(NCCACV().fit, x, y), 3):.1f} s, the median of three")
 
 
 def matching(store: Path, work: Path) -> None:
