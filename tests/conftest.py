@@ -1,9 +1,10 @@
 import os
+import uuid
 
 import pytest
 from distributed import Client, LocalCluster
 
-from ncca_scale import CCA, NCCA, PLCCA
+from ncca_scale import CCA, NCCA, PLCCA, storage
 from ncca_scale.runtime.job import open_job
 from ncca_scale.validation import cross_fitting, stability
 from tests.dense import curved_pairs
@@ -86,6 +87,14 @@ def s3_environment():
     for kind in (S3FileSystem, PatientS3):
         kind.clear_instance_cache()
     server.stop()
+
+
+@pytest.fixture
+def bucket(s3_environment):
+    url = f"s3://test-{uuid.uuid4().hex}"
+    fs, path = storage.filesystem(url)
+    fs.mkdir(path)
+    return url
 
 
 KINDS = {

@@ -3,7 +3,6 @@
 import multiprocessing
 import os
 import signal
-import uuid
 from concurrent.futures import ThreadPoolExecutor
 from threading import Barrier
 
@@ -22,14 +21,6 @@ from tests.dense import curved_pairs
 
 X, Y = curved_pairs(200)
 MODELS = [CCA(2, check=False).fit(*curved_pairs(100, seed)) for seed in (1, 2)]
-
-
-@pytest.fixture
-def bucket(s3_environment):
-    url = f"s3://writers-{uuid.uuid4().hex}"
-    fs, path = storage.filesystem(url)
-    fs.mkdir(path)
-    return url
 
 
 @pytest.fixture(params=["disk", "s3"])

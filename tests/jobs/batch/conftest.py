@@ -1,9 +1,8 @@
 import multiprocessing
-import uuid
 
 import pytest
 
-from ncca_scale import NCCA, load, storage
+from ncca_scale import NCCA, load
 from tests.jobs.batch.support import Site, pairs
 
 
@@ -23,14 +22,6 @@ def model(model_path):
 def site(model_path, tmp_path):
     (tmp_path / "in").mkdir()
     return Site(model_path, tmp_path / "in", tmp_path / "out")
-
-
-@pytest.fixture
-def bucket(s3_environment):
-    url = f"s3://batch-{uuid.uuid4().hex}"
-    fs, path = storage.filesystem(url)
-    fs.mkdir(path)
-    return url
 
 
 @pytest.fixture(scope="session")
