@@ -20,7 +20,12 @@ _UNEQUAL_TOTALS = 0.1
 
 
 def check_artefacts(
-    job: Job, views: Views, embeddings: Sequence[View], groups: np.ndarray | None, seed: int
+    job: Job,
+    views: Views,
+    embeddings: Sequence[View],
+    correlations: np.ndarray,
+    groups: np.ndarray | None,
+    seed: int,
 ) -> list[int | None]:
     """Warn of each, and return the earlier component that each one repeats, counting from 1."""
     listed = [*views.values()]
@@ -51,7 +56,7 @@ def check_artefacts(
             f"{which} the groups' identity: they hardly vary within a group. To find what the "
             "views share within groups, give the groups as confounds too, as text."
         )
-    return [None if each is None else each + 1 for each in curves.repeated(rows)]
+    return [None if each is None else each + 1 for each in curves.repeated(rows, correlations)]
 
 
 def _sampled(numbers: np.ndarray, task: tuple[View, View]) -> tuple[np.ndarray, np.ndarray | None]:

@@ -63,8 +63,10 @@ class Judge:
         for doubt in doubts(info, fit.n_rows, tuned=bool(self.search.info)):
             fit.job.warn(doubt)
         rotated = self._paired([each @ rotation for each in embeddings])
-        views, groups = self.inputs.views, self.inputs.groups
-        info["summary"]["repeats"] = check_artefacts(fit.job, views, rotated, groups, fit.seed)
+        correlations = np.nan_to_num(np.array(info["summary"]["correlation"], float), nan=1)
+        info["summary"]["repeats"] = check_artefacts(
+            fit.job, self.inputs.views, rotated, correlations, self.inputs.groups, fit.seed
+        )
         return info
 
     def _paired(self, embeddings: Sequence[Tall]) -> list[View]:

@@ -66,9 +66,11 @@ def false_alarms(runs: Sequence[Settings]) -> str:
 
 def accuracy(design: str, runs: Sequence[Settings]) -> dict[str, str]:
     fresh, low, high = (_column(runs, name) for name in ("fresh", "low", "high"))
-    real = (_column(runs, "p_value") < _LEVEL).mean(axis=0)
+    real = _column(runs, "p_value") < _LEVEL
+    new = real & np.isnan(_column(runs, "repeats"))
     rows = {
-        "called real": ", ".join(f"{each:.1%}" for each in real),
+        "called real": ", ".join(f"{each:.1%}" for each in real.mean(axis=0)),
+        "real, and no repeat": ", ".join(f"{each:.1%}" for each in new.mean(axis=0)),
         "intervals that hold": ", ".join(
             f"{v:.1%}" for v in ((low <= fresh) & (fresh <= high)).mean(0)
         ),

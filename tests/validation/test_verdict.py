@@ -5,6 +5,7 @@ import pytest
 
 from ncca_scale import CCA, NCCA, NCCACV, load
 from ncca_scale.errors import InputError, ModelError
+from ncca_scale.methods import curves
 from tests.cli.support import cli, here
 
 pytestmark = pytest.mark.filterwarnings("ignore::ncca_scale.NCCAWarning")
@@ -86,6 +87,14 @@ def test_a_curve_of_an_earlier_component_is_named():
     table = NCCA(3, bandwidth="adaptive").fit(z, z + 0.05 * noise).summary()
     assert table.repeats.fillna(0).tolist() == [0, 1, 1]
     assert CCA(2).fit(*gaussian(600)).summary().repeats.isna().all()
+
+
+def test_a_noisy_product_of_earlier_components_repeats_and_a_new_factor_does_not():
+    a, b, c, *noise = np.random.default_rng(0).normal(size=(7, 2000))
+    views = [np.c_[a, b, a * b + noise[v], c + noise[2 + v]] for v in range(2)]
+    first, second, product, new = curves.repeated(views, np.array([1, 1, 0.5, 0.5]))
+    assert (first, second, new) == (None, None, None)
+    assert product in (0, 1)
 
 
 def test_depth_trends_and_groups_are_named_and_their_remedies_work():
