@@ -1,10 +1,9 @@
 """Private: the one way from views to a model, which every estimator takes. See `run_fit`."""
 
 import json
-import os
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +19,7 @@ from ncca_scale.fitting.description import Fit, FitArguments, FitSpec, Learned, 
 from ncca_scale.fitting.inputs import Inputs, open_inputs
 from ncca_scale.fitting.orientation import alignment, signs
 from ncca_scale.fitting.outliers import warn_of_outliers
-from ncca_scale.fitting.reducing import as_view, problem_of, reduced, resolved
+from ncca_scale.fitting.reducing import fold_sources, problem_of, reduced, resolved
 from ncca_scale.folds.dependence import make_split
 from ncca_scale.folds.split import Split
 from ncca_scale.linalg.panel import Panel, rowwise
@@ -40,7 +39,6 @@ from ncca_scale.runtime.resources import Resources
 from ncca_scale.stages.base import through
 from ncca_scale.stages.chain import Chain, Rotation
 from ncca_scale.stages.listing import listed
-from ncca_scale.storage.workspace import memory_workspace
 from ncca_scale.validation.cross_fitting import folds_of, masked_for_check
 from ncca_scale.validation.judging import Judge, Search
 from ncca_scale.validation.significance import noise_floor
@@ -55,18 +53,16 @@ Tuning = Callable[[Job, Views, Split], tuple[FitSpec, Search]]
 def run_fit(spec: FitSpec, arguments: FitArguments, tune: Tuning | None = None) -> Model:
     if arguments.out is not None:
         check_destination(arguments.out, arguments.overwrite)
-    with open_job(spec.work_dir, workspace_key(spec, arguments)) as job, ExitStack() as held:
+    with open_job(spec.work_dir, workspace_key(spec, arguments), checkpointed=True) as job:
         # 1. Open and pair the views, and settle the settings and the block size.
         inputs = open_inputs(job, spec, arguments)
-        if _are_tiny(inputs) and not job.runner.remote:
+        if _are_tiny(inputs) and not job.is_remote:
             job.run_serially()
-            if spec.work_dir is None and "TMPDIR" not in os.environ:
-                job.workspace = held.enter_context(memory_workspace()) or job.workspace
         split, search = None, Search()
         if tune:
             split = _split(job, "folds", spec, inputs, inputs.views)
             spec, search = tune(job, inputs.views, split)
-        spec = resolved(spec, inputs.views, job.runner.resources)
+        spec = resolved(spec, inputs.views, job.resources)
         plan = _resumable_plan(job, spec, inputs.views)
         old = arguments.align_to and _under_old_model(job, spec, arguments, inputs)
 
@@ -95,9 +91,11 @@ def run_fit(spec: FitSpec, arguments: FitArguments, tune: Tuning | None = None) 
 
         # 4. Learn again without each fold, and on shuffled pairs.
         if judge:
-            info |= judge(fit, learned, embeddings, rotation)
+            with job.stage("self-check"):
+                info |= judge(fit, learned, embeddings, rotation)
         if spec.significance:
-            info |= noise_floor(fit, spec.method, inputs, learned, split)
+            with job.stage("significance"):
+                info |= noise_floor(fit, spec.method, inputs, learned, split)
             info.setdefault("n_significant", int((learned.values > info["noise_floor"]).sum()))
 
         # 5. Store the chains with the training rows.
@@ -114,7 +112,7 @@ def run_fit(spec: FitSpec, arguments: FitArguments, tune: Tuning | None = None) 
 def plan_fit(spec: FitSpec, sources: Mapping[str, Any], resources: Resources | None) -> Plan:
     with open_job(spec.work_dir) as job:
         views = open_inputs(job, spec, FitArguments(sources)).views
-        resources = resources or job.runner.resources
+        resources = resources or job.resources
         problem = problem_of(resolved(spec, views, resources), views)
         return make_plan(problem, resources, spec.block_rows)
 
@@ -135,10 +133,7 @@ def _split(job: Job, stage: str, spec: FitSpec, inputs: Inputs, views: Views) ->
 
 def _quick_to_read(fit: Fit, views: Views) -> Views:
     """Many rows are read as they were reduced, which saves a pass over the input."""
-    if not fit.plan.is_large:
-        return views
-    reduced = (fit.confounded or fit.views).items()
-    return {v: replace(as_view(each.rows), confounds=fit.designs.get(v)) for v, each in reduced}
+    return fold_sources(replace(fit, wide=None)) if fit.plan.is_large else views
 
 
 def workspace_key(spec: FitSpec, arguments: FitArguments) -> str | None:
@@ -155,12 +150,13 @@ def workspace_key(spec: FitSpec, arguments: FitArguments) -> str | None:
 
 def _resumable_plan(job: Job, spec: FitSpec, views: Views) -> Plan:
     """Keep an interrupted job's block size if it still fits, and never mix blocks of two sizes."""
-    plan = make_plan(problem_of(spec, views), job.runner.resources, spec.block_rows)
+    plan = make_plan(problem_of(spec, views), job.resources, spec.block_rows)
     # The driver solves for each view's axes.
     check_driver("reduce", sum(view.reduce_bytes for view in plan.problem.views))
     earlier = replace(plan, block_rows=job.once("plan", lambda: plan.block_rows))
     plan = earlier if earlier.fits else plan
     job.workspace = job.folder(f"rows-{plan.block_rows}")
+    job.engine.resize(plan.resident_bytes)
     return plan
 
 
@@ -184,7 +180,7 @@ def _under_old_model(
     confounds = arguments.confounds if old.info.get("confounds") else None
     sources, are_paired = [*arguments.sources.values()], inputs.samples is None
     rows = drivers[0].confounded(rows, sources, confounds, spec.read_options, job, are_paired)
-    return rows, [driver.chain(remote=job.runner.remote) for driver in drivers]
+    return rows, [driver.chain(remote=job.is_remote) for driver in drivers]
 
 
 @contextmanager
@@ -238,7 +234,7 @@ def _info(spec: FitSpec, fit: Fit, inputs: Inputs, learned: Learned) -> dict[str
 def _embedding(fit: Fit, learned: Learned, view: str) -> Panel:
     if view in learned.embeddings:
         return learned.embeddings[view]
-    return rowwise(through, learned.stages[view], fit.views[view].rows).stored()
+    return rowwise(through, learned.stages[view], fit.views[view].rows).stored(fit.job)
 
 
 def _chains(fit: Fit, learned: Learned, rotation: np.ndarray) -> dict[str, Chain]:

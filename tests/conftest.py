@@ -1,11 +1,14 @@
 import os
 import uuid
+import weakref
 
 import pytest
+import xxhash
 from distributed import Client, LocalCluster
 
 from ncca_scale import CCA, NCCA, PLCCA, storage
 from ncca_scale.runtime.job import open_job
+from ncca_scale.storage.blocks.shard import Shard
 from ncca_scale.validation import cross_fitting, stability
 from tests.dense import curved_pairs
 
@@ -22,6 +25,31 @@ def fewer_refits():
     with pytest.MonkeyPatch.context() as patch:
         for (module, name), value in zip(REFITS, (0, 4), strict=True):
             patch.setattr(module, name, value)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def blocks_never_change():
+    """Readers share a block's arrays. Read-only ones would have every kernel compiled twice."""
+    put, read = Shard._put, Shard.find
+
+    def digest(block):
+        return [xxhash.xxh3_64_intdigest(array.tobytes()) for _, array in block.items()]
+
+    def noted(self, url, block, serial):
+        if block.size < 2**18 and isinstance(block.read.__self__, dict):
+            digests[block] = digest(block)
+        put(self, url, block, serial)
+
+    def checked(self, url):
+        if (block := read(self, url)) in digests:
+            assert digest(block) == digests[block], f"{url} was changed"
+        return block
+
+    digests = weakref.WeakKeyDictionary()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Shard, "_put", noted)
+        patch.setattr(Shard, "find", lambda self, url: read(self, url) and checked(self, url))
         yield
 
 

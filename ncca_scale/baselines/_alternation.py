@@ -15,9 +15,9 @@ from ncca_scale.methods.cca import inverse_root
 from ncca_scale.neighbors.affinity import Affinity, affinity
 from ncca_scale.neighbors.extension import regression
 from ncca_scale.reduce.moments import Moments, moments_of
-from ncca_scale.runtime.job import Job, current_job
+from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.problem import Problem
-from ncca_scale.storage.checkpoint import Checkpoint
+from ncca_scale.storage.iteration import Iteration
 from ncca_scale.views.batching import pieces
 
 _STEP_ROWS = 4096
@@ -64,19 +64,28 @@ class ACEMethod(Method):
         affinities = list(map(affinity, self.neighborhoods.graphs(fit), kernels))
         with job.stage("alternate"):
             noise = partial(_noise, affinities[1], fit.n_components, fit.seed)
-            iterate = partial(_alternate, affinities, noise, self.tolerance, self.max_steps)
+            iterate = partial(
+                _alternate,
+                job.folder("ace/steps"),
+                affinities,
+                noise,
+                self.tolerance,
+                self.max_steps,
+            )
             found = job.iterate(len(fit.plan.partition), iterate)
         with job.stage("project"):
             extensions = [
-                regression(weights, store(job.folder(f"ace/{at}"), scores, fit.plan.partition))
+                regression(weights, store(job, job.folder(f"ace/{at}"), scores, fit.plan.partition))
                 for at, (weights, scores) in enumerate(zip(affinities, found.tables, strict=True))
             ]
         learned = smoothed(found.values, dict(zip(fit.views, extensions, strict=True)))
         steps = {"residual": found.changes[-1], "residuals": found.changes}
-        learned.info.update(checks.check_connected(extensions), converged=found.converged, **steps)
-        supports = checks.supports([each.embedding for each in extensions])
-        checks.check_spread(supports < checks.handful(kernels, fit.n_rows) / 2)
-        checks.check_rank(found.values > _ROUNDING)
+        learned.info.update(
+            checks.check_connected(job, extensions), converged=found.converged, **steps
+        )
+        supports = checks.supports(job, [each.embedding for each in extensions])
+        checks.check_spread(job, supports < checks.handful(kernels, fit.n_rows) / 2)
+        checks.check_rank(job, found.values > _ROUNDING)
         if not found.converged:
             job.warn(
                 f"ACE did not converge: its scores still turn by {found.changes[-1]:.1e} a step "
@@ -87,20 +96,24 @@ class ACEMethod(Method):
 
 
 def _alternate(
-    affinities: Sequence[Affinity], start: Source, tolerance: float, max_steps: int
+    root: str,
+    affinities: Sequence[Affinity],
+    start: Source,
+    tolerance: float,
+    max_steps: int,
+    job: Job,
 ) -> _Result:
-    job = current_job()
-    checkpoint, partition = Checkpoint(job.folder("ace/steps")), affinities[1].matrix.rows
+    iteration, partition = Iteration(root), affinities[1].matrix.rows
     g: Source = start
     changes: list[float] = []
-    if (saved := checkpoint.load()) is not None:
+    if (saved := iteration.load()) is not None:
         g = _Scores(
             Panel(str(saved["folder"][0]), partition).block, saved["mean"], saved["weights"]
         )
         changes = saved["changes"].tolist()
     while True:
-        f, _, _ = _expect(job, checkpoint, affinities[0], g, [])
-        new, folder, (with_f, with_old) = _expect(job, checkpoint, affinities[1], f, [f, g])
+        f, _, _ = _expect(job, iteration, affinities[0], g, [])
+        new, folder, (with_f, with_old) = _expect(job, iteration, affinities[1], f, [f, g])
         u, values, vt = np.linalg.svd(with_f)
         # The sine of the largest angle between the old scores' span and the new ones'.
         cosines = np.linalg.svd(with_old, compute_uv=False)[values > _ROUNDING]
@@ -111,7 +124,7 @@ def _alternate(
             return _Result(tables, values.clip(max=1), changes, converged)
         g = new
         state = {"folder": [folder], "mean": g.mean, "weights": g.weights, "changes": changes}
-        checkpoint.save({name: np.asarray(value) for name, value in state.items()}, [folder])
+        iteration.save({name: np.asarray(value) for name, value in state.items()}, [folder])
 
 
 def _remaining(changes: list[float]) -> float:
@@ -124,11 +137,11 @@ def _remaining(changes: list[float]) -> float:
 
 
 def _expect(
-    job: Job, checkpoint: Checkpoint, weights: Affinity, scores: Source, others: Sequence[Source]
+    job: Job, iteration: Iteration, weights: Affinity, scores: Source, others: Sequence[Source]
 ) -> tuple[_Scores, str, list[np.ndarray]]:
     """Return the whitened regression of ``scores``, its folder, and its covariances with others."""
     blocks = weights.matrix.rows.blocks
-    inbox, outbox, folder = (checkpoint.folder() for _ in range(3))
+    inbox, outbox, folder = (iteration.folder() for _ in range(3))
     out = Panel(folder, weights.matrix.rows)
     job.map(partial(_send, weights, scores, inbox), blocks)
     job.map(partial(_regress, weights, inbox, outbox), blocks)

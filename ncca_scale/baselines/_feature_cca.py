@@ -55,4 +55,4 @@ def feature_cca(fit: Fit, maps: Sequence[Features], ridges: Sequence[float]) -> 
     with fit.job.stage("features"):
         sums = Sums.gathered(fit.job, fit.rows, maps)
     with fit.job.stage("solve"):
-        return as_learned(fit, *sums.solved(ridges, fit.n_components))
+        return as_learned(fit, *sums.solved(fit.job, ridges, fit.n_components))

@@ -8,7 +8,6 @@ from itertools import pairwise
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ncca_scale import storage
 from ncca_scale.baselines._feature_cca import feature_cca
 from ncca_scale.baselines._pairs import Pairs, bucket_bytes, deal
 from ncca_scale.errors import InputError
@@ -19,7 +18,7 @@ from ncca_scale.methods.training import Learner
 from ncca_scale.runtime.problem import Problem
 from ncca_scale.stages.base import NamedArrays
 from ncca_scale.stages.network import Network
-from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.blocks import open_block, remove_blocks, write_block
 
 _SECOND_MOMENTUM, _EPSILON = 0.999, 1e-8  # Adam's usual ones.
 
@@ -51,12 +50,12 @@ class DeepMethod(Method):
             if len(widths) == 2:
                 checks.check_dimensions(fit.n_components, widths[0], view)
         pairs, folder, history = deal(fit, 2 * self.batch_size), job.folder("network"), []
-        run = partial(self._run_epoch, pairs, sizes, fit.seed, folder, job.runner.resources.threads)
+        run = partial(self._run_epoch, pairs, sizes, fit.seed, folder, job.resources.threads)
         with job.stage("train"):
             for epoch in range(self.epochs):
                 [done] = job.map_once(f"network/done-{epoch}", run, [epoch])
                 history.append(float(done["correlation"]))
-                storage.remove(f"{folder}/{epoch - 1}")
+                remove_blocks(f"{folder}/{epoch - 1}")
         learners = self._learners(sizes, fit.seed, folder, self.epochs)
         learned = feature_cca(fit, [Network(each.layers) for each in learners], self.ridges)
         if stuck := int(np.sum(learned.values < self.batch_size**-0.5)):
@@ -77,7 +76,7 @@ class DeepMethod(Method):
         learners = [Learner(each, self.weight_decay, _SECOND_MOMENTUM, _EPSILON) for each in sizes]
         rng, saved = (
             np.random.default_rng([seed, 0]),
-            Block(f"{folder}/{epoch - 1}") if epoch else None,
+            open_block(f"{folder}/{epoch - 1}") if epoch else None,
         )
         for at, learner in enumerate(learners):
             if saved is not None:

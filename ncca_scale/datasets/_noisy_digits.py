@@ -79,6 +79,7 @@ def write_noisy_mnist(
             _Split("test_shared", held_out, "train", 0, min(cut, pairs)),
             _Split("test", held_out, "t10k", 0, n_test),
         ]
+        job.require_shared(store)
         with job.stage("dataset"):
             tasks = list(_lay_out(store, splits, images[0].size, dtype))
             job.map(partial(_write_chunk, source, store, dtype, random_state, job.workspace), tasks)

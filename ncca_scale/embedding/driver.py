@@ -16,12 +16,13 @@ from ncca_scale.model.arrays import embedding_part
 from ncca_scale.outputs import write_embedding
 from ncca_scale.partition import Partition
 from ncca_scale.reduce.moments import Moments, moments_of
+from ncca_scale.runtime.engine import Round, active_client, in_process_engine
 from ncca_scale.runtime.job import Job, open_job
 from ncca_scale.runtime.resources import Resources
-from ncca_scale.runtime.runner import active_client, open_runner
 from ncca_scale.runtime.use_plan import embedding_block_bytes
 from ncca_scale.stages.chain import Chain
 from ncca_scale.stages.listing import chain_of
+from ncca_scale.storage.blocks import new_root
 from ncca_scale.views import (
     Confounds,
     Imputer,
@@ -156,9 +157,9 @@ class Driver:
         task = replace(making(False), gaps=rows.allows_gaps)
         if len(spans(rows, _TWO_SLOTS, task.width)) == 1:
             return task.span(rows, (0, rows.n_rows))
-        with open_runner(in_process=True) as runner:
-            blocks = list(spans(rows, runner.resources, task.width))
-            parts = runner.run(task.stage, partial(task.span, rows), blocks, lambda: None)
+        with in_process_engine(new_root(), "") as engine:
+            blocks = list(spans(rows, engine.resources, task.width))
+            parts = engine.run(Round(task.stage, partial(task.span, rows), blocks))
             return np.concatenate(parts)
 
     def to_file(
@@ -171,11 +172,9 @@ class Driver:
         **options: Any,
     ) -> None:
         """Map rows from `open`. The options are those of `write_embedding`."""
-        task = replace((making or self.embedding)(job.runner.remote), gaps=rows.allows_gaps)
+        task = replace((making or self.embedding)(job.is_remote), gaps=rows.allows_gaps)
         start, stop = options.get("rows") or (0, rows.n_rows)
-        size = block_rows(
-            rows.n_columns, stop - start, job.runner.resources, rows.density, task.width
-        )
+        size = block_rows(rows.n_columns, stop - start, job.resources, rows.density, task.width)
         origin = {"model": self.model.info["id"], "view": self.view}
         options["attributes"] = origin | (options.get("attributes") or {})
         with job.stage(task.stage):
@@ -254,7 +253,7 @@ def spans(view: View, resources: Resources | None, width: int = 0) -> Partition:
 
 def embedded_moments(job: Job, chains: Sequence[Chain], views: Sequence[View]) -> Moments:
     """Return the moments of the views' embeddings, side by side."""
-    blocks = spans(views[0], job.runner.resources)
+    blocks = spans(views[0], job.resources)
     return job.fold(partial(_moments, chains, views), blocks, add)
 
 

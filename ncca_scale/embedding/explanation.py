@@ -19,7 +19,7 @@ from ncca_scale.runtime.memory import check_driver
 from ncca_scale.runtime.plan import BATCH_BYTES
 from ncca_scale.stages.chain import Chain
 from ncca_scale.stages.listing import chain_of
-from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.blocks import open_block, write_block
 from ncca_scale.views import Rows, View, spread_rows, take_rows
 from ncca_scale.views.batching import batches, dense, pieces, step_rows
 from ncca_scale.views.staging import pack, unpack
@@ -74,7 +74,7 @@ def explaining_needs(model: Model) -> Needs:
 
 
 def loadings_of_rows(job: Job, chain: Chain, view: View) -> np.ndarray:
-    blocks = spans(view, job.runner.resources)
+    blocks = spans(view, job.resources)
     return job.fold(partial(_of_span, chain, view), blocks, add).correlations
 
 
@@ -117,7 +117,7 @@ def importances(job: Job, chains: Sequence[Chain], views: Sequence[View], at: in
         len(chains[at].reducer.mean),
         None if view.density is None else view.n_columns,
     )
-    shares = np.array_split(np.arange(n_columns), min(n_columns, 4 * job.runner.resources.slots))
+    shares = np.array_split(np.arange(n_columns), min(n_columns, 4 * job.resources.slots))
     return np.concatenate(job.map(partial(_losses, chains[at], url, width), shares))
 
 
@@ -131,7 +131,7 @@ def _write_rows(
 
 
 def _losses(chain: Chain, url: str, sparse_width: int | None, columns: np.ndarray) -> np.ndarray:
-    stored, reducer = Block(url), chain.reducer
+    stored, reducer = open_block(url), chain.reducer
     rows, others = unpack(stored, sparse_width).astype(np.float64), stored["others"]
     by_column = rows.tocsc() if sparse_width else rows
     reduced, order = reducer(rows), np.random.default_rng(0).permutation(rows.shape[0])

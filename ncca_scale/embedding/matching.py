@@ -14,7 +14,7 @@ from ncca_scale.neighbors.base import Neighbors, Page, ids_of, make_keys
 from ncca_scale.neighbors.scan import Scan
 from ncca_scale.partition import Partition, group_by
 from ncca_scale.runtime.job import Job
-from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.blocks import open_block, write_block
 from ncca_scale.views import View
 
 _COMPILED_PAIRS = 10**8
@@ -32,7 +32,7 @@ def matches(job: Job, asking: Side, offered: Side, k: int) -> Iterator[dict[str,
     Rows without ids go by their numbers. A query with a gap has scores of NaN.
     """
     (driver, queries), (other, candidates) = asking, offered
-    evidence, remote, resources = evidence_of(driver.model), job.runner.remote, job.runner.resources
+    evidence, remote, resources = evidence_of(driver.model), job.is_remote, job.resources
     pages, folder = spans(candidates, resources, len(evidence.correlations)), job.folder("match")
     with job.stage("transform"):
         embed = partial(_embed, other.mapped(candidates, remote), candidates, evidence, folder)
@@ -45,7 +45,7 @@ def matches(job: Job, asking: Side, offered: Side, k: int) -> Iterator[dict[str,
         job.map(
             partial(_search, read, queries, evidence, folder, pages, scan, k), enumerate(blocks)
         )
-    return (Block(f"{folder}/found-{index}").read_all() for index in blocks.blocks)
+    return (open_block(f"{folder}/found-{index}").read_all() for index in blocks.blocks)
 
 
 def _names(view: View, span: tuple[int, int]) -> np.ndarray:
@@ -75,7 +75,7 @@ def _search(
     index, span = task
     f = read(*span)
     points, found = evidence.queries(np.nan_to_num(f)), Neighbors.empty(len(f), k)
-    for page in (Block(f"{folder}/{at}") for at in pages.blocks):
+    for page in (open_block(f"{folder}/{at}") for at in pages.blocks):
         if len(keys := page["keys"]):
             scan.improve(
                 found, points, np.zeros((len(f), 1), np.uint16), Page.whole(page["rows"], keys)
@@ -85,7 +85,7 @@ def _search(
     numbers = np.where(np.isnan(scores), 0, ids_of(found.keys)).ravel()
     groups = [*group_by(pages.block_of(numbers))]
     names = np.concatenate(
-        [Block(f"{folder}/{at}")["ids"][numbers[own] - pages.bounds[at]] for at, own in groups]
+        [open_block(f"{folder}/{at}")["ids"][numbers[own] - pages.bounds[at]] for at, own in groups]
     )
     ids = names[np.argsort(np.concatenate([own for _, own in groups]))].reshape(scores.shape)
     ids[np.isnan(scores)] = "" if ids.dtype.kind == "U" else -1

@@ -29,11 +29,11 @@ def check_needs(job: Job, model: Model, needs: Needs, read_bytes: int = 0) -> No
     mapping = (
         read_bytes + 2 * maps + (4 * BATCH_BYTES + largest_page if searches else 3 * BATCH_BYTES)
     )
-    if job.runner.remote:
+    if job.is_remote:
         compiled = needs.stage == "match" or any(each["compiled"] for each in searches)
         use = UseNeeds(mapping, needs.task, pages if searches else 0, compiled)
-        check_use(needs.stage, job.runner.resources, use)
-    check_driver(needs.stage, needs.driver + (maps if job.runner.remote else mapping + needs.task))
+        check_use(needs.stage, job.resources, use)
+    check_driver(needs.stage, needs.driver + (maps if job.is_remote else mapping + needs.task))
 
 
 def sample_bytes(model: Model) -> int:

@@ -38,7 +38,7 @@ def combined(
     """Return ``combine`` of the embeddings, as a view that computes the rows that are read."""
     views, present = open_samples(drivers, sources, job, options, confounds)
     numbers = np.where(present, present.cumsum(axis=0) - 1, -1)
-    readers = [d.mapped(view, job.runner.remote) for d, view in zip(drivers, views, strict=True)]
+    readers = [d.mapped(view, job.is_remote) for d, view in zip(drivers, views, strict=True)]
     samples = _Samples(
         open_view(numbers, "the samples", job), readers, [v.ids for v in views], combine
     )

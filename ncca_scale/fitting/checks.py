@@ -12,17 +12,16 @@ from ncca_scale.linalg.panel import Panel
 from ncca_scale.methods.ncca import Solution
 from ncca_scale.neighbors.affinity import Kernel
 from ncca_scale.neighbors.extension import Extension
-from ncca_scale.runtime.job import current_job, stage
+from ncca_scale.runtime.job import Job
 
 _BALANCE_ERROR = 0.03
 _SIZES_KEPT = 100
 
 
-@stage("check")
-def supports(panels: Sequence[Panel]) -> np.ndarray:
+def supports(job: Job, panels: Sequence[Panel]) -> np.ndarray:
     """Return the effective number of rows that each component lives on: (Σf²)² / Σf⁴."""
-    job = current_job()
-    sums = [job.fold(partial(_powers, panel), panel.partition.blocks, np.add) for panel in panels]
+    with job.stage("check"):
+        sums = [job.fold(partial(_powers, each), each.partition.blocks, np.add) for each in panels]
     counts = [
         np.divide(two**2, four, out=np.full_like(two, np.inf), where=four > 0) for two, four in sums
     ]
@@ -48,18 +47,18 @@ def check_dimensions(n_components: int, dims: int, view: str) -> None:
         )
 
 
-@stage("check")
-def check_connected(extensions: Sequence[Extension]) -> dict[str, Any]:
+def check_connected(job: Job, extensions: Sequence[Extension]) -> dict[str, Any]:
     matrices = [each.weights.matrix for each in extensions]
 
     def largest() -> dict[str, Any]:
-        sizes = component_sizes(matrices)
+        sizes = component_sizes(job, matrices)
         return {"component_sizes": sizes[:_SIZES_KEPT].tolist(), "n_graph_components": len(sizes)}
 
-    info: dict[str, Any] = current_job(matrices[0].folder).once("component-sizes", largest)
+    with job.stage("check"):
+        info: dict[str, Any] = job.at(matrices[0].folder).once("component-sizes", largest)
     if (count := info["n_graph_components"]) > 1:
         sizes = ", ".join(map(str, info["component_sizes"][:10])) + (", ..." if count > 10 else "")
-        current_job().warn(
+        job.warn(
             f"The neighbour graph is disconnected: it has {count} components, of sizes {sizes}. "
             f"Up to {count - 1} leading values are then 1, and only tell these pieces apart. "
             "If that is not what the views share, raise n_neighbors or the bandwidth."
@@ -67,20 +66,20 @@ def check_connected(extensions: Sequence[Extension]) -> dict[str, Any]:
     return info
 
 
-def check_solution(found: Solution) -> dict[str, Any]:
+def check_solution(job: Job, found: Solution) -> dict[str, Any]:
     s, svd = found.scales, found.spectrum.solve
     if s.error is not None and s.error > _BALANCE_ERROR:
-        current_job().warn(
+        job.warn(
             f"Balancing did not converge: column sums are off by {s.error:.1%} after {s.steps} "
             "steps. Raise n_neighbors or the bandwidth."
         )
     if not svd.converged:
-        current_job().warn(
+        job.warn(
             f"The SVD did not converge: its residual is {svd.residual:.1e} after "
             f"{len(svd.history)} steps, against a target of {svd.target:.1e}. The values are "
             "crowded; raise n_neighbors, or ask for fewer components."
         )
-    check_rank(found.spectrum.divisors > 0)
+    check_rank(job, found.spectrum.divisors > 0)
     return {
         "residual": svd.residual,
         "converged": svd.converged,
@@ -90,17 +89,17 @@ def check_solution(found: Solution) -> dict[str, Any]:
     }
 
 
-def check_rank(usable: np.ndarray) -> None:
+def check_rank(job: Job, usable: np.ndarray) -> None:
     if not usable.all():
-        current_job().warn(
+        job.warn(
             f"Only {usable.sum()} of {len(usable)} singular values differ from 0; the other "
             "components are all zeros. Ask for fewer components."
         )
 
 
-def check_spread(localised: np.ndarray) -> None:
+def check_spread(job: Job, localised: np.ndarray) -> None:
     if localised.any():
-        current_job().warn(
+        job.warn(
             f"Components {(np.flatnonzero(localised) + 1).tolist()} (counting from 1) are "
             "localised on a handful of rows, and will not carry over to new ones. Remove outliers, "
             "raise n_neighbors, or ask for fewer components."

@@ -27,8 +27,8 @@ class Removal:
     matrix: np.ndarray
     effects: np.ndarray
 
-    def applied(self, folder: str, rows: Panel, design: View) -> Panel:
-        return store(folder, partial(self._block, rows, design), rows.partition)
+    def applied(self, job: Job, folder: str, rows: Panel, design: View) -> Panel:
+        return store(job, folder, partial(self._block, rows, design), rows.partition)
 
     def _block(self, rows: Panel, design: View, index: int) -> np.ndarray:
         steps = _steps([rows], design, index)
@@ -93,7 +93,7 @@ class _Regression:
         new = replace(old, projection=old.projection @ matrix, removal=removal.effects)
         assert old.scales is not None
         save_reducer(new.measured(old.scales, matrix.T @ self.before[own, own] @ matrix), url)
-        rows = removal.applied(self.job.folder(f"rows-{at}"), view.rows, self.design)
+        rows = removal.applied(self.job, self.job.folder(f"rows-{at}"), view.rows, self.design)
         return Reduced(rows, matrix.shape[1], url), removal
 
 

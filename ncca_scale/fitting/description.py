@@ -1,7 +1,7 @@
 """A fit as plain values: what an estimator hands over, and what a method gets and gives back."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ncca_scale.model import Model
 from ncca_scale.model.arrays import Contents
 from ncca_scale.reduce.pca import Reduction
 from ncca_scale.reduce.projecting import Reduced
-from ncca_scale.runtime.job import Job, current_job
+from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import Plan
 from ncca_scale.runtime.problem import Problem
 from ncca_scale.stages.base import Stage
@@ -52,7 +52,7 @@ class WideFit:
 class Fit:
     """A fit under way: its reduced views, cut by ``plan.partition``, and rows that have no pair."""
 
-    folder: str
+    job: Job
     plan: Plan
     seed: int
     views: Mapping[str, Reduced]
@@ -68,8 +68,15 @@ class Fit:
     """A few pairs. A method that has a short cut also learns `Learned.without` them."""
 
     @property
-    def job(self) -> Job:
-        return current_job(self.folder)
+    def folder(self) -> str:
+        return self.job.workspace
+
+    def at(self, folder: str) -> "Fit":
+        return replace(self, job=self.job.at(folder))
+
+    def on(self, job: Job) -> "Fit":
+        """Return the fit for another job to go on with: a trial, or that of a task."""
+        return replace(self, job=job.at(self.folder))
 
     @property
     def n_rows(self) -> int:

@@ -11,11 +11,11 @@ from ncca_scale.fitting.description import Fit, Learned
 from ncca_scale.linalg.panel import Tall, name_for, width
 from ncca_scale.linalg.sampling import sampled
 from ncca_scale.methods.kernel_cca import feature_sums, variates
-from ncca_scale.runtime.job import Job, current_job
+from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import BATCH_BYTES
 from ncca_scale.stages.base import NamedArrays, Stage
 from ncca_scale.stages.features import Features, Projection
-from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.blocks import Block, open_block, write_block
 from ncca_scale.views.batching import pieces
 
 _STEP_ROWS = 2048
@@ -26,7 +26,7 @@ Prior = Callable[[Sequence[Block]], tuple[NamedArrays, Sequence[float]]]
 
 @dataclass(frozen=True)
 class Sums:
-    """The `feature_sums` of some rows, in one file for each task."""
+    """The `feature_sums` of some rows, in one block for each task."""
 
     folder: str
     n_files: int
@@ -45,20 +45,22 @@ class Sums:
     ) -> "Sums":
         """Sum over about ``share`` of the rows."""
         blocks = views[0].partition.blocks
-        count = min(len(blocks), job.runner.resources.slots)
+        count = min(len(blocks), job.resources.slots)
         job = job.at(f"{job.workspace}/sums-{name_for(maps, count, share)}")
         sums = cls(job.workspace, count, maps, use_float32)
         job.map_once("done", partial(sums._gather, views, share, seed), range(count))
         return sums
 
-    def solved(self, ridges: Sequence[float], count: int) -> tuple[np.ndarray, list[Projection]]:
+    def solved(
+        self, job: Job, ridges: Sequence[float], count: int
+    ) -> tuple[np.ndarray, list[Projection]]:
         """Return the regularised correlations, and each view's map to its variates."""
-        return self.solved_with(partial(_no_prior, ridges), count, name_for(ridges))
+        return self.solved_with(job, partial(_no_prior, ridges), count, name_for(ridges))
 
     def solved_with(
-        self, prior: Prior, count: int, name: str
+        self, job: Job, prior: Prior, count: int, name: str
     ) -> tuple[np.ndarray, list[Projection]]:
-        job = current_job(self.folder)
+        job = job.at(self.folder)
         [found] = job.map_once(f"solved-{name}-{count}", partial(self._solve, prior), [count])
         return found["values"], [
             Projection(features, found[f"mean-{v}"], found[f"directions-{v}"])
@@ -75,7 +77,7 @@ class Sums:
         write_block(f"{self.folder}/{file}", feature_sums(self.maps, batches(), self.use_float32))
 
     def _solve(self, prior: Prior, count: int) -> NamedArrays:
-        files = [Block(f"{self.folder}/{file}") for file in range(self.n_files)]
+        files = [open_block(f"{self.folder}/{file}") for file in range(self.n_files)]
         earlier, ridges = prior(files)
         shares = [earlier, *files] if earlier else files
         values, found = variates(shares, self.maps, ridges, count, self.use_float32)
@@ -87,7 +89,7 @@ class Sums:
 
 def as_learned(fit: Fit, values: np.ndarray, maps: Sequence[Stage]) -> Learned:
     """Return a model that has one map for each view."""
-    checks.check_rank(values > 0)
+    checks.check_rank(fit.job, values > 0)
     return Learned(values, {view: (each,) for view, each in zip(fit.views, maps, strict=True)})
 
 

@@ -16,7 +16,6 @@ from ncca_scale.neighbors.choice import search_needs
 from ncca_scale.neighbors.extension import Extension
 from ncca_scale.neighbors.graph import Graph, Request, find_neighbors
 from ncca_scale.partition import Partition
-from ncca_scale.runtime.job import current_job
 from ncca_scale.runtime.problem import Problem
 from ncca_scale.stages.smoother import KEYS, Smoother
 from ncca_scale.views.selection import Keep
@@ -91,7 +90,9 @@ def smoother_without(extension: Extension, gone: Keep) -> Smoother:
     """Return the smoother of a masked graph, with the rows that are gone left out of its pages."""
     pages = extension.weights.graph.pages
     keys, offsets = pages.panel("keys"), pages.cells.offsets
-    counts = current_job().map(partial(_kept_before, keys, gone, offsets), keys.partition.blocks)
+    counts = extension.weights.job.map(
+        partial(_kept_before, keys, gone, offsets), keys.partition.blocks
+    )
     left = Partition((0, *np.cumsum([each[-1] for each in counts]).tolist()))
     arrays = {
         name: Derived(partial(_kept_rows, panel, keys, gone), left, panel.layout)

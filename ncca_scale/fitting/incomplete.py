@@ -23,7 +23,7 @@ from ncca_scale.reduce.normalize import normalized_view
 from ncca_scale.reduce.projecting import project
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import Plan, make_plan
-from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.blocks import open_block, write_block
 from ncca_scale.views import subset
 
 _FEWEST_COMPLETE = 60
@@ -72,13 +72,13 @@ class Samples:
 
     def numbers(self, view: str) -> np.ndarray:
         """Return the sample of each of a view's rows."""
-        return Block(self.url)[f"{[*self.views].index(view)}"]
+        return open_block(self.url)[f"{[*self.views].index(view)}"]
 
     def shuffled(self, job: Job, order: Callable[[int, int], Numbering]) -> "Samples":
         """``order(position, n)`` reorders n rows of a view: the leading ones, and the others."""
         arrays, url = {}, f"{job.workspace}/orders"
         for at in range(len(self.views)):
-            is_leading = Block(self.url)[f"leading-{at}"]
+            is_leading = open_block(self.url)[f"leading-{at}"]
             arrays[f"{at}"] = own = np.arange(len(is_leading))
             for rows in map(np.flatnonzero, (is_leading, ~is_leading)):
                 own[rows] = rows[order(at, len(rows))(np.arange(len(rows)))]
@@ -97,7 +97,7 @@ class Samples:
             raise InputError("Too few samples have every view to learn a space. Use space='pca'.")
         placed, job = method.space.place(fit), fit.job.at(f"{fit.folder}/all")
         problem = replace(fit.plan.problem, n_rows=self.count)
-        size = fit.plan.block_rows if fit.plan.blockwise else None
+        size = fit.plan.block_rows if fit.plan.is_forced else None
         plan = make_plan(problem, fit.plan.resources, size)
         job, views, numbers = job.at(f"{job.workspace}/{plan.block_rows}"), {}, {}
         with job.stage("reduce"):
@@ -105,12 +105,12 @@ class Samples:
                 blocks = Partition.of_size(view.n_rows, plan.block_rows)
                 read, reduced = normalized_view(fit.normalizers[name], view), fit.views[name]
                 rows = project(job, f"{at}/rows", read, reduced.reducer_url, blocks)
-                rows = rowwise(placed.maps[name], rows).stored() if placed.maps else rows
+                rows = rowwise(placed.maps[name], rows).stored(job) if placed.maps else rows
                 views[name] = replace(reduced, rows=rows, dims=width(rows))
                 numbers[name] = stored_panel(
                     job.folder(f"{at}/numbers"), self.numbers(name), blocks
                 )
-        whole = replace(fit, folder=job.workspace, plan=plan, views=views, wide=None)
+        whole = replace(fit, job=job, plan=plan, views=views, wide=None)
         if not method.space.alone:
             learned = among_members(method, whole, numbers)
             stages = {view: (*placed.stages(view), *own) for view, own in learned.stages.items()}
@@ -150,10 +150,9 @@ class _PartialNeighborhoods(Neighborhoods):
             own = replace(fit, plan=_for_rows(fit.plan, numbers.partition.n_rows))
             [graph] = Neighborhoods(alone, self.search, self.recall).graphs(own)
             with fit.job.stage("affinity"):
-                members = Members.of(numbers, fit.plan.partition, fit.plan.dtype)
+                members = Members.of(fit.job, numbers, fit.plan.partition, fit.plan.dtype)
             shared: dict[str, Any] = {
                 "dtype": fit.plan.dtype,
-                "limits": fit.plan.limits,
                 "members": members,
             }
             graphs.append(PartialGraph(**vars(graph) | shared))

@@ -39,7 +39,9 @@ class CCAMethod(Method):
                 "Set a ridge, or keep fewer dimensions (pca)."
             )
         with fit.job.stage("svd"):
-            values, maps = ridge_cca(moments(*fit.rows).covariance, dims, self.ridges, rank)
+            values, maps = ridge_cca(
+                moments(fit.job, *fit.rows).covariance, dims, self.ridges, rank
+            )
         stages = {view: (Linear(w),) for view, w in zip(fit.views, maps, strict=True)}
         return Learned(values.clip(max=1), stages)
 
@@ -60,6 +62,6 @@ class PLCCAMethod(Method):
         weights, rank = affinity(graph, kernel), fit.n_components
         with fit.job.stage("svd"):
             values, w, g = plcca(linear.rows, weights, rank, self.ridge, fit.plan.panel_width)
-        checks.check_rank(values > SMALLEST_VALUE)
+        checks.check_rank(fit.job, values > SMALLEST_VALUE)
         learned = smoothed(values, {smooth: g})
         return replace(learned, stages={**learned.stages, self.linear: (Linear(w),)})

@@ -93,7 +93,7 @@ class NCCAMethod(Method):
         # Under a fixed bandwidth an outlier weights only itself. A pair that does so in both views
         # is nearly a graph component of its own, and takes a singular value near 1.
         kernels = settings.kernels
-        supports, handful = _supports(found), checks.handful(kernels, fit.n_rows)
+        supports, handful = _supports(fit, found), checks.handful(kernels, fit.n_rows)
         collapsed = (supports < handful) & (found.spectrum.values > _NEARLY_APART)
         if collapsed.any() and self.balance and any(k.bandwidth != "adaptive" for k in kernels):
             fit.job.warn(
@@ -104,18 +104,23 @@ class NCCAMethod(Method):
             floored = tuple(replace(kernel, floored=True) for kernel in kernels)
             settings = replace(settings, kernels=floored)
             found, without = self._solved(fit, graphs, settings, tolerances)
-            supports = _supports(found)
+            supports = _supports(fit, found)
 
         learned = smoothed(
             found.spectrum.values, dict(zip(fit.views, found.extensions, strict=True))
         )
-        learned = self._blended(placed, learned) if self.blend else learned
+        if self.blend:
+            with fit.job.stage("blend"):
+                learned = self._blended(placed, learned)
         stages = {view: (*placed.stages(view), *own) for view, own in learned.stages.items()}
         learned = replace(learned, stages=stages, without=without)
         if self.rough:
             return learned
-        learned.info.update(checks.check_connected(found.extensions) | checks.check_solution(found))
-        checks.check_spread(supports < handful / 2)
+        learned.info.update(
+            checks.check_connected(fit.job, found.extensions)
+            | checks.check_solution(fit.job, found)
+        )
+        checks.check_spread(fit.job, supports < handful / 2)
         return replace(
             learned,
             arrays=operator_arrays(found.s) if found.s and self.keep_operator else {},
@@ -125,7 +130,7 @@ class NCCAMethod(Method):
     def _solved(
         self, fit: Fit, graphs: Sequence[Graph], settings: Settings, tolerances: Tolerances
     ) -> tuple[Solution, Learned | None]:
-        """Each solve has stretches of a single task, which the other one fills."""
+        """Between its rounds each solve leaves the workers idle, and the other one fills that."""
         solve = partial(self.solve, graphs, settings, tolerances, fit.seed)
         if (
             fit.held_out is None
@@ -135,31 +140,32 @@ class NCCAMethod(Method):
             or fit.designs
         ):
             return solve(), None
-        again = partial(self._without, fit, graphs, settings, fit.held_out)
-        found, without = fit.job.together(solve, partial(fit.job.aside, "self-check", again))
+        again = partial(
+            self._without, fit.on(fit.job.aside("self-check")), graphs, settings, fit.held_out
+        )
+        found, without = fit.job.together(solve, again)
         return found, without
 
     def _blended(self, placed: Placed, learned: Learned) -> Learned:
         fit, stages, embeddings = placed.fit, {}, {}
         pairs = [*zip(fit.rows, learned.embeddings.values(), strict=True)]
-        maps = smooth_maps(pairs, self.hidden, fit.seed, self.neighborhoods.aligned)
+        maps = smooth_maps(fit.job, pairs, self.hidden, fit.seed, self.neighborhoods.aligned)
         for view, smooth in zip(fit.views, maps, strict=True):
             smoother = cast(Smoother, learned.stages[view][0])
             stages[view] = (replace(smoother, blend=smooth, share=self.blend),)
             parts = learned.embeddings[view], rowwise(smooth, placed.all_rows(view))
-            with fit.job.stage("blend"):
-                embeddings[view] = rowwise(blended, *parts, self.blend).stored()
+            embeddings[view] = rowwise(blended, *parts, self.blend).stored(fit.job)
         return replace(learned, stages=stages, embeddings=embeddings)
 
     def _without(
         self, fit: Fit, graphs: Sequence[Graph], settings: Settings, gone: Keep
     ) -> Learned:
         """Solve again from a random start: the first solution would carry those pairs' mark."""
-        left = fit.job.overlap(partial(masked, gone=gone), graphs)
+        left = fit.job.overlap(partial(masked, fit.job, gone=gone), graphs)
         found = self.solve(left, replace(settings, assemble=False), ROUGH, fit.seed)
         views = zip(fit.views, found.extensions, strict=True)
         return Learned(found.spectrum.values, {v: (smoother_without(e, gone),) for v, e in views})
 
 
-def _supports(found: Solution) -> np.ndarray:
-    return checks.supports([each.embedding for each in found.extensions])
+def _supports(fit: Fit, found: Solution) -> np.ndarray:
+    return checks.supports(fit.job, [each.embedding for each in found.extensions])

@@ -9,7 +9,7 @@ from ncca_scale.linalg.panel import Panel, name_for, width
 from ncca_scale.linalg.sampling import sampled
 from ncca_scale.methods.training import BATCH_ROWS, correlated_networks, fit_network
 from ncca_scale.reduce.moments import moments
-from ncca_scale.runtime.job import current_job, stage
+from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import MIB
 from ncca_scale.stages.base import Stage
 from ncca_scale.stages.features import Linear
@@ -44,9 +44,14 @@ def _batch_rows(n_outputs: int) -> int:
 
 
 def correlated_features(
-    views: Sequence[Panel], sampling_weights: View | None, hidden: int, count: int, seed: int
+    job: Job,
+    views: Sequence[Panel],
+    sampling_weights: View | None,
+    hidden: int,
+    count: int,
+    seed: int,
 ) -> list[Network]:
-    job = current_job(f"{views[0].folder}/networks-{name_for(hidden, count, *views)}")
+    job = job.at(f"{views[0].folder}/networks-{name_for(hidden, count, *views)}")
     learn = partial(_correlate, (hidden, hidden, count), sampling_weights, seed)
     [arrays] = job.map_once("learned", learn, [views])
     return [
@@ -55,25 +60,24 @@ def correlated_features(
     ]
 
 
-@stage("blend")
 def smooth_maps(
-    pairs: Sequence[tuple[Panel, Panel]], hidden: int, seed: int, aligned: bool = True
+    job: Job, pairs: Sequence[tuple[Panel, Panel]], hidden: int, seed: int, aligned: bool = True
 ) -> Sequence[Stage]:
     """Regress each embedding on its paired rows' coordinates: with ``hidden`` units, if any.
 
     Where the views' rows are ``aligned``, a network learns from the partners' embeddings too.
     """
     if not hidden:
-        return [Linear(_linear_part(*pair)) for pair in pairs]
-    job = current_job(f"{pairs[0][1].folder}/networks-{name_for(hidden, *(p[1] for p in pairs))}")
+        return [Linear(_linear_part(job, *pair)) for pair in pairs]
+    job = job.at(f"{pairs[0][1].folder}/networks-{name_for(hidden, *(p[1] for p in pairs))}")
     tasks = [
         [*own, *(other[1] for other in pairs if aligned and other is not own)] for own in pairs
     ]
     return [*map(Network.of, job.map_once("learned", partial(_regress, hidden, seed), tasks))]
 
 
-def _linear_part(coordinates: Panel, embedding: Panel) -> np.ndarray:
-    covariance, dims = moments(coordinates, embedding).covariance, width(coordinates)
+def _linear_part(job: Job, coordinates: Panel, embedding: Panel) -> np.ndarray:
+    covariance, dims = moments(job, coordinates, embedding).covariance, width(coordinates)
     return np.linalg.lstsq(covariance[:dims, :dims], covariance[:dims, dims:], rcond=1e-8)[0]
 
 

@@ -14,15 +14,14 @@ from ncca_scale.methods.coupling import Coupling
 from ncca_scale.model import Model
 from ncca_scale.model.arrays import as_tall
 from ncca_scale.partition import Partition
-from ncca_scale.runtime.job import stage
 
 
-@stage("assemble")
 def operator_arrays(s: Coupling) -> dict[str, Derived]:
     """Return S as CSR, with rows and columns in their original order."""
     assert s.formed is not None
     ids = s.a.order.routes, s.a.order.rows, s.b.order.routes
-    matrix, entries = renumbered(f"{s.formed.folder}/renumbered", s.formed, *ids)
+    with s.a.job.stage("assemble"):
+        matrix, entries = renumbered(s.a.job.at(f"{s.formed.folder}/renumbered"), s.formed, *ids)
     by_entry = Partition((0, *np.cumsum(entries).tolist()))
     layouts = {"data": matrix.dtype, "indices": np.dtype("i4"), "lengths": np.dtype("i4")}
     return {

@@ -19,7 +19,7 @@ from ncca_scale.reduce.moments import moments
 from ncca_scale.reduce.normalize import fit_normalizer, normalized_view
 from ncca_scale.reduce.pca import COVARIANCE_COLUMNS, reduce_view
 from ncca_scale.reduce.projecting import Reduced, project
-from ncca_scale.runtime.job import Job, current_job
+from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import BATCH_BYTES, MIN_BLOCK_ROWS, Plan, make_plan
 from ncca_scale.runtime.problem import Problem
 from ncca_scale.runtime.resources import Resources
@@ -87,7 +87,12 @@ def reduced(job: Job, plan: Plan, spec: FitSpec, views: Views, unpaired: Views) 
         folder = job.folder(f"fit-{name_for(*keys, spec.wide)}")
         sampling_weights = next(iter(views.values())).sampling_weights
         fit = Fit(
-            folder, plan, spec.seed, {}, normalizers=normalizers, sampling_weights=sampling_weights
+            job.at(folder),
+            plan,
+            spec.seed,
+            {},
+            normalizers=normalizers,
+            sampling_weights=sampling_weights,
         )
 
         def one(at: int) -> Reduced:
@@ -110,14 +115,14 @@ def resampled(fit: Fit, name: str, training: Change, others: Change | None = Non
     PCA never sees the pairing, so its axes are kept. A `Wide` reduction does, and is made again.
     So is the removal of confounds: residuals of one regression would tie held-out rows to the rest.
     """
-    job, sources = current_job(f"{fit.folder}/{name}"), _sources(fit)
+    job, sources = fit.job.at(f"{fit.folder}/{name}"), fold_sources(fit)
     views = {view: training(at, rows) for at, (view, rows) in enumerate(sources.items())}
     apart = {view: others(at, rows) for at, (view, rows) in enumerate(sources.items()) if others}
     n_rows, old = next(iter(views.values())).n_rows, fit.plan
     block_rows = min(n_rows, old.block_rows, max(MIN_BLOCK_ROWS, ceil(n_rows / old.n_blocks)))
     plan = replace(old, problem=replace(old.problem, n_rows=n_rows), block_rows=block_rows)
     weights = fit.sampling_weights and training(0, fit.sampling_weights)
-    new = replace(fit, folder=job.workspace, plan=plan, unpaired={}, sampling_weights=weights)
+    new = replace(fit, job=job, plan=plan, unpaired={}, sampling_weights=weights)
     if fit.wide:
         each, wide = reduce_together(
             job, plan, views, fit.wide.reductions, fit.wide.settings, fit.seed
@@ -128,11 +133,11 @@ def resampled(fit: Fit, name: str, training: Change, others: Change | None = Non
         view = [*views][at]
         own = replace(
             (fit.confounded or fit.views)[view],
-            rows=_copy(job.folder(f"{at}"), views[view], plan.partition),
+            rows=_copy(job, job.folder(f"{at}"), views[view], plan.partition),
         )
         if not apart:
             return own, None
-        return own, _copy(job.folder(f"{at}-others"), apart[view], _blocks(plan, apart[view]))
+        return own, _copy(job, job.folder(f"{at}-others"), apart[view], _blocks(plan, apart[view]))
 
     made = dict(zip(views, job.overlap(copied, range(len(views))), strict=True))
     unpaired = {view: more for view, (_, more) in made.items() if more}
@@ -140,7 +145,7 @@ def resampled(fit: Fit, name: str, training: Change, others: Change | None = Non
     return _without_confounds(new, views, apart)
 
 
-def _sources(fit: Fit) -> Views:
+def fold_sources(fit: Fit) -> Views:
     """Return the rows from which a fold starts."""
     if fit.wide:
         return fit.wide.views
@@ -156,7 +161,7 @@ def _without_confounds(fit: Fit, training: Views, others: Views) -> Fit:
         views[name], removal = components_without(fit.job, name, fit.views[name], design)
         if name in others and (theirs := others[name].confounds):
             folder = f"{views[name].rows.folder}-others"
-            unpaired[name] = removal.applied(folder, unpaired[name], theirs)
+            unpaired[name] = removal.applied(fit.job, folder, unpaired[name], theirs)
     confounded = fit.views if designs else {}
     return replace(fit, views=views, unpaired=unpaired, confounded=confounded, designs=designs)
 
@@ -165,12 +170,14 @@ def narrowed(fit: Fit, dims: Sequence[int]) -> Fit:
     """Return a fit of each view's leading dimensions, for scoring only: it has the old maps."""
     views, unpaired = {}, {}
     for (name, view), count in zip(fit.views.items(), dims, strict=True):
-        leading = np.eye(view.dims)[:, :count] / np.sqrt(moments(view.rows).variance[:count].sum())
-        views[name] = replace(view, rows=(view.rows @ leading).stored(), dims=leading.shape[1])
-        unpaired[name] = (fit.unpaired[name] @ leading).stored()
-    return replace(
-        fit, folder=f"{fit.folder}/first-{name_for(*dims)}", views=views, unpaired=unpaired
-    )
+        leading = np.eye(view.dims)[:, :count] / np.sqrt(
+            moments(fit.job, view.rows).variance[:count].sum()
+        )
+        views[name] = replace(
+            view, rows=(view.rows @ leading).stored(fit.job), dims=leading.shape[1]
+        )
+        unpaired[name] = (fit.unpaired[name] @ leading).stored(fit.job)
+    return replace(fit.at(f"{fit.folder}/first-{name_for(*dims)}"), views=views, unpaired=unpaired)
 
 
 def _with_kinds(spec: FitSpec, views: Views) -> Sequence[tuple[View, str | None]]:
@@ -196,8 +203,8 @@ def as_view(rows: Tall) -> View:
     return View.of("reduced rows", shape, np.float32, partial(read_range, rows), chunk_rows=size)
 
 
-def _copy(folder: str, view: View, partition: Partition) -> Panel:
-    return store(folder, partial(_read_block, view, partition), partition)
+def _copy(job: Job, folder: str, view: View, partition: Partition) -> Panel:
+    return store(job, folder, partial(_read_block, view, partition), partition)
 
 
 def _read_block(view: View, partition: Partition, index: int) -> np.ndarray:

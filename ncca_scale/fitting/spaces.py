@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from ncca_scale import storage
 from ncca_scale.fitting import checks
 from ncca_scale.fitting.description import Fit, Learned, Wide
 from ncca_scale.fitting.feature_cca import Sums, as_learned
@@ -19,12 +18,11 @@ from ncca_scale.methods.kernel_cca import task_bytes
 from ncca_scale.methods.metric import MOST_LANDMARKS, refined, unit_metric
 from ncca_scale.reduce.moments import moments
 from ncca_scale.reduce.projecting import Reduced
-from ncca_scale.runtime.job import stage
 from ncca_scale.runtime.plan import BATCH_BYTES
 from ncca_scale.runtime.problem import Problem
 from ncca_scale.stages.base import NamedArrays, Stage
 from ncca_scale.stages.features import Features, Identity, Nystrom, Projection
-from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.blocks import find_block, open_block, write_block
 
 _SAMPLE_ROWS = 32_000
 _SAMPLE_BYTES = 2 * BATCH_BYTES
@@ -64,8 +62,10 @@ class Placed:
             checks.check_dimensions(rank, view.dims, name)
         maps = [each.then(self.leading) for each in self.maps.values()]
         learned = as_learned(self.fit, self.values[:rank], maps)
-        checks.check_spread(self.localised[:rank])
-        embeddings = {name: (self.all_rows(name) @ self.leading).stored() for name in self.maps}
+        checks.check_spread(self.fit.job, self.localised[:rank])
+        embeddings = {
+            name: (self.all_rows(name) @ self.leading).stored(self.fit.job) for name in self.maps
+        }
         return replace(learned, embeddings=embeddings)
 
     @property
@@ -122,15 +122,17 @@ class Space:
         return replace(problem, extra=(*problem.extra, ("space", held + 2 * BATCH_BYTES)))
 
     def place(self, fit: Fit) -> Placed:
-        return Placed(fit) if self.kind == "pca" else self._learn(fit)
+        if self.kind == "pca":
+            return Placed(fit)
+        with fit.job.stage("space"):
+            return self._learn(fit)
 
-    @stage("space")
     def _learn(self, fit: Fit) -> Placed:
         folder = f"{fit.folder}/space-{name_for(self)}"
         chosen = self.alone or self.dims or self.hidden or any(self.ridges) or len(fit.views) > 2
         if self.kind == "cca" and not chosen:
             dims = [view.dims for view in fit.views.values()]
-            matrices = shared_space(moments(*fit.rows), dims, fit.n_components, self.power)
+            matrices = shared_space(moments(fit.job, *fit.rows), dims, fit.n_components, self.power)
             maps = [*map(Projection.by, matrices)]
             return Placed(_mapped(fit, maps, folder), dict(zip(fit.views, maps, strict=True)))
         if fit.wide and not self.hidden:
@@ -141,7 +143,7 @@ class Space:
 
         # A few rows that are alike in every view give a variate that tells only them apart.
         found = _mapped(fit, [replace(m, use_float32=self.kind == "kernel") for m in maps], folder)
-        localised = checks.supports(found.rows) < checks.few_rows(fit.n_rows)
+        localised = checks.supports(fit.job, found.rows) < checks.few_rows(fit.n_rows)
         order = np.argsort(localised | (values == 0), kind="stable")[: self.kept(fit.n_components)]
         lengths = emphasis(values[order].clip(1e-6)) ** (0 if self.alone else self.power)
         lengths /= np.linalg.norm(lengths)
@@ -160,14 +162,16 @@ class Space:
             maps = self._landmarks(fit, rank)
             ridges = self.absolute_ridges(dims, most)
         elif self.hidden:
-            maps = correlated_features(fit.rows, fit.sampling_weights, self.hidden, count, fit.seed)
+            maps = correlated_features(
+                fit.job, fit.rows, fit.sampling_weights, self.hidden, count, fit.seed
+            )
             most, ridges = min(most, _NETWORK_ROWS), [_NETWORK_RIDGE] * len(maps)
         else:
             maps = [*map(Identity, dims)]
             ridges = self.absolute_ridges(dims, most)
         count = min(count, *(each.widths[-1] for each in maps))
         sums = Sums.gathered(fit.job, fit.rows, maps, most / fit.n_rows, fit.seed + 1, use_float32)
-        return sums.solved(ridges, count)
+        return sums.solved(fit.job, ridges, count)
 
     def absolute_ridges(self, dims: Sequence[int], n_rows: int) -> list[float]:
         """Return what is added to the variance of features that have no network in front."""
@@ -183,14 +187,14 @@ class Space:
         for done in range(self.rounds + 1):
             step = partial(_next_metrics, sample, 2 * fit.n_components, fit.seed + done)
             [metrics] = job.map_once(f"metrics-{done}", step, [metrics])
-        rows = Block(sample)
+        rows = open_block(sample)
         return [Nystrom.at(rows[v][:rank], self.bandwidth, metrics[v]) for v in rows]
 
 
 def stored_sample(fit: Fit, size: int) -> str:
     """Return a block of paired rows in random order, under each view's position."""
     job = fit.job.at(f"{fit.folder}/sample-{size}")
-    if not storage.exists(url := f"{job.workspace}/rows"):
+    if not find_block(url := f"{job.workspace}/rows"):
         rows = sample_of(job, fit.rows, size, fit.seed + 1)
         write_block(url, {str(at): each for at, each in enumerate(rows)})
     return url
@@ -212,12 +216,14 @@ def _mapped(fit: Fit, maps: Sequence[Projection], folder: str) -> Fit:
     by_view = dict(zip(fit.views, maps, strict=True))
 
     def one(view: str) -> Reduced:
-        rows = rowwise(by_view[view], fit.views[view].rows).stored()
+        rows = rowwise(by_view[view], fit.views[view].rows).stored(fit.job)
         return replace(fit.views[view], rows=rows, dims=width(rows))
 
     views = dict(zip(fit.views, fit.job.overlap(one, [*fit.views]), strict=True))
-    unpaired = {view: rowwise(by_view[view], rows).stored() for view, rows in fit.unpaired.items()}
-    return replace(fit, folder=folder, views=views, unpaired=unpaired)
+    unpaired = {
+        view: rowwise(by_view[view], rows).stored(fit.job) for view, rows in fit.unpaired.items()
+    }
+    return replace(fit.at(folder), views=views, unpaired=unpaired)
 
 
 def _block_of_either(first: Panel, second: Panel, index: int) -> np.ndarray:
@@ -226,7 +232,7 @@ def _block_of_either(first: Panel, second: Panel, index: int) -> np.ndarray:
 
 
 def _next_metrics(sample: str, count: int, seed: int, before: NamedArrays) -> NamedArrays:
-    views = [*Block(sample).read_all().values()]
+    views = [*open_block(sample).read_all().values()]
     if before:
         metrics = refined(views, [before[f"{v}"] for v in range(len(views))], count, seed)
     else:

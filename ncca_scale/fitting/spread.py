@@ -22,9 +22,11 @@ def widely_spread(solve: Callable[[int], Solution], rank: int, n_rows: int) -> S
     """
     most, found = min(rank + most_spare(rank), n_rows - 1), solve(rank)
     while True:
-        localised = checks.supports([e.embedding for e in found.extensions]) < checks.few_rows(
-            n_rows
+        embeddings, job = (
+            [each.embedding for each in found.extensions],
+            found.extensions[0].weights.job,
         )
+        localised = checks.supports(job, embeddings) < checks.few_rows(n_rows)
         if (~localised).sum() >= rank or len(localised) >= most:
             break
         found = solve(min(most, rank + 2 * int(localised.sum()) + 2))
@@ -39,9 +41,11 @@ def widely_spread(solve: Callable[[int], Solution], rank: int, n_rows: int) -> S
 
 
 def _of(extension: Extension, kept: np.ndarray) -> Extension:
-    table = rowwise(_columns, extension.table, np.append(kept, -1)).stored()
+    table = rowwise(_columns, extension.table, np.append(kept, -1)).stored(extension.weights.job)
     return Extension(
-        extension.weights, table, rowwise(_columns, extension.embedding, kept).stored()
+        extension.weights,
+        table,
+        rowwise(_columns, extension.embedding, kept).stored(extension.weights.job),
     )
 
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ncca_scale import storage
 from ncca_scale.fitting.confounding import variates_without
 from ncca_scale.fitting.description import Wide, WideFit
 from ncca_scale.linalg.csr import add_product
@@ -23,7 +22,7 @@ from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import BATCH_BYTES, Plan
 from ncca_scale.runtime.problem import ViewShape
 from ncca_scale.stages.reducer import Reducer, unit_scales
-from ncca_scale.storage.blocks import Arrays, Block, write_block
+from ncca_scale.storage.blocks import Arrays, open_block, remove_blocks, write_block
 from ncca_scale.views import Rows, View
 from ncca_scale.views.batching import batches, step_rows, unit_length
 from ncca_scale.views.staging import pack, unpack
@@ -73,7 +72,7 @@ def reduce_together(
             spread = np.eye(len(found.values)) / len(found.values)
             reducer = Reducer(own.mean, projection, how.cosine)
             save_reducer(reducer.measured(unit_scales(own.scales, own.variance), spread), url)
-        storage.remove(rows.folder)
+        remove_blocks(rows.folder)
         return {"values": found.values.tolist(), "converged": found.converged}
 
     solved = job.once("solved", solve)
@@ -129,17 +128,17 @@ class _StagedRows:
         ]
 
     def _pass(self, directions: Matrices, values: np.ndarray | None) -> Arrays:
-        """The matrices travel as files, not with the tasks."""
+        """The matrices travel as blocks, not with the tasks."""
         job = self.job.at(f"{self.folder}/pass-{uuid.uuid4().hex[:8]}")
         arrays = {f"{v}": each for v, each in enumerate(directions)}
         arrays |= {f"shift-{v}": own.offset @ directions[v] for v, own in enumerate(self.columns)}
         write_block(url := f"{job.workspace}/directions", arrays)
         widths = [len(own.mean) if own.is_sparse else None for own in self.columns]
-        count = min(len(self.pieces), job.runner.resources.slots)
+        count = min(len(self.pieces), job.resources.slots)
         shares = [self.pieces.blocks[first::count] for first in range(count)]
         task = partial(_sums, self.folder, widths, url, values, self.compiled)
         sums = total(job, "sums", task, shares, added)
-        storage.remove(job.workspace)
+        job.clear()
         return sums
 
 
@@ -148,7 +147,7 @@ def _stage(
 ) -> _StagedRows:
     step = min(_PIECE_ROWS, *(2 * step_rows(view.n_columns, view.density) for view in views))
     pieces, folder, columns = Partition.of_size(views[0].n_rows, step), job.folder("staged"), []
-    count = min(len(pieces), 2 * job.runner.resources.slots)
+    count = min(len(pieces), 2 * job.resources.slots)
     shares = [each.tolist() for each in np.array_split(np.arange(len(pieces)), count)]
     for at, (view, how) in enumerate(zip(views, reductions, strict=True)):
         found = summed(job, f"{at}/moments", partial(_measure, view, how.cosine), [*plan.partition])
@@ -191,14 +190,14 @@ def _sums(
     compiled: bool,
     share: Sequence[int],
 ) -> Arrays:
-    stored, views = Block(url), range(len(widths))
+    stored, views = open_block(url), range(len(widths))
     directions, shifts = ([stored[f"{part}{v}"] for v in views] for part in ("", "shift-"))
     sums: dict[str, Any] = {"products": 0.0}
     if values is not None:
         sums = {f"{v}": np.zeros_like(directions[v]) for v in views}
         sums |= {f"sum-{v}": np.zeros_like(shifts[v]) for v in views}
     for index in share:
-        rows = [unpack(Block(f"{folder}/{v}-{index}"), widths[v]) for v in views]
+        rows = [unpack(open_block(f"{folder}/{v}-{index}"), widths[v]) for v in views]
         scores = [np.tile(-shifts[v], (rows[v].shape[0], 1)) for v in views]
         for v in views:
             _add(scores[v], rows[v], directions[v], compiled)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ncca_scale.linalg.sampling import row_hashes
 from ncca_scale.partition import Partition
-from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.blocks import open_block, write_block
 
 FOLDS, REPEATS = 5, 2
 SCORED_ROWS = 3000
@@ -143,7 +143,7 @@ class Split:
 
 def looked_up(url: str, name: str | int, rows: np.ndarray) -> np.ndarray:
     """A `Numbering` that is stored in a block."""
-    return np.asarray(Block(url)[f"{name}"][rows])
+    return np.asarray(open_block(url)[f"{name}"][rows])
 
 
 def _order(count: int, seed: int, repeat: int) -> np.ndarray:

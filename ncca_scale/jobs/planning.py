@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from dask.system import CPU_COUNT
-
 from ncca_scale.jobs.checks import check_inputs
 from ncca_scale.jobs.estimators import configured, method_class
 from ncca_scale.runtime.cluster.connect import ClusterOptions, open_cluster
@@ -28,7 +26,7 @@ def project_fit(
     estimator = configured(method_class(method), settings)
     estimator.set_params(work_dir=work_dir, read_options=read_options)
     if cluster.starts_workers:
-        plan = estimator._plan_for(x, y, Resources(*cluster.local_shape(), cores=CPU_COUNT))
+        plan = estimator._plan_for(x, y, Resources(*cluster.local_shape()))
     else:
         with open_cluster(cluster):
             plan = estimator._plan_for(x, y, None)

@@ -14,8 +14,9 @@ from ncca_scale.errors import ClusterError
 from ncca_scale.jobs.checks import check_inputs
 from ncca_scale.jobs.steps import JobSettings
 from ncca_scale.model import check_destination
-from ncca_scale.runtime.cluster.remote import held_inputs, patience
-from ncca_scale.runtime.runner import active_client
+from ncca_scale.runtime.cluster.engine import held_inputs
+from ncca_scale.runtime.cluster.health import patience
+from ncca_scale.runtime.engine import active_client
 from ncca_scale.views.locations import Location, is_path
 
 

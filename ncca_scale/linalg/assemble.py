@@ -11,52 +11,51 @@ from ncca_scale.linalg.operators import Factored
 from ncca_scale.linalg.panel import Panel, store
 from ncca_scale.linalg.routes import Routes
 from ncca_scale.partition import Partition, group_by
-from ncca_scale.runtime.job import current_job, stage
+from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import operator_block_entries
-from ncca_scale.storage.blocks import Arrays
-from ncca_scale.storage.exchange import Exchange, Parcel
+from ncca_scale.storage.blocks import Arrays, Block
+from ncca_scale.storage.exchange import Exchange
 
 
-@stage("assemble")
-def assemble(folder: str, factors: Factored) -> BlockCSR:
+def assemble(job: Job, folder: str, factors: Factored) -> BlockCSR:
     """Return S, with rows and columns in the orders of the factors' rows."""
-    job, left, right = current_job(folder), factors.left, factors.right
+    with job.stage("assemble"):
+        return _assemble(job.at(folder), factors)
+
+
+def _assemble(job: Job, factors: Factored) -> BlockCSR:
+    left, right = factors.left, factors.right
     shared, block_entries = left.routes.owners, operator_block_entries(left.rows.size(0))
     sent, passed = (
         Exchange(job.folder(name), len(senders))
         for name, senders in (("sent", right.rows), ("passed", shared))
     )
     job.map_once("transposed", partial(_send_transposed, factors, sent), right.rows.blocks)
-    job.deliver(sent, len(shared))
     job.map_once("joined", partial(_pass_on, factors, sent, passed), shared.blocks)
-    job.deliver(passed, len(left.rows))
     cuts = job.map_once("cut", partial(_cut, left, passed, block_entries), left.rows.blocks)
     rows = Partition((0, *np.concatenate([part["ends"] for part in cuts]).tolist()))
     matrix = BlockCSR.new(job.folder("blocks"), rows, right.rows, factors.dtype)
     job.map_once("multiplied", partial(_multiply, factors, passed, matrix), left.rows.blocks)
-    matrix.routes.to_owners(job)
     sent.remove()
     passed.remove()
     return matrix
 
 
 def renumbered(
-    folder: str, matrix: BlockCSR, row_ids: Routes, row_blocks: Partition, column_ids: Routes
+    job: Job, matrix: BlockCSR, row_ids: Routes, row_blocks: Partition, column_ids: Routes
 ) -> tuple[BlockCSR, list[int]]:
     """Return the matrix in the order of the ids, and each of its row blocks' count of entries.
 
     The ids are the references of two permutations, whose clients are ``row_blocks`` and the blocks
     of the matrix's columns.
     """
-    job, columns = current_job(folder), matrix.routes.owners
-    own = store(job.folder("row-ids"), row_ids.references, row_blocks)
+    columns = matrix.routes.owners
+    own = store(job, job.folder("row-ids"), row_ids.references, row_blocks)
     ids, moved = job.folder("column-ids"), Exchange(job.folder("moved"), len(matrix.rows))
     job.map_once("told", partial(_tell_ids, matrix.routes, column_ids, ids), columns.blocks)
-    matrix.routes.to_clients(job, ids)
     n_rows = matrix.rows.n_rows
     rows = Partition.of_size(n_rows, -(-n_rows // len(matrix.rows)))
     job.map_once("dealt", partial(_deal, matrix, own, ids, rows, moved), matrix.rows.blocks)
-    job.deliver(moved, len(rows))
     out = BlockCSR.new(job.folder("blocks"), rows, column_ids.owners, matrix.dtype)
     written = job.map_once("written", partial(_write_in_order, moved, out), rows.blocks)
     moved.remove()
@@ -68,7 +67,7 @@ def _packed(matrix: sparse.csr_array, first_column: int = 0) -> dict[str, np.nda
     return {"lengths": np.diff(matrix.indptr), "indices": indices, "data": matrix.data}
 
 
-def _stacked(parcels: Iterable[tuple[int, Parcel]], n_columns: int) -> sparse.csr_array:
+def _stacked(parcels: Iterable[tuple[int, Block]], n_columns: int) -> sparse.csr_array:
     parts = [parcel for _, parcel in parcels]
     data, indices, lengths = (
         np.concatenate([part[name] for part in parts]) for name in ("data", "indices", "lengths")

@@ -9,23 +9,21 @@ from scipy.sparse.csgraph import connected_components
 
 from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.panel import name_for
-from ncca_scale.runtime.job import current_job
+from ncca_scale.runtime.job import Job
 
 # A partial result: piece ids, a representative for each, and the columns counted under each.
 _Forest = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def component_sizes(matrices: Sequence[BlockCSR]) -> np.ndarray:
+def component_sizes(job: Job, matrices: Sequence[BlockCSR]) -> np.ndarray:
     """Return the number of columns in each component, largest first.
 
     Each row block finds its own pieces, and each column then joins the pieces that touch it.
     """
-    job = current_job(f"{matrices[0].folder}/components-{name_for(*matrices)}")
+    job = job.at(f"{matrices[0].folder}/components-{name_for(*matrices)}")
     inboxes = [job.folder(str(number)) for number in range(len(matrices))]
     blocks = [(n, index) for n, matrix in enumerate(matrices) for index in matrix.rows.blocks]
     job.map(partial(_send_pieces, matrices, inboxes), enumerate(blocks))
-    for matrix, inbox in zip(matrices, inboxes, strict=True):
-        matrix.routes.to_owners(job, inbox)
     owners = matrices[0].routes.owners
     _, roots, counts = job.fold(partial(_join_pieces, matrices, inboxes), owners.blocks, _merge)
     sizes = np.bincount(np.unique(roots, return_inverse=True)[1], counts).astype(np.int64)

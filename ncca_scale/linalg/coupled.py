@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from ncca_scale.linalg.csr import BlockCSR
-from ncca_scale.linalg.operators import NewTransport, Sink
+from ncca_scale.linalg.operators import NewFolder, Sink
 from ncca_scale.linalg.panel import Derived, Source, Tall
-from ncca_scale.linalg.routes import LocalTransport, Transport
 from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job
 
@@ -38,34 +37,27 @@ class Coupled:
     def dtype(self) -> np.dtype:
         return self.matrices[0].dtype
 
-    def gram(self, job: Job, source: Source, sink: Sink, new_transport: NewTransport) -> Any:
-        sent = [new_transport() for _ in self.matrices]
-        returned = [
-            transport if isinstance(transport, LocalTransport) else new_transport()
-            for transport in sent
-        ]
+    def gram(self, job: Job, source: Source, sink: Sink, new_folder: NewFolder) -> Any:
+        sent = [new_folder() for _ in self.matrices]
+        returned = [new_folder() for _ in self.matrices]
         places = [(at, block) for at, m in enumerate(self.matrices) for block in m.rows.blocks]
         job.map(partial(self._start, source, sent), enumerate(places))
-        for matrix, transport in zip(self.matrices, sent, strict=True):
-            matrix.routes.to_owners(job, transport)
         job.map(partial(self._cross, sent, returned), self.matrices[0].routes.owners.blocks)
-        for matrix, transport in zip(self.matrices, returned, strict=True):
-            matrix.routes.to_clients(job, transport)
         return job.fold(partial(self._finish, sink, returned), enumerate(places), np.add)
 
-    def _start(self, source: Source, outboxes: list[Transport], task: _Place) -> None:
+    def _start(self, source: Source, outboxes: list[str], task: _Place) -> None:
         number, (at, index) = task
         values = source(number) * self.scale.block(number)[:, None]
         self.matrices[at].block(index).push(values, outboxes[at])
 
-    def _cross(self, inboxes: list[Transport], outboxes: list[Transport], owner: int) -> None:
+    def _cross(self, inboxes: list[str], outboxes: list[str], owner: int) -> None:
         routes = [matrix.routes for matrix in self.matrices]
         sums = [each.collect(owner, inbox) for each, inbox in zip(routes, inboxes, strict=True)]
         total = reduce(add, sums)
         for each, own, outbox in zip(routes, sums, outboxes, strict=True):
             each.distribute(owner, total - own, outbox)
 
-    def _finish(self, sink: Sink, inboxes: list[Transport], task: _Place) -> Any:
+    def _finish(self, sink: Sink, inboxes: list[str], task: _Place) -> Any:
         number, (at, index) = task
         values = self.matrices[at].block(index).pull(inboxes[at])
         return sink(number, values * self.scale.block(number)[:, None])

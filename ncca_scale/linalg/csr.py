@@ -5,20 +5,18 @@ product reads only the rows of the operand that the block touches. Products are 
 matrix's own folder, where a resumed job finds them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from ncca_scale import storage
 from ncca_scale.linalg.panel import Panel, Tall, name_for, store
-from ncca_scale.linalg.routes import Routes, Transport, aligned, as_columns
+from ncca_scale.linalg.routes import Routes, aligned, as_columns
 from ncca_scale.partition import Partition
-from ncca_scale.runtime.job import current_job
+from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import COMPILED_TERMS
-from ncca_scale.storage.blocks import Block, write_block
-from ncca_scale.storage.memory import remembered
+from ncca_scale.storage.blocks import open_block, remove_blocks, write_block
 
 
 @dataclass(frozen=True)
@@ -31,27 +29,47 @@ class BlockCSR:
     @classmethod
     def new(cls, folder: str, rows: Partition, columns: Partition, dtype: np.dtype) -> "BlockCSR":
         """Return a matrix whose blocks are yet to be written."""
-        routes = Routes(storage.make_folder(f"{folder}/routes"), len(rows), columns)
+        routes = Routes(f"{folder}/routes", len(rows), columns)
         return cls(folder, rows, routes, dtype)
 
-    @property
-    def T(self) -> "Transposed":
-        return Transposed(self)
-
-    def __matmul__(self, operand: Tall) -> Panel:
+    def times(self, job: Job, operand: Tall) -> Panel:
         folder = f"{self.folder}/times-{name_for(operand)}"
-        exchange = self.distribute(operand, folder)
-        product = store(folder, partial(self._pull, exchange), self.rows)
-        storage.remove(exchange)
+        exchange = self.distribute(job.at(folder), operand)
+        product = store(job, folder, partial(self._pull, exchange), self.rows)
+        remove_blocks(exchange)
         return product
 
-    def distribute(self, operand: Tall, folder: str) -> str:
+    def transposed_times(self, job: Job, operand: Tall) -> Panel:
+        job = job.at(f"{self.folder}/transposed-times-{name_for(operand)}")
+        exchange = job.folder("exchange")
+        job.map_once("sent", partial(self._push, operand, exchange), self.rows.blocks)
+        collect = partial(self.routes.collect, folder=exchange)
+        product = store(job, job.workspace, collect, self.routes.owners)
+        remove_blocks(exchange)
+        return product
+
+    def with_columns(self, job: Job, numbers: Panel, owners: Partition) -> "BlockCSR":
+        """Return the matrix whose column ``numbers[j]`` is this one's ``j``. No entry moves."""
+        job = job.at(f"{self.routes.folder}/to-{name_for(numbers)}")
+        new, exchange = (
+            replace(self.routes, folder=job.workspace, owners=owners),
+            job.folder("sent"),
+        )
+        job.map_once(
+            "sent", partial(_tell, self.routes, numbers, exchange), numbers.partition.blocks
+        )
+        job.map_once("done", partial(_reroute, self.routes, new, exchange), self.rows.blocks)
+        remove_blocks(exchange)
+        return replace(self, routes=new)
+
+    def distribute(self, job: Job, operand: Tall) -> str:
         """Send each row block the operand's rows that it needs, and return the exchange."""
-        job = current_job(folder)
         exchange = job.folder("exchange")
         job.map_once("sent", partial(self._send, operand, exchange), self.routes.owners.blocks)
-        self.routes.to_clients(job, exchange)
         return exchange
+
+    def _push(self, operand: Tall, exchange: str, index: int) -> None:
+        self.block(index).push(operand.block(index), exchange)
 
     def _send(self, operand: Tall, exchange: str, owner: int) -> None:
         self.routes.distribute(owner, operand.block(owner).astype(self.dtype, copy=False), exchange)
@@ -79,35 +97,17 @@ class BlockCSR:
         write_block(f"{self.folder}/{index}", arrays)
 
     def block(self, index: int) -> "CSRBlock":
-        url = f"{self.folder}/{index}"
-        return CSRBlock(self, index, remembered(url, partial(_read, url), _size))
+        stored = open_block(f"{self.folder}/{index}")
+        parts = stored["data"], stored["indices"], stored["indptr"]
+        return CSRBlock(self, index, sparse.csr_array(parts, shape=tuple(stored["shape"])))
 
 
-def _read(url: str) -> sparse.csr_array:
-    stored = Block(url)
-    parts = stored["data"], stored["indices"], stored["indptr"]
-    return sparse.csr_array(parts, shape=tuple(stored["shape"]))
+def _tell(routes: Routes, numbers: Panel, exchange: str, owner: int) -> None:
+    routes.distribute(owner, numbers.block(owner), exchange)
 
 
-def _size(matrix: sparse.csr_array) -> int:
-    return int(matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes)
-
-
-@dataclass(frozen=True)
-class Transposed:
-    matrix: BlockCSR
-
-    def __matmul__(self, operand: Tall) -> Panel:
-        job = current_job(f"{self.matrix.folder}/transposed-times-{name_for(operand)}")
-        exchange, routes = job.folder("exchange"), self.matrix.routes
-        job.map_once("sent", partial(self._push, operand, exchange), self.matrix.rows.blocks)
-        routes.to_owners(job, exchange)
-        product = store(job.workspace, partial(routes.collect, transport=exchange), routes.owners)
-        storage.remove(exchange)
-        return product
-
-    def _push(self, operand: Tall, exchange: str, index: int) -> None:
-        self.matrix.block(index).push(operand.block(index), exchange)
+def _reroute(old: Routes, new: Routes, exchange: str, index: int) -> None:
+    new.write(index, old.receive(index, exchange))
 
 
 @dataclass(frozen=True)
@@ -116,13 +116,13 @@ class CSRBlock:
     index: int
     matrix: sparse.csr_array
 
-    def pull(self, transport: Transport) -> np.ndarray:
+    def pull(self, exchange: str) -> np.ndarray:
         """Return this block's rows of ``M @ operand``, from the operand's distributed rows."""
-        return self.times(self.parent.routes.receive(self.index, transport))
+        return self.times(self.parent.routes.receive(self.index, exchange))
 
-    def push(self, values: np.ndarray, transport: Transport) -> None:
+    def push(self, values: np.ndarray, exchange: str) -> None:
         """Send this block's terms of ``M.T @ operand``, given its rows of the operand."""
-        self.parent.routes.send(self.index, self.times(values, transposed=True), transport)
+        self.parent.routes.send(self.index, self.times(values, transposed=True), exchange)
 
     def times(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         matrix = self.matrix

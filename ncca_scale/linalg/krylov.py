@@ -1,4 +1,4 @@
-"""The steps of block Krylov: extend a basis by a product, restart it, and keep it on file."""
+"""The steps of block Krylov: extend a basis by a product, restart it, and save its state."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,7 +11,7 @@ from ncca_scale.linalg.chebyshev import Chebyshev
 from ncca_scale.linalg.operators import Operator, Sink
 from ncca_scale.linalg.panel import Panel, Source
 from ncca_scale.runtime.job import Job
-from ncca_scale.storage.checkpoint import Checkpoint
+from ncca_scale.storage.iteration import Iteration
 
 _RUN_ROWS = 512
 
@@ -34,7 +34,7 @@ class State:
 class Krylov:
     job: Job
     operator: Operator
-    checkpoint: Checkpoint
+    iteration: Iteration
     known: Basis
     cubic: Chebyshev | None
 
@@ -91,10 +91,10 @@ class Krylov:
             arrays[name] = np.array(["" if p in known else p.folder for p in basis.panels])
             arrays[f"{name}_widths"] = np.array(basis.widths)
         needed = {*arrays["basis"].tolist(), *arrays["spanning"].tolist()} - {""}
-        self.checkpoint.save(arrays, list(needed))
+        self.iteration.save(arrays, list(needed))
 
     def resume(self) -> State | None:
-        if (saved := self.checkpoint.load()) is None:
+        if (saved := self.iteration.load()) is None:
             return None
         basis, spanning = (
             Basis(
@@ -111,7 +111,7 @@ class Krylov:
 
     def _apply(self, source: Source, operand: Panel, sink: Sink) -> np.ndarray:
         """Multiply by ``SᵀS``, or by its cubic. ``source`` stores its blocks in ``operand``."""
-        gram = partial(self.operator.gram, self.job, new_transport=self.checkpoint.folder)
+        gram = partial(self.operator.gram, self.job, new_folder=self.iteration.folder)
         if self.cubic:
             *factors, last = self.cubic.factors
             for factor in factors:
@@ -152,7 +152,7 @@ class Krylov:
             noise = 0.25  # The next pass sees unit vectors; one that halves was rounding error.
 
     def _new_panel(self) -> Panel:
-        return Panel(self.checkpoint.folder(), self.operator.columns)
+        return Panel(self.iteration.folder(), self.operator.columns)
 
 
 def _draw(

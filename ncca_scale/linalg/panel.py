@@ -1,4 +1,4 @@
-"""Tall dense arrays in row blocks: one workspace file for each, or made on demand."""
+"""Tall dense arrays in row blocks: one block for each, or made on demand."""
 
 import json
 from collections.abc import Callable, Sequence
@@ -10,8 +10,8 @@ import numpy as np
 import xxhash
 
 from ncca_scale.partition import Partition
-from ncca_scale.runtime.job import current_job
-from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.runtime.job import Job
+from ncca_scale.storage.blocks import open_block, write_block
 
 _STEP_ROWS = 4096
 
@@ -40,7 +40,7 @@ class _Arithmetic:
 
 @dataclass(frozen=True)
 class Panel(_Arithmetic):
-    """The array called ``name`` in each block file of ``folder``, which is its workspace too."""
+    """The array called ``name`` in each block of ``folder``, where what is made of it goes too."""
 
     folder: str
     partition: Partition
@@ -48,16 +48,16 @@ class Panel(_Arithmetic):
 
     @property
     def layout(self) -> Layout:
-        return Block(f"{self.folder}/0").layout(self.name)
+        return open_block(f"{self.folder}/0").layout(self.name)
 
     def block(self, index: int) -> np.ndarray:
-        return Block(f"{self.folder}/{index}")[self.name]
+        return open_block(f"{self.folder}/{index}")[self.name]
 
     def write(self, index: int, values: np.ndarray) -> None:
         write_block(f"{self.folder}/{index}", {self.name: values})
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        return np.require(read_range(self, start, stop), requirements="O")
+        return np.array(read_range(self, start, stop))
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,8 @@ class Derived(_Arithmetic):
     layout: Layout
     folder: str = ""
 
-    def stored(self) -> Panel:
-        return store(self.folder, self.block, self.partition)
+    def stored(self, job: Job) -> Panel:
+        return store(job, self.folder, self.block, self.partition)
 
 
 Tall = Panel | Derived
@@ -120,10 +120,10 @@ def read_range(tall: Tall, start: int, stop: int) -> np.ndarray:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def store(folder: str, source: Source, partition: Partition) -> Panel:
+def store(job: Job, folder: str, source: Source, partition: Partition) -> Panel:
     """Compute every block of ``source``, and keep it in the workspace."""
     out = Panel(folder, partition)
-    current_job(folder).map_once("done", partial(_store, source, out), partition.blocks)
+    job.at(folder).map_once("done", partial(_store, source, out), partition.blocks)
     return out
 
 

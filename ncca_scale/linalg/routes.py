@@ -2,11 +2,10 @@
 
 Each *client* block refers to some rows of a tall array, its *references*. Only those rows travel,
 so the bytes moved grow with the number of references and not with the number of blocks squared.
-They travel by a *transport*: the folder of an `Exchange`, or an array in one task's memory.
+Each use has the folder of an `Exchange` to itself.
 """
 
 import math
-import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,29 +13,10 @@ from typing import Any
 import numpy as np
 
 from ncca_scale.partition import Partition
-from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.threads import wait_for_turn
-from ncca_scale.storage.blocks import Arrays, Block, write_block
-from ncca_scale.storage.exchange import Exchange, Parcel
-from ncca_scale.storage.memory import remembered
+from ncca_scale.storage.blocks import Arrays, Block, find_block, write_block
+from ncca_scale.storage.exchange import Exchange
 
 _LINE_BYTES = 64
-
-
-class LocalTransport:
-    """All the owners' rows in one array. The blocks that use it are all in one task."""
-
-    rows: np.ndarray
-    _making = threading.Lock()
-
-    def like(self, values: np.ndarray, n_rows: int) -> np.ndarray:
-        with self._making:
-            if not hasattr(self, "rows"):
-                self.rows = aligned((n_rows, *values.shape[1:]), values.dtype)
-        return self.rows
-
-
-Transport = str | LocalTransport
 
 
 @dataclass(frozen=True)
@@ -59,8 +39,7 @@ class Routes:
         self._from_clients(self.folder).send(client, [*parcels, (len(self.owners), own)])
 
     def references(self, client: int) -> np.ndarray:
-        key = self.folder, client
-        return remembered(key, lambda: self._table(client)["references"], lambda rows: rows.nbytes)
+        return self._table(client)["references"]
 
     def parts(self, client: int) -> list[np.ndarray]:
         """As a client, return for each owner which references are its rows, in its order."""
@@ -69,33 +48,18 @@ class Routes:
 
     def asked(self, owner: int) -> list[np.ndarray]:
         """As an owner, return the rows that each client refers to."""
-        if (table := Block.find(url := f"{self.folder}/owner-{owner}")) is None:
+        if (table := find_block(url := f"{self.folder}/owner-{owner}")) is None:
             asked = [p["rows"] for _, p in self._from_clients(self.folder).receive(owner, "rows")]
             ends = np.cumsum([len(rows) for rows in asked])
             write_block(url, {"rows": np.concatenate(asked), "ends": ends})
             return asked
         return np.split(table["rows"], table["ends"][:-1])
 
-    def to_owners(self, job: Job, transport: Transport | None = None) -> None:
-        """Call this once all clients have sent; or, with no transport, once all have written."""
-        if not isinstance(transport, LocalTransport):
-            job.deliver(self._from_clients(transport or self.folder), len(self.owners))
-
-    def to_clients(self, job: Job, transport: Transport) -> None:
-        """Call this once all owners have distributed."""
-        if not isinstance(transport, LocalTransport):
-            job.deliver(Exchange(transport, len(self.owners)), self.n_clients)
-
-    def send(self, client: int, values: np.ndarray, transport: Transport) -> None:
+    def send(self, client: int, values: np.ndarray, folder: str) -> None:
         """As a client, send one row for each reference to its owner."""
-        if isinstance(transport, LocalTransport):
-            out, references = transport.like(values, self.owners.n_rows), self.references(client)
-            wait_for_turn()
-            _add_rows(out, references, values)
-            return
         parts = enumerate(self.parts(client))
         rows = ((owner, {"rows": _taken(values, part)}) for owner, part in parts)
-        self._from_clients(transport).send(client, rows)
+        self._from_clients(folder).send(client, rows)
 
     def arrivals(self, owner: int, folder: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """As an owner, yield the rows that each client addressed, and what it sent to them."""
@@ -103,39 +67,28 @@ class Routes:
         for client, parcel in self._from_clients(folder).receive(owner, "rows"):
             yield asked[client], parcel["rows"]
 
-    def collect(self, owner: int, transport: Transport) -> np.ndarray:
+    def collect(self, owner: int, folder: str) -> np.ndarray:
         """As an owner, return the sum of what the clients sent."""
-        if isinstance(transport, LocalTransport):
-            return transport.rows[slice(*self.owners.span(owner))]
-        total = LocalTransport()
-        for rows, values in self.arrivals(owner, transport):
-            _add_rows(total.like(values, self.owners.size(owner)), rows, values)
-        return total.rows
+        return _summed(self.arrivals(owner, folder), self.owners.size(owner))
 
-    def distribute(self, owner: int, values: np.ndarray, transport: Transport) -> None:
+    def distribute(self, owner: int, values: np.ndarray, folder: str) -> None:
         """As an owner, send each client the rows that it refers to."""
-        if isinstance(transport, LocalTransport):
-            transport.like(values, self.owners.n_rows)[slice(*self.owners.span(owner))] = values
-            return
         asked = enumerate(self.asked(owner))
         parcels = ((client, {"rows": _taken(values, rows)}) for client, rows in asked)
-        Exchange(transport, len(self.owners)).send(owner, parcels)
+        Exchange(folder, len(self.owners)).send(owner, parcels)
 
-    def receive(self, client: int, transport: Transport) -> np.ndarray:
+    def receive(self, client: int, folder: str) -> np.ndarray:
         """As a client, return one row for each reference."""
-        if isinstance(transport, LocalTransport):
-            return _taken(transport.rows, self.references(client))
-        parts, result = self.parts(client), LocalTransport()
-        size = sum(map(len, parts))
-        for owner, parcel in Exchange(transport, len(self.owners)).receive(client, "rows"):
-            values = parcel["rows"]
-            _add_rows(result.like(values, size), parts[owner], values)
-        return result.rows
+        parts, parcels = (
+            self.parts(client),
+            Exchange(folder, len(self.owners)).receive(client, "rows"),
+        )
+        return _summed(((parts[owner], p["rows"]) for owner, p in parcels), sum(map(len, parts)))
 
     def _from_clients(self, folder: str) -> Exchange:
         return Exchange(folder, self.n_clients)
 
-    def _table(self, client: int) -> Parcel:
+    def _table(self, client: int) -> Block:
         return self._from_clients(self.folder).parcel(client, len(self.owners))
 
 
@@ -147,6 +100,14 @@ def _taken(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     out = aligned((len(rows), *values.shape[1:]), values.dtype, np.empty)
     take_rows(as_columns(out), rows, as_columns(np.ascontiguousarray(values)))
     return out
+
+
+def _summed(pieces: Iterator[tuple[np.ndarray, np.ndarray]], n_rows: int) -> np.ndarray:
+    rows, values = next(pieces)
+    _add_rows(total := aligned((n_rows, *values.shape[1:]), values.dtype), rows, values)
+    for rows, values in pieces:
+        _add_rows(total, rows, values)
+    return total
 
 
 def _add_rows(out: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:

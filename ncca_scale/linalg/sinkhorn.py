@@ -10,14 +10,12 @@ from functools import partial
 import numpy as np
 
 from ncca_scale.linalg.csr import BlockCSR
-from ncca_scale.linalg.operators import NewTransport, pass_on
+from ncca_scale.linalg.operators import pass_on
 from ncca_scale.linalg.panel import Panel, Tall, store
-from ncca_scale.linalg.routes import LocalTransport, Transport
 from ncca_scale.linalg.tolerances import Tolerances
-from ncca_scale.runtime.job import current_job, stage
-from ncca_scale.runtime.plan import Limits
+from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import write_block
-from ncca_scale.storage.checkpoint import Checkpoint
+from ncca_scale.storage.iteration import Iteration
 
 _PLAIN_STEPS = 3
 _MOST_RELAXATION = 1.6
@@ -42,26 +40,25 @@ class Scales:
     """Of all the views' sums."""
 
 
-@stage("balance")
-def unscaled(folder: str, matrices: Sequence[BlockCSR]) -> Scales:
-    ones = [store(f"{folder}/{v}", partial(_ones, m), m.rows) for v, m in enumerate(matrices)]
+def unscaled(job: Job, folder: str, matrices: Sequence[BlockCSR]) -> Scales:
+    with job.stage("balance"):
+        ones = [
+            store(job, f"{folder}/{v}", partial(_ones, m), m.rows) for v, m in enumerate(matrices)
+        ]
     return Scales(ones, (), ones)
 
 
-@stage("balance")
 def sinkhorn(
+    job: Job,
     folder: str,
     matrices: Sequence[BlockCSR],
     targets: Sequence[Tall | float],
     tolerances: Tolerances,
-    limits: Limits,
 ) -> Scales:
-    """``targets`` are each view's row sums. If it fits, one task holds vectors of all the rows."""
-    is_local = limits.strip_width > 0
-    iterate = partial(_iterate, folder, matrices, targets, tolerances, is_local)
-    if is_local:
-        return current_job().in_one_task(folder, limits, iterate)
-    return current_job().iterate(max(len(matrix.rows) for matrix in matrices), iterate)
+    """``targets`` are each view's row sums."""
+    iterate = partial(_iterate, f"{folder}/steps", matrices, targets, tolerances)
+    with job.stage("balance"):
+        return job.iterate(max(len(matrix.rows) for matrix in matrices), iterate)
 
 
 @dataclass(frozen=True)
@@ -74,7 +71,7 @@ class _Update:
     out: str
     relaxation: float | None
 
-    def __call__(self, inbox: Transport, outbox: Transport, index: int) -> np.ndarray:
+    def __call__(self, inbox: str, outbox: str, index: int) -> np.ndarray:
         """Return the sum of the squared errors, and that of the new sums."""
         block, scales = self.matrix.block(index), _previous(self.matrix, self.old, index)
         sums = scales * block.pull(inbox)
@@ -95,14 +92,13 @@ def _iterate(
     matrices: Sequence[BlockCSR],
     targets: Sequence[Tall | float],
     tolerances: Tolerances,
-    is_local: bool,
+    job: Job,
 ) -> Scales:
-    job, checkpoint, views = current_job(folder), Checkpoint(folder), range(len(matrices))
-    new_transport: NewTransport = LocalTransport if is_local else checkpoint.folder
+    iteration, views = Iteration(folder), range(len(matrices))
     folders, errors, last, total = [""] * len(matrices), [], False, 0.0
-    if (saved := checkpoint.load()) is not None:
+    if (saved := iteration.load()) is not None:
         folders, errors, last, total = (saved[name].tolist() for name in _STATE)
-    sent = {v: new_transport() for v in views[1:] if not last}
+    sent = {v: iteration.folder() for v in views[1:] if not last}
     for v, outbox in sent.items():
         job.map(partial(_start, matrices[v], folders[v], outbox), matrices[v].rows.blocks)
     while not last:
@@ -111,16 +107,16 @@ def _iterate(
         squares, total = 0.0, 0.0
         for v, matrix in enumerate(matrices):
             relaxation = (None if v else 1.0) if last else _relaxation(errors)
-            update = _Update(matrix, targets[v], folders[v], checkpoint.folder(), relaxation)
+            update = _Update(matrix, targets[v], folders[v], iteration.folder(), relaxation)
             others = [(matrices[w], outbox) for w, outbox in sent.items() if w != v]
-            inbox = pass_on(job, others, matrix, new_transport)
-            folders[v], sent[v] = update.out, new_transport()
+            inbox = pass_on(job, others, matrix, iteration.folder)
+            folders[v], sent[v] = update.out, iteration.folder()
             found = np.sum(job.map(partial(update, inbox, sent[v]), matrix.rows.blocks), axis=0)
             squares, total = squares + found[0] * (v > 0), total + found[1]
         errors.append(float(np.sqrt(squares / sum(m.rows.n_rows for m in matrices[1:]))))
         state = dict(zip(_STATE, (folders, errors, last, total), strict=True))
-        needed = [*folders, *(() if is_local or last else (str(sent[v]) for v in views[1:]))]
-        checkpoint.save({name: np.array(value) for name, value in state.items()}, needed)
+        needed = [*folders, *(() if last else (sent[v] for v in views[1:]))]
+        iteration.save({name: np.array(value) for name, value in state.items()}, needed)
     scales, sums, normalised = (
         [Panel(folders[v], matrices[v].rows, name) for v in views]
         for name in ("values", "sums", "normalised")
@@ -145,5 +141,5 @@ def _previous(matrix: BlockCSR, folder: str, index: int) -> np.ndarray:
     return Panel(folder, matrix.rows).block(index) if folder else _ones(matrix, index)
 
 
-def _start(matrix: BlockCSR, old: str, outbox: Transport, index: int) -> None:
+def _start(matrix: BlockCSR, old: str, outbox: str, index: int) -> None:
     matrix.block(index).push(_previous(matrix, old, index), outbox)

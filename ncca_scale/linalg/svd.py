@@ -5,16 +5,19 @@ it is full. Panels are blocks of the workspace; the driver holds only matrices o
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ncca_scale.linalg.basis import Basis
 from ncca_scale.linalg.chebyshev import Chebyshev
 from ncca_scale.linalg.krylov import Krylov
-from ncca_scale.linalg.operators import InStrips, Operator
-from ncca_scale.linalg.panel import Panel, name_for
-from ncca_scale.runtime.job import current_job
-from ncca_scale.storage.checkpoint import Checkpoint
+from ncca_scale.linalg.operators import Operator
+from ncca_scale.linalg.panel import Derived, Panel, Source, name_for
+from ncca_scale.linalg.tolerances import Tolerances
+from ncca_scale.runtime.job import Job
+from ncca_scale.runtime.plan import krylov_width, panel_width
+from ncca_scale.storage.iteration import Iteration
 
 _MAX_BLOCKS = 8
 _KEPT_BLOCKS = 3
@@ -53,9 +56,44 @@ class _Goal:
     seed: int
     known: Panel | None
     separate: bool
+    guess: Source | None
+
+
+def decomposed(
+    job: Job,
+    folder: str,
+    operator: Operator,
+    constant: Derived | None,
+    rank: int,
+    tolerances: Tolerances,
+    seed: int,
+    n_blocks: int,
+    guess: Source | None = None,
+) -> Decomposition:
+    """Run `randomized_svd` as a stage. With no ``constant`` to leave out, it finds one more vector.
+
+    A step of a product has at most ``n_blocks`` tasks.
+    """
+    with job.stage("svd"):
+        solve = partial(
+            randomized_svd,
+            folder=folder,
+            operator=operator,
+            rank=rank + (constant is None),
+            width=krylov_width(rank),
+            span=panel_width(rank),
+            tolerance=tolerances.svd_tolerance,
+            max_steps=tolerances.svd_steps,
+            seed=seed,
+            known=constant.stored(job) if constant else None,
+            separate=tolerances.separate,
+            guess=guess,
+        )
+        return job.iterate(n_blocks, solve)
 
 
 def randomized_svd(
+    job: Job,
     folder: str,
     operator: Operator,
     rank: int,
@@ -67,33 +105,36 @@ def randomized_svd(
     known: Panel | None = None,
     separate: bool = True,
     span: int | None = None,
+    guess: Source | None = None,
 ) -> Decomposition:
     """Return the ``rank`` leading values, apart from that of the unit vector ``known``.
 
     ``span`` is the rank with a margin, where that is more than a block's ``width``.
     Without ``separate``, the vectors of crowded values may stay mixed.
+    A ``guess`` of the leading vectors saves steps.
     """
-    goal = _Goal(rank, width, span or width, tolerance, max_steps, seed, known, separate)
+    goal = _Goal(rank, width, span or width, tolerance, max_steps, seed, known, separate, guess)
     may_filter = goal.span > 2 * width and len(operator.columns) > 1
-    return _solve(folder, operator, goal, may_filter=may_filter)
+    return _solve(job, folder, operator, goal, may_filter=may_filter)
 
 
 def _solve(
+    job: Job,
     folder: str,
     operator: Operator,
     goal: _Goal,
     cubic: Chebyshev | None = None,
     may_filter: bool = False,
 ) -> Decomposition:
-    job, checkpoint = current_job(folder), Checkpoint(folder)
-    if (done := checkpoint.load()) is not None and "values" in done:
+    iteration = Iteration(folder)
+    if (done := iteration.load()) is not None and "values" in done:
         # Blocks of later stages may be kept already, so the signs must be the very same.
         vectors = Panel(done["folder"].item(), operator.columns)
         history = tuple(done["history"].tolist())
         return Decomposition(done["values"], vectors, history[-1], done["target"].item(), history)
     rank, width, span = goal.rank, goal.width, goal.span
     known = Basis((goal.known,), (1,)) if goal.known else Basis()
-    solver = Krylov(job, operator, checkpoint, known, cubic)
+    solver = Krylov(job, operator, iteration, known, cubic)
     state = solver.resume() or solver.start(width, goal.seed, by_runs=not may_filter)
     floor, products = 30 * float(np.finfo(operator.dtype).eps), len(cubic.factors) if cubic else 1
     kept = max(_KEPT_BLOCKS, -(-span // width) + 1) * width
@@ -113,22 +154,20 @@ def _solve(
         is_over = len(state.history) * width * products >= goal.max_steps * span
         is_full = state.basis.size + width > max(_MAX_BLOCKS * width, _MAX_SPANS * span)
         if cubic and (finished or is_over or is_full) and found[:rank][-1] <= 1:
-            return _solve(f"{folder}/plain", operator, goal)  # The cut was too high.
+            return _solve(job, f"{folder}/plain", operator, goal)  # The cut was too high.
         if finished and width < span and _may_lack_copies(values, rank, width, target * top):
-            if isinstance(operator, InStrips) and len(operator.columns) > 1:
-                operator = replace(operator, alone=False)
-            return _solve(f"{folder}/wide", operator, replace(goal, width=span))
+            return _solve(job, f"{folder}/wide", operator, replace(goal, width=span))
         if finished or (is_over and len(values) >= rank):
             vectors = solver.rotate(state.basis, ritz[:, :rank])
             result = {"values": values[:rank], "history": state.history, "target": target}
             arrays = {key: np.array(v) for key, v in {**result, "folder": vectors.folder}.items()}
-            checkpoint.save(arrays, [vectors.folder])
+            iteration.save(arrays, [vectors.folder])
             return Decomposition(values[:rank], vectors, residual, target, state.history)
         if may_filter and len(state.history) == _PLAIN_STEPS:
             # The first block is noise, so its share of a vector tells how many lie near that one.
             weights = np.square(ritz[:width]).mean(axis=0) * operator.columns.n_rows
             if better := Chebyshev.below(span, found, weights):
-                return _solve(f"{folder}/{name_for(better)}", operator, goal, better)
+                return _solve(job, f"{folder}/{name_for(better)}", operator, goal, better)
         if is_full:
             state = solver.restart(state, found, ritz[:, :kept])
         solver.save(state)

@@ -4,9 +4,8 @@ from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import TypeVar
 
-from ncca_scale import storage
 from ncca_scale.runtime.job import Job
-from ncca_scale.storage.blocks import Arrays, Block, write_block
+from ncca_scale.storage.blocks import Arrays, find_block, open_block, write_block
 
 T = TypeVar("T")
 Combine = Callable[[Arrays, Arrays], Arrays]
@@ -33,9 +32,9 @@ def added(first: Arrays, second: Arrays) -> Arrays:
 
 
 def _write(function: Callable[[T], Arrays], task: tuple[str, T]) -> None:
-    if not storage.exists(task[0]):
+    if not find_block(task[0]):
         write_block(task[0], function(task[1]))
 
 
 def _combined(combine: Combine, urls: Sequence[str]) -> Arrays:
-    return reduce(combine, (Block(url).read_all() for url in urls))
+    return reduce(combine, (open_block(url).read_all() for url in urls))

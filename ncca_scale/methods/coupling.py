@@ -8,27 +8,30 @@ from ncca_scale.linalg.assemble import assemble
 from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.operators import Assembled, Factored, Operator
 from ncca_scale.linalg.panel import Tall, name_for, rowwise
-from ncca_scale.linalg.scheduling import decomposed
 from ncca_scale.linalg.sinkhorn import Scales, sinkhorn, unscaled
-from ncca_scale.linalg.svd import Decomposition
+from ncca_scale.linalg.svd import Decomposition, decomposed
 from ncca_scale.linalg.tolerances import Tolerances
-from ncca_scale.neighbors.affinity import Affinity, Product, shared_limits
+from ncca_scale.neighbors.affinity import Affinity, Product
 from ncca_scale.neighbors.extension import Side
 
 
 @dataclass(frozen=True)
 class Coupling:
-    """``S = diag(r) A Bᵀ diag(c)``. If it is ``formed``, its rows and columns are the graphs'."""
+    """``S = diag(r) A Bᵀ diag(c)``. If it is ``formed``, its rows and columns are the graphs'.
+
+    ``matrices`` are A and B with their shared columns in the order that suits their products.
+    """
 
     folder: str
     a: Affinity
     b: Affinity
+    matrices: tuple[BlockCSR, BlockCSR]
     scales: Scales
     formed: BlockCSR | None = None
 
     @property
     def factors(self) -> Factored:
-        return Factored(self.a.matrix, self.b.matrix, *self.scales.normalised)
+        return Factored(*self.matrices, self.scales.normalised[0], self.scales.normalised[1])
 
     @property
     def rows(self) -> Side:
@@ -54,29 +57,27 @@ class Spectrum:
 
 def balanced(product: Product, tolerances: Tolerances | None) -> Coupling:
     """Make the product doubly stochastic; with no ``tolerances``, leave it as it is."""
-    a, b = matrices = product.a.matrix, product.b.matrix
-    folder = f"{a.folder}/coupling-{name_for(b, b.routes, tolerances)}"
+    job, a, b = product.a.job, product.a.matrix, product.b.matrix
+    folder, matrices = f"{a.folder}/coupling-{name_for(b, b.routes, tolerances)}", product.factors()
     if tolerances is None:
-        return Coupling(folder, product.a, product.b, unscaled(folder, matrices))
-    targets, limits = (1.0, a.rows.n_rows / b.rows.n_rows), shared_limits([product.a, product.b])
-    scales = sinkhorn(folder, matrices, targets, tolerances, limits)
-    return Coupling(folder, product.a, product.b, scales)
+        scales = unscaled(job, folder, matrices)
+    else:
+        scales = sinkhorn(job, folder, matrices, (1.0, a.rows.n_rows / b.rows.n_rows), tolerances)
+    return Coupling(folder, product.a, product.b, matrices, scales)
 
 
 def assembled(s: Coupling) -> Coupling:
-    return replace(s, formed=assemble(f"{s.folder}/assembled", s.factors))
+    return replace(s, formed=assemble(s.a.job, f"{s.folder}/assembled", s.factors))
 
 
 def truncated_svd(s: Coupling, rank: int, tolerances: Tolerances, seed: int) -> Spectrum:
     """Leave out the constant pair: it is known if S is balanced, and otherwise it is the first."""
-    n_rows, limits = s.a.matrix.rows.n_rows, shared_limits([s.a, s.b])
+    n_rows = s.a.matrix.rows.n_rows
     constant = rowwise(unit_root, s.scales.sums[1], n_rows) if s.scales.sums else None
     operator: Operator = Assembled(s.formed) if s.formed else s.factors
-    if s.formed:  # It has so many entries that its products are worth sharing out.
-        limits = replace(limits, cache_bytes=0, threads=1)
     n_blocks = max(len(operator.columns), len((s.formed or s.a.matrix).rows))
     folder, first = f"{s.folder}/svd-{name_for(rank, tolerances, seed)}", int(constant is None)
-    found = decomposed(folder, operator, constant, rank, tolerances, seed, limits, n_blocks)
+    found = decomposed(s.a.job, folder, operator, constant, rank, tolerances, seed, n_blocks)
     scales = s.scales.normalised[1], s.scales.scales[1], np.sqrt(n_rows)
     values, right = (
         found.values[first:],

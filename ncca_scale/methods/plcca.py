@@ -16,8 +16,9 @@ def plcca(
 ) -> tuple[np.ndarray, np.ndarray, Extension]:
     """Return the correlations, the linear view's map W, and g. ``weights`` are the other view's."""
     starts = range(0, width(x), strip_width)
-    predicted = moments(*(weights.matrix @ x.columns(at, at + strip_width) for at in starts))
-    whiten = whitener(moments(x).covariance, ridge)
+    job, strips = weights.job, (x.columns(at, at + strip_width) for at in starts)
+    predicted = moments(job, *(weights.matrix.times(job, strip) for strip in strips))
+    whiten = whitener(moments(job, x).covariance, ridge)
     squares, directions = np.linalg.eigh(whiten.T @ predicted.covariance @ whiten)
     values, w = np.sqrt(squares[::-1][:rank].clip(0)), whiten @ directions[:, ::-1][:, :rank]
     g = regression(weights, (x - predicted.mean) @ w / (values * (values > SMALLEST_VALUE)))

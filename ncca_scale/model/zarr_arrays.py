@@ -94,7 +94,7 @@ class StoredArrays:
 
 
 def write_arrays(job: Job, url: str, contents: Contents) -> Specs:
-    """Write arrays that are in memory from here, and the others in tasks."""
+    """Tasks write the pages, unless those are in memory here, or the workers cannot see ``url``."""
     from zarr.codecs import Crc32cCodec
 
     specs, tasks = {}, []
@@ -112,7 +112,11 @@ def write_arrays(job: Job, url: str, contents: Contents) -> Specs:
                 _write_page(task)
         else:
             tasks += own
-    job.map(_write_page, tasks)
+    if tasks and job.engine.sees(url):
+        job.map(_write_page, tasks)
+    else:
+        for task in tasks:
+            _write_page(task)
     return specs
 
 

@@ -1,6 +1,5 @@
 """Each row's Gaussian weights on its nearest training rows, summing to 1."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,8 +10,7 @@ from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.panel import name_for
 from ncca_scale.neighbors.base import ids_of, make_keys, positions_of
 from ncca_scale.neighbors.graph import Graph
-from ncca_scale.runtime.job import current_job, stage
-from ncca_scale.runtime.plan import Limits
+from ncca_scale.runtime.job import Job
 
 # Below this, products of weights would be float32 denormals, which are very slow.
 _LOWEST_EXPONENT = -40.0
@@ -56,6 +54,10 @@ class Affinity:
     order: BlockCSR
 
     @property
+    def job(self) -> Job:
+        return self.graph.job
+
+    @property
     def T(self) -> "TransposedAffinity":
         return TransposedAffinity(self)
 
@@ -75,22 +77,31 @@ class Product:
     a: Affinity
     b: Affinity
 
+    def factors(self) -> tuple[BlockCSR, BlockCSR]:
+        """Return both, with their columns in the first view's cell order.
 
-@stage("affinity")
+        A block of ``a`` then owns most of the columns that it refers to, and fetches only the rest.
+        """
+        job, pages, a, b = self.a.job, self.a.graph.pages, self.a.matrix, self.b.matrix
+        if len(pages.partition) == 1:
+            return a, b
+        with job.stage("affinity"):
+            ordered = partial(
+                BlockCSR.with_columns, job=job, numbers=pages.positions, owners=pages.partition
+            )
+            first, second = job.overlap(ordered, [a, b])
+        return first, second
+
+
 def affinity(graph: Graph, kernel: Kernel) -> Affinity:
-    job, rows = current_job(f"{graph.folder}/affinity-{name_for(kernel)}"), graph.partition
+    job, rows = graph.job.at(graph.job.folder(f"affinity-{name_for(kernel)}")), graph.partition
     matrix = BlockCSR.new(job.folder("matrix"), rows, graph.pages.partition, graph.dtype)
     result = Affinity(
         graph, kernel, matrix, BlockCSR.new(job.folder("order"), rows, rows, graph.dtype)
     )
-    job.map_once("done", partial(_write_block, result), rows.blocks)
-    matrix.routes.to_owners(job)
-    result.order.routes.to_owners(job)
+    with job.stage("affinity"):
+        job.map_once("done", partial(_write_block, result), rows.blocks)
     return result
-
-
-def shared_limits(views: Sequence[Affinity]) -> Limits:
-    return Limits.shared_by([view.graph.limits for view in views])
 
 
 def _write_block(out: Affinity, index: int) -> None:

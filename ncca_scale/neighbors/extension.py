@@ -13,7 +13,7 @@ from ncca_scale.linalg.panel import Panel, Tall, name_for, rowwise, store
 from ncca_scale.neighbors.affinity import Affinity
 from ncca_scale.neighbors.base import ids_of
 from ncca_scale.neighbors.graph import Graph
-from ncca_scale.runtime.job import current_job, stage
+from ncca_scale.storage.blocks import remove_blocks
 
 
 @dataclass(frozen=True)
@@ -40,19 +40,18 @@ def quotient(sums: np.ndarray) -> np.ndarray:
     return np.asarray(sums[..., :-1] / np.maximum(sums[..., -1:], np.finfo(np.float32).tiny))
 
 
-@stage("project")
 def expectation(s: Side, function: Tall) -> Tall:
     """Return the mean, given each of this view's rows, of a function of the other view's."""
-    return rowwise(quotient, s.own.matrix @ _table(s, function))
+    with s.own.job.stage("project"):
+        return rowwise(quotient, s.own.matrix.times(s.own.job, _table(s, function)))
 
 
-@stage("project")
 def extension(s: Side, function: Tall) -> Extension:
     """Return `expectation` in the form that any new row can use."""
-    return applied(s.own, _table(s, function))
+    with s.own.job.stage("project"):
+        return applied(s.own, _table(s, function))
 
 
-@stage("project")
 def regression(weights: Affinity, values: Tall) -> Extension:
     """Return the Nadaraya-Watson regression of values that are in the pairs' original order."""
     return applied(weights, rowwise(_with_ones, values))
@@ -60,7 +59,7 @@ def regression(weights: Affinity, values: Tall) -> Extension:
 
 def _table(s: Side, function: Tall) -> Tall:
     """Return ``[Bᵀ(c g), Bᵀc]``; unbalanced, the divisors are 1."""
-    sums = s.other.matrix.T @ rowwise(weighted, function, s.weights)
+    sums = s.other.matrix.transposed_times(s.own.job, rowwise(weighted, function, s.weights))
     return sums if s.balanced else rowwise(_with_ones, sums.columns(0, -1))
 
 
@@ -74,15 +73,17 @@ def _with_ones(values: np.ndarray) -> np.ndarray:
 
 def applied(weights: Affinity, table: Tall) -> Extension:
     """Apply a table that is in original order to the graph's rows, as `transform` would."""
-    if weights.graph.has_twin_sets:
-        table = _pooled(weights.graph, table)
-    job, rows = current_job(f"{weights.matrix.folder}/table-{name_for(table)}"), weights.matrix.rows
-    inbox, outbox = weights.matrix.distribute(table, job.workspace), job.folder("embedded")
-    out = Panel(job.workspace, weights.graph.pages.partition)
-    job.map_once("applied", partial(_apply, weights, inbox, out, outbox), rows.blocks)
-    weights.order.routes.to_owners(job, outbox)
-    collect = partial(weights.order.routes.collect, transport=outbox)
-    return Extension(weights, out, store(job.folder("embedding"), collect, rows))
+    with weights.job.stage("project"):
+        table = _pooled(weights.graph, table) if weights.graph.has_twin_sets else table
+        job = weights.job.at(f"{weights.matrix.folder}/table-{name_for(table)}")
+        inbox, outbox = weights.matrix.distribute(job, table), job.folder("embedded")
+        out, rows = Panel(job.workspace, weights.graph.pages.partition), weights.matrix.rows
+        job.map_once("applied", partial(_apply, weights, inbox, out, outbox), rows.blocks)
+        collect = partial(weights.order.routes.collect, folder=outbox)
+        embedding = store(job, job.folder("embedding"), collect, rows)
+    remove_blocks(inbox)
+    remove_blocks(outbox)
+    return Extension(weights, out, embedding)
 
 
 def _apply(weights: Affinity, inbox: str, out: Panel, outbox: str, index: int) -> None:
@@ -94,11 +95,11 @@ def _apply(weights: Affinity, inbox: str, out: Panel, outbox: str, index: int) -
 
 def _pooled(graph: Graph, table: Tall) -> Panel:
     """Give each set of twins its mean row, so that it does not matter which of them are found."""
-    job, paired = current_job(f"{graph.folder}/twins"), graph.pages.partition
+    job, paired = graph.job.at(graph.job.folder("twins")), graph.pages.partition
     own, sets = (BlockCSR.new(job.folder(v), paired, paired, graph.dtype) for v in ("own", "sets"))
     job.map_once("done", partial(_write_twins, graph, own, sets), paired.blocks)
-    means = rowwise(quotient, sets.T @ (own @ rowwise(_with_ones, table)))
-    return own.T @ (sets @ means)
+    sums = sets.transposed_times(job, own.times(job, rowwise(_with_ones, table)))
+    return own.transposed_times(job, sets.times(job, rowwise(quotient, sums)))
 
 
 def _write_twins(graph: Graph, own: BlockCSR, sets: BlockCSR, index: int) -> None:

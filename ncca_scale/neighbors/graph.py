@@ -19,10 +19,10 @@ from ncca_scale.neighbors.scan import Scan
 from ncca_scale.neighbors.twins import settle_ties
 from ncca_scale.neighbors.visits import Visits
 from ncca_scale.partition import Partition
-from ncca_scale.runtime.job import Job, current_job
-from ncca_scale.runtime.plan import Limits, Plan
+from ncca_scale.runtime.job import Job
+from ncca_scale.runtime.plan import Plan
 from ncca_scale.runtime.progress import logger
-from ncca_scale.storage.blocks import Arrays, Block, write_block
+from ncca_scale.storage.blocks import Arrays, Block, open_block, write_block
 from ncca_scale.storage.exchange import Exchange
 
 _ATTEMPTS = 3
@@ -51,10 +51,10 @@ class Request:
 class Graph:
     """The neighbours of the training rows, in cell order, then of the others, in their order.
 
-    What is made from the graph lives in ``folder``, with numbers of type ``dtype``.
+    What is made from the graph is made by ``job``, in its folder, with numbers of type ``dtype``.
     """
 
-    folder: str
+    job: Job
     dtype: np.dtype
     pages: Pages
     folders: tuple[str, ...]
@@ -64,7 +64,6 @@ class Graph:
     compiled: bool
     recall: float
     has_twin_sets: bool
-    limits: Limits
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -81,14 +80,17 @@ class Graph:
     def block(self, index: int) -> Block:
         """Return ``distances``, ``keys``, the rows' ``own`` keys and their ``first_twins``."""
         extra = index - len(self.pages.partition)
-        return Block(f"{self.folders[0]}/{index}" if extra < 0 else f"{self.folders[1]}/{extra}")
+        return open_block(
+            f"{self.folders[0]}/{index}" if extra < 0 else f"{self.folders[1]}/{extra}"
+        )
 
     def neighbors(self, index: int, k: int) -> Neighbors:
         stored = self.block(index)
         return Neighbors(stored["distances"][:, :k], stored["keys"][:, :k])
 
-    def training_part(self, folder: str) -> "Graph":
-        return replace(self, folder=folder, partition=self.pages.partition)
+    def on(self, job: Job) -> "Graph":
+        """Return the graph for another job to work with."""
+        return replace(self, job=job.at(self.job.workspace))
 
 
 def find_neighbors(
@@ -117,12 +119,12 @@ def _try_out(
             f"{request.name}/choice", lambda: vars(choose(search, pilot, plan, recall))
         )
         choice = Choice(**chosen)
-    current_job().log("view %s: %s search, because %s", request.view, choice.method, choice.reason)
+    job.log("view %s: %s search, because %s", request.view, choice.method, choice.reason)
     return choice, None if choice.method == "exact" else pilot
 
 
 def _compile_pynndescent(job: Job) -> None:
-    everywhere = range(job.runner.resources.slots)
+    everywhere = range(job.resources.slots)
     if not all(job.map(_is_cached, everywhere)):
         logger.warning("Compiling pynndescent, once for each installation: about two minutes.")
         job.map(_compile, everywhere)
@@ -154,9 +156,7 @@ def _search_until_met(
                 f"target of {recall}. Use search='exact', or fewer dimensions (pca)."
             )
             break
-        current_job().log(
-            "view %s: recall %.3f is too low; searching harder", request.view, graph.recall
-        )
+        job.log("view %s: recall %.3f is too low; searching harder", request.view, graph.recall)
         choice = choice.harder()
     if request.others is None:
         return graph
@@ -196,7 +196,7 @@ def _search(
     measured = sum(int(part["hits"]) for part in done) / (k * len(pilot.ids)) if pilot else 1.0
     has_twin_sets = any(part["has_twin_sets"] for part in done)
     return Graph(
-        job.folder(name),
+        job.at(job.folder(name)),
         plan.dtype,
         pages,
         (out,),
@@ -206,7 +206,6 @@ def _search(
         search.compiled,
         measured,
         has_twin_sets,
-        plan.limits,
     )
 
 
@@ -235,9 +234,7 @@ def _new_visits(
 
 def _answer(job: Job, name: str, visits: Visits) -> None:
     pages = visits.pages.partition
-    job.deliver(visits.requests, len(pages))
     job.map_once(f"{name}/answered", visits.answer_queries, pages.blocks)
-    job.deliver(visits.replies, visits.requests.n_senders)
 
 
 def _ask_for_page(visits: Visits, inbox: Exchange, index: int) -> None:

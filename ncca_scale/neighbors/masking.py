@@ -7,17 +7,17 @@ import numpy as np
 
 from ncca_scale.neighbors.base import ids_of
 from ncca_scale.neighbors.graph import Graph
-from ncca_scale.runtime.job import current_job
+from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import write_block
 from ncca_scale.views.selection import Keep
 
 
-def masked(graph: Graph, gone: Keep) -> Graph:
+def masked(job: Job, graph: Graph, gone: Keep) -> Graph:
     """A row that is gone stands in as a copy of another, so that every block keeps its shape."""
-    job = current_job(f"{graph.folder}/masked")
+    job = job.at(graph.job.folder("masked"))
     out = job.folder("neighbors")
     job.map_once("done", partial(_mask, graph, gone, out), graph.pages.partition.blocks)
-    return replace(graph.training_part(job.workspace), folders=(out,))
+    return replace(graph, job=job, folders=(out,), partition=graph.pages.partition)
 
 
 def _mask(graph: Graph, gone: Keep, out: str, index: int) -> None:

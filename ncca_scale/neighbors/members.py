@@ -8,12 +8,11 @@ import numpy as np
 
 from ncca_scale.linalg.csr import BlockCSR
 from ncca_scale.linalg.panel import Derived, Panel, Tall, rowwise
-from ncca_scale.linalg.routes import Routes
 from ncca_scale.neighbors.affinity import Affinity
 from ncca_scale.neighbors.extension import Extension, applied
 from ncca_scale.neighbors.graph import Graph
 from ncca_scale.partition import Partition
-from ncca_scale.runtime.job import current_job, stage
+from ncca_scale.runtime.job import Job
 
 
 @dataclass(frozen=True)
@@ -24,11 +23,10 @@ class Members:
     selection: BlockCSR
 
     @classmethod
-    def of(cls, numbers: Panel, samples: Partition, dtype: np.dtype) -> "Members":
-        job = current_job(f"{numbers.folder}/selection")
+    def of(cls, job: Job, numbers: Panel, samples: Partition, dtype: np.dtype) -> "Members":
+        job = job.at(f"{numbers.folder}/selection")
         members = cls(numbers, BlockCSR.new(job.workspace, numbers.partition, samples, dtype))
         job.map_once("done", members._write, numbers.partition.blocks)
-        members.selection.routes.to_owners(job)
         return members
 
     def _write(self, index: int) -> None:
@@ -52,41 +50,44 @@ class Linked:
 
     def own(self, of_samples: Tall) -> Tall:
         """Return the rows of the samples that have this view."""
-        return self.members.selection @ of_samples if self.members else of_samples
+        return (
+            self.members.selection.times(self.weights.job, of_samples)
+            if self.members
+            else of_samples
+        )
 
 
 def linked(weights: Affinity) -> Linked:
     if not isinstance(weights.graph, PartialGraph):
         return Linked(weights, weights.matrix)
-    members, old = weights.graph.members, weights.matrix.routes
-    job = current_job(f"{weights.matrix.folder}/linked")
-    new = replace(old, folder=job.folder("routes"), owners=members.selection.routes.owners)
-    inbox = job.folder("exchange")
-    job.map_once("sent", partial(_send, old, members.numbers, inbox), old.owners.blocks)
-    old.to_clients(job, inbox)
-    job.map_once("done", partial(_reroute, old, new, inbox), weights.matrix.rows.blocks)
-    new.to_owners(job)
-    return Linked(weights, replace(weights.matrix, routes=new), members)
+    members = weights.graph.members
+    matrix = weights.matrix.with_columns(
+        weights.job, members.numbers, members.selection.routes.owners
+    )
+    return Linked(weights, matrix, members)
 
 
-@stage("balance")
 def partners(views: Sequence[Linked]) -> list[Tall]:
     """Return how many other views each row's sample has, in the order of each view's graph."""
     partial_views = [view.members.selection for view in views if view.members]
     others = len(views) - len(partial_views) - 1
     if not partial_views:
         return [_filled(view.matrix, others) for view in views]
-    counts = rowwise(_total, others, *(each.T @ _filled(each, 1) for each in partial_views))
-    return [view.weights.order @ view.own(counts) for view in views]
+    job = views[0].weights.job
+    with job.stage("balance"):
+        each = (own.transposed_times(job, _filled(own, 1)) for own in partial_views)
+        counts = rowwise(_total, others, *each)
+        return [view.weights.order.times(job, view.own(counts)) for view in views]
 
 
-@stage("project")
 def mutual_extensions(views: Sequence[Linked], terms: Sequence[Tall]) -> tuple[Extension, ...]:
     """A view's table is the sum of ``A_vᵀ terms[v]`` over the other views."""
-    sums = [view.matrix.T @ term for view, term in zip(views, terms, strict=True)]
-    tables = [
-        view.own(rowwise(_total, *sums[:at], *sums[at + 1 :])) for at, view in enumerate(views)
-    ]
+    job = views[0].weights.job
+    with job.stage("project"):
+        sums = [v.matrix.transposed_times(job, term) for v, term in zip(views, terms, strict=True)]
+        tables = [
+            view.own(rowwise(_total, *sums[:at], *sums[at + 1 :])) for at, view in enumerate(views)
+        ]
     return tuple(
         replace(applied(view.weights, table), weights=replace(view.weights, matrix=view.matrix))
         for view, table in zip(views, tables, strict=True)
@@ -95,14 +96,6 @@ def mutual_extensions(views: Sequence[Linked], terms: Sequence[Tall]) -> tuple[E
 
 def _total(*terms: np.ndarray | int) -> np.ndarray:
     return np.asarray(sum(terms))
-
-
-def _send(routes: Routes, numbers: Panel, outbox: str, owner: int) -> None:
-    routes.distribute(owner, numbers.block(owner), outbox)
-
-
-def _reroute(old: Routes, new: Routes, inbox: str, index: int) -> None:
-    new.write(index, old.receive(index, inbox))
 
 
 def _filled(matrix: BlockCSR, value: int) -> Derived:

@@ -11,7 +11,7 @@ from ncca_scale.neighbors.cells import Cells, Reach
 from ncca_scale.neighbors.centroids import probable_cells
 from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job
-from ncca_scale.storage.blocks import Arrays, Block, write_block
+from ncca_scale.storage.blocks import Arrays, open_block, remove_blocks, write_block
 from ncca_scale.storage.exchange import Exchange, dealt
 
 FIELDS = ("rows", "probes", "keys")
@@ -28,13 +28,18 @@ class Pages:
 
     @property
     def centroids(self) -> np.ndarray:
-        return Block(self.centroids_url)["centroids"]
+        return open_block(self.centroids_url)["centroids"]
 
     def panel(self, name: str) -> Panel:
         return Panel(self.folder, self.partition, name)
 
+    @property
+    def positions(self) -> Panel:
+        """Where each row is in cell order. The panel itself is in their original order."""
+        return Panel(f"{self.folder}/positions", self.partition)
+
     def page(self, index: int) -> Page:
-        stored = Block(f"{self.folder}/{index}")
+        stored = open_block(f"{self.folder}/{index}")
         return self.cells.page(self.partition.bounds[index], stored["rows"], stored["keys"])
 
     def gather(self, inbox: Exchange, index: int) -> Queries:
@@ -64,15 +69,15 @@ def scatter(
     cells = Cells.of_sizes(counts.sum(axis=0))
     inbox = Exchange(job.folder(f"{name}/scattered"), len(partition))
     earlier = counts.cumsum(axis=0, dtype=counts.dtype) - counts
-    job.map_once(
-        f"{name}/sent", partial(_send, rows, probes, cells, stride, inbox), enumerate(earlier)
-    )
-    job.deliver(inbox, len(partition))
-    return Pages(job.folder(f"{name}/pages"), partition, cells, centroids_url), inbox
+    pages = Pages(job.folder(f"{name}/pages"), partition, cells, centroids_url)
+    send = partial(_send, rows, probes, pages, stride, inbox)
+    job.map_once(f"{name}/sent", send, enumerate(earlier))
+    remove_blocks(probes.folder)
+    return pages, inbox
 
 
 def _assign(rows: Panel, centroids_url: str, reach: Reach, out: Panel, index: int) -> Arrays:
-    centroids = Block(centroids_url)["centroids"]
+    centroids = open_block(centroids_url)["centroids"]
     probes = probable_cells(rows.block(index), centroids, reach)
     out.write(index, probes)
     return {"counts": np.bincount(probes[:, 0], minlength=len(centroids)).astype(np.int32)}
@@ -81,14 +86,15 @@ def _assign(rows: Panel, centroids_url: str, reach: Reach, out: Panel, index: in
 def _send(
     rows: Panel,
     probes: Panel,
-    cells: Cells,
+    pages: Pages,
     stride: float,
     inbox: Exchange,
     task: tuple[int, np.ndarray],
 ) -> None:
     index, earlier = task
     nearest = probes.block(index)
-    positions = cells.positions(nearest[:, 0], earlier, stride)
+    positions = pages.cells.positions(nearest[:, 0], earlier, stride)
+    pages.positions.write(index, positions.astype(np.int32))
     keys = make_keys(np.arange(*rows.partition.span(index)), positions)
-    pages = rows.partition.block_of(positions)
-    inbox.send(index, dealt(pages, rows=rows.block(index), probes=nearest, keys=keys))
+    homes = rows.partition.block_of(positions)
+    inbox.send(index, dealt(homes, rows=rows.block(index), probes=nearest, keys=keys))

@@ -15,7 +15,7 @@ from ncca_scale.neighbors.cells import Reach
 from ncca_scale.neighbors.centroids import probable_cells, train_centroids
 from ncca_scale.neighbors.scan import Scan
 from ncca_scale.runtime.job import Job
-from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.blocks import open_block, write_block
 
 MAX_PROBES = 64
 MAX_RANKED = Reach(MAX_PROBES, slack=0).most
@@ -107,7 +107,7 @@ def run_pilot(
         train = partial(_train, sample, len(blocks), n_rows, n_cells, seed)
         [arrays] = job.map_once(f"{level}/ranked", train, [folder])
         job.once(f"{level}/searched", partial(_find_truth, job, rows, folder, k))
-        pilot = Pilot(folder, **arrays, **Block(f"{folder}/truth").read_all())
+        pilot = Pilot(folder, **arrays, **open_block(f"{folder}/truth").read_all())
         if pilot.probes_for(recall) is not None or n_cells == 1:
             return pilot
         n_cells = max(1, n_cells // _COARSER)
@@ -122,7 +122,7 @@ def _draw(rows: Panel, size: int, seed: int, folder: str, index: int) -> None:
 def _train(
     sample: str, n_blocks: int, n_rows: int, n_cells: int, seed: int, folder: str
 ) -> dict[str, np.ndarray]:
-    files = [Block(f"{sample}/{index}") for index in range(n_blocks)]
+    files = [open_block(f"{sample}/{index}") for index in range(n_blocks)]
     ids, rows = (np.concatenate([file[key] for file in files]) for key in ("ids", "rows"))
     # The queries are kept out of the centroids, which would otherwise favour them.
     order = np.random.default_rng(seed).permutation(len(rows))
@@ -150,7 +150,7 @@ def _find_truth(job: Job, rows: Panel, folder: str, k: int) -> None:
 
 def _search_block(rows: Panel, folder: str, k: int, index: int) -> Neighbors:
     """Exact search in one block. Each key carries the neighbour's cell in place of a position."""
-    stored, block = Block(f"{folder}/cells"), rows.block(index)
+    stored, block = open_block(f"{folder}/cells"), rows.block(index)
     first, last = rows.partition.span(index)
     ids = np.arange(first, last)
     found = Scan().nearest_of_all(stored["queries"], block, make_keys(ids, 0 * ids), k)

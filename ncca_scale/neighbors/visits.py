@@ -8,8 +8,8 @@ import numpy as np
 from ncca_scale.kernels import EMPTY
 from ncca_scale.neighbors.base import Neighbors, Queries, Search
 from ncca_scale.neighbors.pages import FIELDS, Pages
-from ncca_scale.storage.blocks import Arrays
-from ncca_scale.storage.exchange import Exchange, Parcel, Parcels
+from ncca_scale.storage.blocks import Arrays, Block
+from ncca_scale.storage.exchange import Exchange, Parcels
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Visits:
 
     def merge(self, sender: int) -> Neighbors:
         kept = self.requests.parcel(sender, sender)
-        found = Neighbors(kept["own_distances"], kept["own_keys"])
+        found = Neighbors(kept["own_distances"].copy(), kept["own_keys"].copy())
         for _, reply in self.replies.receive(sender, "members"):
             more = Neighbors(reply["distances"], reply["keys"])
             found.absorb(reply["members"], more, self.search.compiled)
@@ -73,9 +73,9 @@ class Visits:
         if own is not None:
             yield index, _reply(everyone, own)
 
-    def _parties(self, index: int) -> Iterator[dict[int, Parcel]]:
+    def _parties(self, index: int) -> Iterator[dict[int, Block]]:
         """Group the senders so that no more rows visit at once than a page holds."""
-        party: dict[int, Parcel] = {}
+        party: dict[int, Block] = {}
         size = 0
         for sender, parcel in self.requests.receive(index, "members"):
             count = len(parcel["members"])
@@ -87,7 +87,7 @@ class Visits:
         yield party
 
 
-def _joined(party: dict[int, Parcel], name: str) -> np.ndarray:
+def _joined(party: dict[int, Block], name: str) -> np.ndarray:
     return np.concatenate([parcel[name] for parcel in party.values()])
 
 

@@ -8,9 +8,8 @@ from uuid import uuid4
 
 import numpy as np
 
-from ncca_scale import storage
 from ncca_scale.runtime.job import Job
-from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.blocks import open_block, remove_blocks, write_block
 from ncca_scale.views.base import Rows, View
 
 MARK = "ncca-scale embedding"
@@ -71,11 +70,11 @@ class Computed:
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
         for index in self.embedding.blocks:
-            block = Block(f"{self._folder}/{index}")
+            block = open_block(f"{self._folder}/{index}")
             yield block["values"], block["ids"] if self.embedding.has_ids else None
 
     def close(self) -> None:
-        storage.remove(self._folder)
+        remove_blocks(self._folder)
 
 
 def _store(embedding: Embedding, folder: str, block: int) -> tuple[int, bool]:

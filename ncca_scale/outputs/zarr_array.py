@@ -42,7 +42,7 @@ def write(url: str, embedding: Embedding, job: Job, confirm: Callable[[], None])
         )
         if embedding.has_ids:
             create(f"{folder}/ids", shape=(embedding.n_rows,), dtype=str, dimension_names=["row"])
-        job.runner.check_folder(folder)
+        job.require_shared(folder)
         job.map(partial(_write_block, folder, embedding), embedding.blocks)
         confirm()
 

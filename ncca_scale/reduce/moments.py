@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ncca_scale.linalg.panel import Tall, name_for
 from ncca_scale.linalg.totals import total
-from ncca_scale.runtime.job import Job, current_job
+from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Arrays
 from ncca_scale.views.base import Rows
 from ncca_scale.views.batching import dense
@@ -53,9 +53,9 @@ def summed(job: Job, name: str, measure: Callable[[T], Moments], items: Sequence
     return _unpacked(total(job, name, partial(_packed, measure), items, _merged))
 
 
-def moments(*talls: Tall) -> Moments:
+def moments(job: Job, *talls: Tall) -> Moments:
     """Return the moments of tall arrays that stand side by side."""
-    measure, job = partial(_block_moments, talls), current_job(talls[0].folder)
+    measure, job = partial(_block_moments, talls), job.at(talls[0].folder)
     return summed(job, f"moments-{name_for(*talls)}", measure, talls[0].partition.blocks)
 
 

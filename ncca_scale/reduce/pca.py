@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.linalg.panel import Panel
 from ncca_scale.partition import Partition
@@ -19,6 +18,7 @@ from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import SMALL_ROWS
 from ncca_scale.runtime.problem import ViewShape
 from ncca_scale.stages.reducer import Reducer, unit_scales
+from ncca_scale.storage.blocks import remove_blocks
 from ncca_scale.views.base import Rows, View
 from ncca_scale.views.batching import batches, dense, pieces, step_rows, unit_length
 
@@ -96,7 +96,7 @@ def _from_sample(
 
     if dims := job.once(f"{name}/dims", attempt):
         return Reduced(rows, dims, url)
-    storage.remove(rows.folder)
+    remove_blocks(rows.folder)
     return None
 
 

@@ -10,7 +10,7 @@ from ncca_scale.linalg.panel import Panel
 from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job
 from ncca_scale.stages.reducer import Reducer
-from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.blocks import open_block, write_block
 from ncca_scale.views import View, with_confounds
 from ncca_scale.views.batching import batches
 
@@ -34,7 +34,7 @@ def save_reducer(reducer: Reducer, url: str) -> None:
 
 
 def load_reducer(url: str) -> Reducer:
-    arrays: dict[str, Any] = Block(url).read_all()
+    arrays: dict[str, Any] = open_block(url).read_all()
     return Reducer(cosine=bool(arrays.pop("cosine")), **arrays)
 
 

@@ -1,6 +1,5 @@
 """Randomized PCA for wide views, which forms no D×D matrix and keeps sparse rows sparse."""
 
-import uuid
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -9,13 +8,13 @@ from operator import iadd
 import numpy as np
 from scipy import sparse
 
-from ncca_scale import storage
 from ncca_scale.linalg.csr import add_product
+from ncca_scale.linalg.panel import name_for
 from ncca_scale.linalg.totals import added, total
 from ncca_scale.partition import Partition
 from ncca_scale.reduce.moments import Moments
 from ncca_scale.runtime.job import Job
-from ncca_scale.storage.blocks import Arrays, Block, write_block
+from ncca_scale.storage.blocks import Arrays, open_block, remove_blocks, write_block
 from ncca_scale.views.base import Rows
 
 Span = tuple[int, int]
@@ -39,16 +38,16 @@ class Covariance:
     use_float32: bool
 
     def times(self, basis: np.ndarray) -> np.ndarray:
-        """One pass. The D×width matrices travel as files, one at a time, not as task results."""
+        """One pass. The D×width matrices travel as blocks, one at a time, not as task results."""
         job, spans, scales = self.job, list(self.partition), self.scales[:, None]
-        name = f"{self.name}/pass-{uuid.uuid4().hex[:8]}"
+        name = f"{self.name}/pass-{name_for(basis)}"
         folder = job.folder(name)
         write_block(f"{folder}/basis", {"mean": self.mean, "basis": scales * basis})
-        groups = min(len(spans), job.runner.resources.slots)
+        groups = min(len(spans), job.resources.slots)
         shares = [spans[group::groups] for group in range(groups)]
         task = partial(_scatter_times, self.stream, folder, self.use_float32)
         product = total(job, name, task, shares, added)["product"]
-        storage.remove(folder)
+        remove_blocks(folder)
         return np.asarray(product * (scales / self.partition.n_rows))
 
 
@@ -133,7 +132,7 @@ def scatter_times(
 
 
 def _scatter_times(stream: Stream, folder: str, use_float32: bool, spans: list[Span]) -> Arrays:
-    stored = Block(f"{folder}/basis")
+    stored = open_block(f"{folder}/basis")
     mean, basis = stored["mean"], stored["basis"]
     parts = (scatter_times(stream(span), mean, basis, use_float32) for span in spans)
     return {"product": reduce(iadd, parts)}  # So float32 sums end with the block.

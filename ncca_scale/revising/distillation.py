@@ -19,7 +19,7 @@ from ncca_scale.stages.features import Fourier, Nystrom, Projection
 from ncca_scale.stages.listing import chain_of
 from ncca_scale.stages.network import Network
 from ncca_scale.stages.smoother import Smoother
-from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.blocks import open_block, write_block
 from ncca_scale.views.batching import pieces
 
 _MOST_ROWS, _MOST_BYTES = 2**17, 96 * 2**20
@@ -81,7 +81,7 @@ class DistillationSet:
 
     def write(self, start: int) -> None:
         count, rng = min(_TASK_ROWS, self.size - start), np.random.default_rng([self.seed, start])
-        rows = Block(f"{self.folder}/real")["rows"][start : start + count]
+        rows = open_block(f"{self.folder}/real")["rows"][start : start + count]
         if len(rows) < count:
             rows = np.concatenate([rows, augmented_rows(self.reference, count - len(rows), rng)])
         targets = through(self.teacher, rows).astype(np.float32)
@@ -102,7 +102,7 @@ class DistillationSet:
         return network, float(agreement(both).correlations.mean())
 
     def _read(self, name: str, order: np.ndarray) -> np.ndarray:
-        blocks = {start: Block(f"{self.folder}/{start}") for start in self.starts}
+        blocks = {start: open_block(f"{self.folder}/{start}") for start in self.starts}
         values = np.empty((self.size, *blocks[0].layout(name)[1]), np.float32)
         for start, block in blocks.items():
             values[order[start : start + _TASK_ROWS]] = block[name]

@@ -69,9 +69,7 @@ def inserted(
 
     partners = [each["smooth"] for name, each in seen.items() if name != view]
     table = rowwise(_table, values, own["mass"], *partners)
-    job.at(merge.inbox.folder)
     job.map(partial(merge.send, own, table), enumerate(counts.cumsum(axis=0) - counts))
-    job.deliver(merge.inbox, len(pages))
     old = {name: as_tall(smoother.arrays[name]) for name in ("rows", "table", KEYS)}
     new = {k: Derived(partial(merge.page, k, tall), pages, tall.layout) for k, tall in old.items()}
     search = smoother.search | {"cap": cells.cap}

@@ -48,16 +48,14 @@ def relearned(job: Job, model: Model, seen: Mapping[str, Seen]) -> Learned:
     sizes = [[side.reference.shape[1], *side.old.features.widths] for side in sides]
     shapes = tuple(ViewShape(each[0], each[0], 0) for each in sizes)
     held = (("solve", 3 * task_bytes(sizes) // 2),)
-    make_plan(
-        Problem(blocks.n_rows, shapes, model.info["n_components"], extra=held), job.runner.resources
-    )
+    make_plan(Problem(blocks.n_rows, shapes, model.info["n_components"], extra=held), job.resources)
 
     share = min(1.0, _ROWS_FOR_A_FEATURE * max(1000, *(each[-1] for each in sizes)) / blocks.n_rows)
     maps, values = [side.old.features for side in sides], np.array(model.info["singular_values"])
     use_float32 = all(isinstance(each, Nystrom) for each in maps)
     sums = Sums.gathered(job, [side.rows for side in sides], maps, share, 0, use_float32)
     prior = partial(_old_sums, sides, values, share * n_old, use_float32)
-    values, found = sums.solved_with(prior, len(values), "updated")
+    values, found = sums.solved_with(job, prior, len(values), "updated")
     return Learned(values, {view: (each,) for view, each in zip(seen, found, strict=True)})
 
 

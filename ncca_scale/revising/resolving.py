@@ -36,9 +36,8 @@ def solved_again(
     method, info = method.in_place(), model.info
     new = {view: each["coordinates"] for view, each in seen.items()}
     shapes = tuple(ViewShape(width(rows), width(rows), 0) for rows in new.values())
-    plan = make_plan(
-        method.needs(Problem(n_rows, shapes, info["n_components"])), job.runner.resources
-    )
+    plan = make_plan(method.needs(Problem(n_rows, shapes, info["n_components"])), job.resources)
+    job.engine.resize(plan.resident_bytes)
     chains, views, numbers = {view: chain_of(model, view) for view in seen}, {}, {}
     with job.stage("reduce"):
         for at, (view, rows) in enumerate(new.items()):
@@ -50,7 +49,7 @@ def solved_again(
                 numbers[view] = stored_panel(
                     own.folder("numbers"), members[view], ordered.partition
                 )
-    fit = Fit(job.folder("solve"), plan, info["settings"]["random_state"], views)
+    fit = Fit(job.at(job.folder("solve")), plan, info["settings"]["random_state"], views)
     learned = among_members(method, fit, numbers) if members else method.learn(fit)
     stages = {v: (*chains[v].learned[:-1], *own) for v, own in learned.stages.items()}
     return replace(learned, stages=stages)
@@ -63,8 +62,7 @@ def _in_order(job: Job, smoother: Smoother, new: Panel, block_rows: int) -> Pane
     blocks = Partition.of_size(senders.n_rows, block_rows)
     inbox = Exchange(job.folder("dealt"), len(senders))
     job.map(partial(_send, rows, keys, new, blocks, inbox), senders.blocks)
-    job.deliver(inbox, len(blocks))
-    ordered = store(job.folder("ordered"), partial(_received, inbox), blocks)
+    ordered = store(job, job.folder("ordered"), partial(_received, inbox), blocks)
     inbox.remove()
     return ordered
 

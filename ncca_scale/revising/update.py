@@ -137,14 +137,14 @@ def _lacks_views(model: Model, view: str) -> bool:
 
 def _seen(job: Job, model: Model, views: Views) -> dict[str, Seen]:
     # Each task reads all of a view's pages, so they are as few as keep every slot busy.
-    shares = np.ceil(job.runner.resources.slots / max(1, len(views)))
+    shares = np.ceil(job.resources.slots / max(1, len(views)))
     reduced = {}
     with job.stage("reduce"):
         for at, (name, view) in enumerate(views.items()):
             size = int(np.clip(-(-view.n_rows // shares), *_BLOCK_ROWS))
             blocks = Partition.of_size(view.n_rows, size)
             block = partial(_reduced, chain_of(model, name), view, blocks)
-            reduced[name] = store(job.folder(f"new/{at}"), block, blocks)
+            reduced[name] = store(job, job.folder(f"new/{at}"), block, blocks)
     with job.stage("transform"):
         return look_up(job, model, reduced)
 
@@ -196,7 +196,9 @@ def _by_solving(
         for view, embedding in learned.embeddings.items():
             old = _with_new(model, view, seen[view]["embedding"] @ model.arrays.read("rotation"))
             blocks = embedding.partition
-            gram = gram + gram_of(embedding, _joined([(old, 0, blocks.n_rows)], blocks.size(0)))
+            gram = gram + gram_of(
+                job, embedding, _joined([(old, 0, blocks.n_rows)], blocks.size(0))
+            )
             unpaired[view] = old, blocks.n_rows, old.partition.n_rows
         rotation, record["alignment"] = procrustes(job, gram)
     record |= learned.info | {"singular_values": learned.values.tolist()}
@@ -220,7 +222,7 @@ def _by_moments(
     record["singular_values"], arrays = learned.values.tolist(), {}
     with job.stage("orient"):
         for view, stages in learned.stages.items():
-            embedding = rowwise(through, stages, seen[view].reduced).stored()
+            embedding = rowwise(through, stages, seen[view].reduced).stored(job)
             arrays[f"{view}/embedding"] = _with_new(model, view, embedding @ rotation)
     return _chains(model, learned, rotation), arrays
 

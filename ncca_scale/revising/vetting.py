@@ -28,7 +28,7 @@ _SAME_ROW = 2e-5  # In reduced units: what float32 products may change.
 
 def pairs_digest(job: Job, views: Sequence[View]) -> str:
     """Return the sum of the pairs' hashes, which their order and their blocks do not change."""
-    total = job.fold(partial(_hashed, views), spans(views[0], job.runner.resources), add)
+    total = job.fold(partial(_hashed, views), spans(views[0], job.resources), add)
     return f"{total % 2**128:032x}"
 
 
@@ -62,9 +62,9 @@ def are_all_known(job: Job, model: Model, pairs: Mapping[str, Seen]) -> bool:
     return False
 
 
-def _agreement(seen: Mapping[str, Seen]) -> float:
+def _agreement(job: Job, seen: Mapping[str, Seen]) -> float:
     """Return the views' mean cosine. It is not centred, since a batch may be all of one kind."""
-    gram = gram_of(*(each["embedding"] for each in seen.values()))
+    gram = gram_of(job, *(each["embedding"] for each in seen.values()))
     rank = len(gram) // len(seen)
     traces = np.einsum("uivi->uv", gram.reshape(len(seen), rank, len(seen), rank))
     lengths = np.sqrt(traces.diagonal()).clip(1e-30)
@@ -72,8 +72,8 @@ def _agreement(seen: Mapping[str, Seen]) -> float:
     return float(np.mean([traces[u, v] / lengths[u] / lengths[v] for u, v in pairs]))
 
 
-def gram_of(*talls: Tall) -> np.ndarray:
-    found = moments(*talls)
+def gram_of(job: Job, *talls: Tall) -> np.ndarray:
+    found = moments(job, *talls)
     return np.asarray(found.scatter + found.count * np.outer(found.mean, found.mean))
 
 
@@ -82,7 +82,7 @@ def judged(
 ) -> tuple[float, bool]:
     """Return how well the new pairs agree, and whether that is less than the model's own did."""
     with job.stage("score"):
-        found, n_new = _agreement(pairs), n_pairs(pairs)
+        found, n_new = _agreement(job, pairs), n_pairs(pairs)
     expected = float(np.mean((info.get("held_out") or {}).get("correlations", 0)))
     most = found + 3 / np.sqrt(n_new * min(info["n_components"], 4))
     finding = (

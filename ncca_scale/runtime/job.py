@@ -1,29 +1,35 @@
-"""One job: its runner, its workspace, and the record of its stages."""
+"""One job: its engine, its folder of blocks, and the record of its stages."""
 
-import copy
+import json
 import logging
-import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from contextvars import ContextVar, copy_context
+from contextlib import AbstractContextManager, contextmanager, suppress
+from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import call
 from typing import Any, Literal, TypeVar
 
+import numpy as np
+
 from ncca_scale import storage
+from ncca_scale.errors import ClusterError
+from ncca_scale.runtime.checkpoints import Checkpoints, read_manifest
+from ncca_scale.runtime.engine import (
+    Engine,
+    InProcessEngine,
+    Round,
+    active_client,
+    in_process_engine,
+)
 from ncca_scale.runtime.memory import with_peak
-from ncca_scale.runtime.plan import Limits
 from ncca_scale.runtime.progress import Event, current_listener, logger
 from ncca_scale.runtime.resources import Resources
-from ncca_scale.runtime.runner import InProcessRunner, Runner, open_runner
-from ncca_scale.runtime.threads import threaded_map
-from ncca_scale.storage.blocks import Arrays, Block, in_memory, write_block
-from ncca_scale.storage.exchange import Exchange
-from ncca_scale.storage.workspace import open_workspace
+from ncca_scale.storage.blocks import Arrays, find_block, new_root, remove_blocks, write_block
+from ncca_scale.storage.workspace import open_workspace, spill_folder
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -46,51 +52,76 @@ class _Progress:
 
 
 class Job:
-    """Runs tasks by stage, and remembers in the workspace what is finished.
+    """Runs tasks by stage. Its ``workspace``, a folder of blocks, remembers what is finished.
 
-    Tasks are module-level functions or partials of them. They get paths and row ranges, write
-    files of their own, return something small, and are safe to run twice.
+    A task is a pure function of its item and of the blocks that that names. It writes blocks of
+    its own, returns something small, and may run again at any time.
     """
 
-    def __init__(self, runner: Runner, workspace: str) -> None:
-        self.runner = runner
+    def __init__(self, engine: Engine, workspace: str) -> None:
+        self._engine: Engine | None = engine
         self.workspace = workspace
         self.stages: dict[str, dict[str, float]] = {}
         self.warnings: list[str] = []
+        self.checkpoints: Checkpoints | None = None
         self._listener = current_listener()
         self._lock = threading.Lock()
         self._progress = _Progress()
-        self._finished: set[str] = set()
         self._log_level = logging.INFO
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A job stays where it is. What holds one travels with its folder alone."""
+        return {"_engine": None, "workspace": self.workspace}
+
+    @property
+    def engine(self) -> Engine:
+        assert self._engine is not None, "Work that has travelled needs the job that it is now in."
+        return self._engine
+
+    @property
+    def resources(self) -> Resources:
+        return self.engine.resources
+
+    @property
+    def is_remote(self) -> bool:
+        return self.engine.is_remote
+
     def folder(self, name: str) -> str:
-        """Return the URL of a folder in the workspace, ready for tasks to write in."""
-        return storage.make_folder(f"{self.workspace}/{name}")
+        return f"{self.workspace}/{name}"
 
     def at(self, url: str) -> "Job":
         """Return this job, with another folder as its workspace."""
-        inner = copy.copy(self)
-        inner.workspace = storage.make_folder(url)
+        inner = object.__new__(type(self))
+        vars(inner).update(vars(self), workspace=url)
         return inner
 
-    @contextmanager
-    def trial(self, name: str) -> Iterator["Job"]:
-        """Work in a folder of this job's, with warnings that are not the job's."""
+    def trial(self, name: str) -> "Job":
+        """Return this job in a folder of its own, with warnings that are not this job's."""
         inner = self.at(self.folder(name))
         inner.warnings, inner._log_level = [], logging.DEBUG
-        with _running(inner):
-            yield inner
+        return inner
 
-    def aside(self, stage: str, function: Callable[[], R]) -> R:
-        """Run a `trial` beside the job's own stages, and neither in their record nor their way."""
-        with self.trial(stage) as inner:
-            inner._progress, inner._listener = _Progress(stage), lambda _: None
-            return function()
+    def aside(self, stage: str) -> "Job":
+        """Return a `trial` that runs beside the job's stages, neither in their record nor way."""
+        inner = self.trial(stage)
+        inner._progress, inner._listener = _Progress(stage), lambda _: None
+        return inner
+
+    def require_shared(self, url: str) -> None:
+        """Raise unless tasks can write in this folder."""
+        if not self.engine.sees(url):
+            raise ClusterError(
+                f"A worker cannot see {storage.redact(url)}. Use a shared folder or an object "
+                "store, and give the workers its credentials."
+            )
+
+    def clear(self) -> None:
+        remove_blocks(self.workspace)
 
     def run_serially(self) -> None:
         """Where tasks are tiny, this process's threads would only wait for each other."""
-        if isinstance(self.runner, InProcessRunner):
-            self.runner.pool = None
+        if isinstance(self.engine, InProcessEngine):
+            self.engine.pool = None
 
     def log(self, message: str, *values: Any) -> None:
         """Tell what a fit is doing. What a trial does is only for debugging."""
@@ -115,6 +146,8 @@ class Job:
         if now.stage is not None:
             yield
             return
+        if self.checkpoints:
+            self.checkpoints.between_stages()
         now.stage, now.done, now.total, now.peak = name, 0, 0, 0
         now.percent = 0 if in_percent else None
         logger.info("%s: started", name, extra={"stage": name})
@@ -132,15 +165,19 @@ class Job:
         record["peak_memory"] = max(record["peak_memory"], now.peak)
         logger.info("%s: finished in %.1f s", name, seconds, extra={"stage": name})
 
-    def map(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-        """Run one task for each item, and return the results in order."""
+    def map(self, function: Callable[[T], R], items: Iterable[T], placed: bool = True) -> list[R]:
+        """Run one task for each item, and return the results in order. See `Round`."""
         items, now = list(items), self._progress
         if not items:
             return []
+        if self.checkpoints:
+            self.checkpoints.between_rounds()
         with self._lock:
             now.total += len(items)
-        task = partial(with_peak, function)
-        results = self.runner.run(now.stage or "prepare", task, items, self._tick)
+        tasks = Round(
+            now.stage or "prepare", partial(with_peak, function), items, self._tick, placed
+        )
+        results = self.engine.run(tasks)
         now.peak = max(now.peak, *(peak for _, peak in results))
         return [result for result, _ in results]
 
@@ -149,55 +186,48 @@ class Job:
     ) -> R:
         """Combine the tasks' results, with a bounded number of them on the driver at a time."""
         items = list(items)
-        groups = min(len(items), 4 * self.runner.resources.slots)
+        groups = min(len(items), 4 * self.resources.slots)
         shares = [items[start::groups] for start in range(groups)]
         return reduce(combine, self.map(partial(_fold, function, combine), shares))
 
     def map_once(
         self, name: str, function: Callable[[T], Arrays | None], items: Iterable[T]
     ) -> list[dict[str, Any]]:
-        """Like `map`, but a resumed job skips the finished tasks. ``name`` is a new folder."""
-        folder = self.folder(name)
-        tasks = [(f"{folder}/{index}.done", item) for index, item in enumerate(items)]
-        return self.map(partial(_with_receipt, function), tasks)
+        """Like `map`, but only the first time: later calls, and a resumed job, get its results."""
+        items, url = list(items), self.folder(f"{name}.done")
+        results: list[dict[str, Any]] = [{} for _ in items]
+        if (receipt := find_block(url)) is None:
+            results = [dict(each or {}) for each in self.map(function, items)]
+            named = (((at, *pair) for pair in each.items()) for at, each in enumerate(results))
+            write_block(url, {f"{at} {k}": np.array(v) for own in named for at, k, v in own})
+        for key, array in receipt.read_all().items() if receipt else ():
+            at, _, own = key.partition(" ")
+            results[int(at)][own] = array
+        return results
 
     def once(self, name: str, function: Callable[[], Any]) -> Any:
         """Return the JSON result of ``function``, which runs only if it has not finished before."""
-        marker = f"{self.workspace}/{name}.json"
-        if not storage.exists(marker):
-            storage.make_folder(os.path.dirname(marker))
-            storage.write_json(marker, function())
-        elif marker not in self._finished:
-            self.log("%s: resumed from the workspace", name.replace("/", " "))
-        self._finished.add(marker)
-        return storage.read_json(marker)
+        if marker := find_block(url := self.folder(f"{name}.json")):
+            return json.loads(marker["text"].item())
+        text = json.dumps(function(), default=lambda value: value.tolist())
+        write_block(url, {"text": np.array(text.encode())})
+        return json.loads(text)
 
-    def as_tasks(self, functions: Sequence[Callable[[], R]], threads: int = 1) -> list[R]:
-        """Run each many-task function as one task, where blocks are too few to share out."""
-        memory = self.runner.resources.memory
-        return self.map(partial(_serially, self.workspace, memory, threads), functions)
+    def as_tasks(self, functions: Sequence[Callable[["Job"], R]]) -> list[R]:
+        """Run each many-task function as one task, where blocks are too few to share out.
 
-    def iterate(self, n_blocks: int, function: Callable[[], R]) -> R:
+        It is given a job whose tasks take turns.
+        """
+        task = partial(_serially, self.workspace, self.resources.memory)
+        return self.map(task, functions, placed=False)
+
+    def iterate(self, n_blocks: int, function: Callable[["Job"], R]) -> R:
         """Run an iteration. On one block, scheduling its steps would cost more than they do."""
-        return function() if n_blocks > 1 else self.as_tasks([function])[0]
-
-    def in_one_task(self, folder: str, limits: Limits, function: Callable[[], R]) -> R:
-        """Run an iteration as one task, with its inputs and ``folder``'s blocks in memory."""
-        task = (
-            partial(_in_memory, folder, limits.cache_bytes, function)
-            if limits.cache_bytes
-            else function
-        )
-        return self.as_tasks([task], limits.threads)[0]
-
-    def deliver(self, exchange: Exchange, n_receivers: int) -> None:
-        """Between sending and receiving: where the senders are many, this saves most requests."""
-        for stops in exchange.relays(n_receivers):
-            self.map(exchange.relay, stops)
+        return function(self) if n_blocks > 1 else self.as_tasks([function])[0]
 
     def overlap(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """Drive ``function`` for all items at once, so that their tasks fill each other's gaps."""
-        if isinstance(self.runner, InProcessRunner) and self.runner.pool is None:
+        if isinstance(self.engine, InProcessEngine) and self.engine.pool is None:
             return [*map(function, items)]
         with ThreadPoolExecutor(len(items)) as pool:
             try:
@@ -208,7 +238,7 @@ class Job:
                         driver.result()
                 return [driver.result() for driver in drivers]
             except BaseException:
-                self.runner.cancel()
+                self.engine.cancel()
                 raise
 
     def together(self, *functions: Callable[[], Any]) -> list[Any]:
@@ -222,76 +252,55 @@ class Job:
             self._listener(now.event("advance"))
 
 
-_current: ContextVar[Job] = ContextVar("job")
-
-
-def current_job(folder: str | None = None) -> Job:
-    """Return the job that is open in this thread; with ``folder``, at work there."""
-    return _current.get() if folder is None else _current.get().at(folder)
-
-
-@contextmanager
-def stage(name: str) -> Iterator[None]:
-    """A stage of the current job. As a decorator, it keeps the name out of the mathematics."""
-    with current_job().stage(name):
-        yield
-
-
 @contextmanager
 def open_job(
-    work_dir: storage.PathLike | None = None, key: str | None = None, in_process: bool = False
+    work_dir: storage.PathLike | None = None,
+    key: str | None = None,
+    in_process: bool = False,
+    checkpointed: bool = False,
 ) -> Iterator[Job]:
     """Yield a job on the active Client, or in this process. See `open_workspace` for the rest."""
-    with open_workspace(work_dir, key) as workspace, open_runner(in_process) as runner:
-        runner.check_folder(workspace)
-        with _running(Job(runner, workspace)) as job:
-            yield job
+    with open_workspace(work_dir, key) as (folder, is_resumable):
+        manifest = read_manifest(folder) if is_resumable else None
+        root = manifest["root"] if manifest else new_root()
+        with spill_folder(folder) as spill, _open_engine(root, spill, in_process) as engine:
+            job = Job(engine, root)
+            if is_resumable or (checkpointed and engine.is_remote):
+                job.checkpoints = Checkpoints(engine, root, folder, is_resumable)
+                if manifest:
+                    job.checkpoints.resume(manifest)
+            try:
+                yield job
+            except (KeyboardInterrupt, InterruptedError):
+                if job.checkpoints and not engine.is_remote:
+                    with suppress(OSError):
+                        job.checkpoints.save()
+                raise
 
 
-@contextmanager
-def _running(job: Job) -> Iterator[Job]:
-    token = _current.set(job)
-    try:
-        yield job
-    finally:
-        _current.reset(token)
+def _open_engine(root: str, spill: str, in_process: bool) -> AbstractContextManager[Engine]:
+    if in_process or (client := active_client()) is None:
+        return in_process_engine(root, spill)
+    from ncca_scale.runtime.cluster.engine import dask_engine
+
+    return dask_engine(client, root, spill)
 
 
 class _SerialJob(Job):
-    threads = 1
-
-    def map(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-        return threaded_map(function, items, self.threads)
-
-    def overlap(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-        return self.map(function, items)
+    def map(self, function: Callable[[T], R], items: Iterable[T], placed: bool = True) -> list[R]:
+        return [*map(function, items)]
 
 
-def serial_job(workspace: str, memory: int = 0, threads: int = 1) -> Job:
+def serial_job(workspace: str, memory: int = 0) -> Job:
     """Return a job whose tasks run in turn, inside the calling task."""
-    job = _SerialJob(InProcessRunner(None, Resources(1, 1, memory)), workspace)
-    job._progress.stage, job.threads, job._log_level = "task", threads, logging.DEBUG
+    job = _SerialJob(InProcessEngine(Resources(1, 1, memory)), workspace)
+    job._progress.stage, job._log_level = "task", logging.DEBUG
     return job
 
 
-def _serially(workspace: str, memory: int, threads: int, function: Callable[[], R]) -> R:
-    with _running(serial_job(workspace, memory, threads)):
-        return function()
-
-
-def _in_memory(folder: str, cache_bytes: int, function: Callable[[], R]) -> R:
-    with in_memory(folder, cache_bytes):
-        return function()
+def _serially(workspace: str, memory: int, function: Callable[[Job], R]) -> R:
+    return function(serial_job(workspace, memory))
 
 
 def _fold(function: Callable[[T], R], combine: Callable[[R, R], R], items: list[T]) -> R:
     return reduce(combine, map(function, items))
-
-
-def _with_receipt(function: Callable[[T], Arrays | None], task: tuple[str, T]) -> dict[str, Any]:
-    receipt, item = task
-    if storage.exists(receipt):
-        return Block(receipt).read_all()
-    result = dict(function(item) or {})
-    write_block(receipt, result)
-    return result

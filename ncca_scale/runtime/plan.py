@@ -1,8 +1,7 @@
 """The memory plan: one pure function from a problem and a cluster to block sizes."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,11 +30,8 @@ _STAGES = (
     *("blend", "check", "orient", "save"),
 )
 _RERUNNING = ("self-check", "tune")  # These run the other stages' tasks again.
-# Past both of these, sharing a product among all the slots makes up for its exchanges.
-_WHOLE_ENTRIES, _WHOLE_SLOTS = 2**24, 4
 _WIDEST_BLOCK = 32
-_KEPT_PANELS = 10
-_MOST_THREADS = 4
+_RESIDENT_SHARE = 0.25  # Of a task's room, what blocks may keep even if that takes more of them.
 _LEAST_SAMPLE_BYTES = 32 * MIB
 _TYPICAL_VISITS = 4
 _TYPICAL_REACH = 2
@@ -45,7 +41,7 @@ _TYPICAL_SVD_STEPS = 10
 
 @dataclass(frozen=True)
 class StageCost:
-    """Peak bytes of one worker process; tasks; bytes read from stores; bytes kept on scratch.
+    """Peak bytes of one worker process; tasks; bytes read; bytes of blocks kept.
 
     Memory is an upper bound. The others are estimates, for typical locality and step counts.
     """
@@ -57,32 +53,12 @@ class StageCost:
 
 
 @dataclass(frozen=True)
-class Limits:
-    """What one task of the solver may use."""
-
-    strip_width: int = 0
-    """How many columns of all the rows it holds. 0: it works by blocks."""
-    cache_bytes: int = 0
-    """What it may keep of its matrices and basis, if it runs a whole solve. 0: none does."""
-    threads: int = 1
-    """While it runs a whole iteration, the job leaves the other slots of its machine idle."""
-
-    @classmethod
-    def shared_by(cls, views: "Sequence[Limits]") -> "Limits":
-        """The plan counts two views."""
-        strip_width, cache_bytes, threads = (
-            min(each) for each in zip(*map(astuple, views), strict=True)
-        )
-        return cls(2 * strip_width // len(views), 2 * cache_bytes // len(views), threads)
-
-
-@dataclass(frozen=True)
 class Plan:
     problem: Problem
     resources: Resources
     block_rows: int
-    blockwise: bool = False
-    """Whether no task may hold an array of all the rows, even if it fits."""
+    is_forced: bool = False
+    """Whether the block size was asked for."""
 
     @property
     def partition(self) -> Partition:
@@ -101,35 +77,6 @@ class Plan:
         terms = self._entries * panel_width(self.problem.n_components)
         searches = self._entries and self.problem.n_rows >= COMPILED_ROWS
         return bool(self.is_large or searches or terms >= COMPILED_TERMS)
-
-    @property
-    def strip_width(self) -> int:
-        if self.n_blocks == 1:
-            return _WIDEST_BLOCK
-        many = self._entries > _WHOLE_ENTRIES and self.resources.slots > _WHOLE_SLOTS
-        fitting = (
-            strip_width
-            for strip_width in (16, 8, 4)
-            if _strip_bytes(self, strip_width) <= self.task_bytes
-        )
-        return 0 if many or self.blockwise else next(fitting, 0)
-
-    @property
-    def limits(self) -> Limits:
-        if not self.strip_width:
-            return Limits()
-        needed = max(_solver_costs(self, view)["svd"].memory for view in self.problem.views)
-        spare, each = max(0, self.task_bytes - needed), _thread_bytes(self, self.strip_width)
-        idle = min(self.resources.slots // self.resources.machines, self.resources.cores)
-        if self.n_blocks > 1 and self._entries > _WHOLE_ENTRIES:  # Only balancing is one task.
-            spare, each = self.task_bytes - _strip_bytes(self, 2), _thread_bytes(self, 2)
-            return Limits(self.strip_width, 0, min(idle, _MOST_THREADS, 1 + spare // each))
-        threads = min(idle, _MOST_THREADS, self.n_blocks, 1 + spare // (2 * each))
-        basis = _KEPT_PANELS * self.problem.n_rows * self.line_bytes
-        matrices = (8 + self.dtype.itemsize) * self._entries * len(self.problem.views)
-        return Limits(
-            self.strip_width, min(spare - (threads - 1) * each, basis + matrices), threads
-        )
 
     @property
     def _entries(self) -> int:
@@ -186,6 +133,12 @@ class Plan:
     def fits(self) -> bool:
         return self.peak_memory <= USABLE_SHARE * self.resources.memory
 
+    @property
+    def resident_bytes(self) -> int:
+        """What each worker may keep of its blocks in memory. It spills the rest."""
+        spare = int(USABLE_SHARE * self.resources.memory) - self.peak_memory
+        return max(spare, self.resources.least_resident_bytes)
+
     def sample_rows(self, dims: int) -> int:
         """The most rows that centroids may be trained on: a task holds a few copies of them."""
         return max(_LEAST_SAMPLE_BYTES, (self.task_bytes - 2 * BATCH_BYTES) // 4) // (4 * dims)
@@ -204,10 +157,12 @@ def make_plan(problem: Problem, resources: Resources, block_rows: int | None = N
         raise refusal(stage, resources, needed, "threads, components, neighbours or dimensions")
     if block_rows is not None:
         return smallest
-    # Two blocks a slot even out the load, and leave work for workers that join later.
-    n_blocks = max(1, min(2 * slots, n_rows // MIN_BLOCK_ROWS))
+    # Messages grow with the square of the blocks, and the views' tasks even out the load.
+    n_blocks = max(1, min(slots, n_rows // MIN_BLOCK_ROWS))
+    spare = _RESIDENT_SHARE * smallest.resident_bytes
     while (rows := math.ceil(n_rows / n_blocks)) > smallest.block_rows:
-        if (plan := Plan(problem, resources, rows)).fits:
+        plan = Plan(problem, resources, rows)
+        if plan.fits and plan.resident_bytes >= spare:
             return plan
         n_blocks += slots * max(1, n_blocks // (32 * slots))
     return smallest
@@ -232,23 +187,6 @@ def krylov_width(n_components: int) -> int:
     return min(panel_width(n_components), _WIDEST_BLOCK)
 
 
-def _strip_bytes(plan: Plan, strip_width: int) -> int:
-    """Two strips of all the rows, and the work on one block."""
-    strips = 2 * plan.problem.n_rows * strip_width * plan.dtype.itemsize
-    return strips + _thread_bytes(plan, strip_width) + BATCH_BYTES
-
-
-def _thread_bytes(plan: Plan, strip_width: int) -> int:
-    """A block of a matrix, with its columns of two strips, and three blocks of a basis."""
-    n, rows = plan.problem.n_rows, plan.block_rows
-    k, line = (
-        max(view.n_neighbors for view in plan.problem.views),
-        strip_width * plan.dtype.itemsize,
-    )
-    entries = max(rows * k, operator_block_entries(rows) * plan.problem.assembled)
-    return line * min(n, entries) + 3 * rows * plan.line_bytes + 16 * entries
-
-
 def _stage_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
     """One view's share of each stage."""
     n, rows, blocks = plan.problem.n_rows, plan.block_rows, plan.n_blocks
@@ -256,10 +194,6 @@ def _stage_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
     costs = {"reduce": _reduce_cost(plan, view, blocks)}
     if view.n_neighbors:
         costs |= _search_costs(plan, view) | _solver_costs(plan, view)
-        strip_width, cache_bytes, threads = astuple(plan.limits)
-        for name, held in {"balance": 2, **({"svd": strip_width} if cache_bytes else {})}.items():
-            more = cache_bytes + (threads - 1) * _thread_bytes(plan, held)
-            costs[name] = replace(costs[name], memory=costs[name].memory + more)
     else:
         width = sum(each.dims for each in plan.problem.views)
         covariances = 6 * 8 * width**2 + 3 * rows * 4 * width + 4 * BATCH_BYTES
@@ -327,15 +261,6 @@ def _solver_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
             4 * exchanged,
         ),
     }
-    if plan.strip_width and blocks > 1:
-        strips = math.ceil(krylov_width(plan.problem.n_components) / min(plan.strip_width, 8))
-        costs["balance"] = StageCost(_strip_bytes(plan, 2), 1, sweeps * 8 * n * k, 16 * n)
-        costs["svd"] = StageCost(
-            _strip_bytes(plan, plan.strip_width) + projected,
-            (3 * blocks + strips) * steps // 2,
-            steps * (12 * n * k * strips + line * 8 * n),
-            line * 6 * n,
-        )
     if plan.problem.assembled:
         entries = n * math.prod(other.n_neighbors for other in plan.problem.views)
         held = operator_block_entries(rows)
@@ -347,9 +272,9 @@ def _solver_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
         )
         costs["svd"] = StageCost(
             max(costs["svd"].memory, piece),
-            costs["svd"].tasks + (0 if plan.strip_width else tasks * steps),
-            steps * (4 * entries + (0 if plan.strip_width else traffic)),
-            costs["svd"].scratch + (0 if plan.strip_width else traffic),
+            costs["svd"].tasks + tasks * steps,
+            steps * (4 * entries + traffic),
+            costs["svd"].scratch + traffic,
         )
     return costs
 

@@ -1,25 +1,27 @@
-"""The folder that holds a job's intermediate blocks."""
+"""A job's own folders: one for its checkpoints, and a local one for the blocks that it spills."""
 
 import os
-import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
+
+import dask
 
 from ncca_scale import storage
 from ncca_scale.errors import InputError, PlanError
 from ncca_scale.storage.claims import abandoned, claim
 
-_MEMORY_DISK = "/dev/shm"
 _PREFIX = "ncca-work-"
 MODEL_PREFIX = "ncca-model-"
 """Of a folder beside the workspaces that holds a model which has not been saved."""
 
 
 @contextmanager
-def open_workspace(work_dir: storage.PathLike | None, key: str | None) -> Iterator[str]:
-    """Yield the URL of a folder of this job's own under ``work_dir``, and remove it afterwards.
+def open_workspace(
+    work_dir: storage.PathLike | None, key: str | None
+) -> Iterator[tuple[str, bool]]:
+    """Yield a folder of this job's own under ``work_dir``, and whether it outlasts a failure.
 
     ``key`` is a digest of the inputs and settings. With both it and ``work_dir``, a job that is
     interrupted leaves its folder, and only a job with the same key continues from there.
@@ -39,7 +41,7 @@ def open_workspace(work_dir: storage.PathLike | None, key: str | None) -> Iterat
             os.chmod(url, 0o700)  # It will hold the user's rows, in a folder open to everyone.
         keep = False
         try:
-            yield url
+            yield url, resumable
         except BaseException as error:
             keep = resumable and not isinstance(error, InputError | PlanError)
             raise
@@ -52,15 +54,14 @@ def open_workspace(work_dir: storage.PathLike | None, key: str | None) -> Iterat
 
 
 @contextmanager
-def memory_workspace() -> Iterator[str | None]:
-    """Yield a workspace on Linux's disk in memory, if it has room. Tiny files cost less there."""
-    try:
-        has_room = os.access(_MEMORY_DISK, os.W_OK) and shutil.disk_usage(_MEMORY_DISK).free > 2**31
-    except OSError:
-        has_room = False
-    with open_workspace(_MEMORY_DISK, None) if has_room else nullcontext() as url:
-        if url:
-            os.chmod(url, 0o700)
+def spill_folder(workspace: str | None = None) -> Iterator[str]:
+    """Yield a local folder: inside the job's workspace if that is one, and else a temporary one."""
+    if workspace and storage.is_local(workspace):
+        storage.remove(url := f"{workspace}/spilled")  # What a killed job left is of no use.
+        yield url
+        return
+    with open_workspace(dask.config.get("temporary-directory", None), None) as (url, _):
+        os.chmod(url, 0o700)
         yield url
 
 

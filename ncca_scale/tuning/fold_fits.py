@@ -19,6 +19,7 @@ from ncca_scale.runtime.plan import Plan, make_plan
 from ncca_scale.tuning.candidates import Candidate
 from ncca_scale.tuning.rungs import Rung
 from ncca_scale.validation.cross_fitting import refitted, split_off
+from ncca_scale.views.selection import Keep
 
 T = TypeVar("T")
 
@@ -57,7 +58,7 @@ class FoldFits:
         return self.once(repr(candidate), made)
 
     def plan(self, spec: FitSpec, views: Views | None = None) -> Plan:
-        problem, resources = problem_of(spec, views or self.views), self.job.runner.resources
+        problem, resources = problem_of(spec, views or self.views), self.job.resources
         if problem.n_rows <= _ONE_BLOCK_ROWS and not spec.block_rows:
             with suppress(PlanError):  # The trials, not their blocks, keep the workers busy.
                 return make_plan(problem, resources, problem.n_rows)
@@ -98,5 +99,9 @@ class FoldFits:
             with self._locks.setdefault(name, threading.Lock()):  # Reductions share their views.
                 return refitted(job.at(job.folder(name)), spec, self.views, *keeps)
         fit = self._of_all(spec, plan)
-        fit = replace(fit, folder=job.folder(name_for(fit)))
-        return fit.job.iterate(plan.n_blocks, partial(split_off, fit, name, *keeps))
+        fit = fit.at(job.folder(name_for(fit)))
+        return job.iterate(plan.n_blocks, partial(_split_off, fit, name, keeps)).on(job)
+
+
+def _split_off(fit: Fit, name: str, keeps: Sequence[Keep], job: Job) -> Fit:
+    return split_off(fit.on(job), name, *keeps)

@@ -119,7 +119,7 @@ def _staged(job: Job, name: str, view: View, numbers: np.ndarray) -> View:
     """Copy the sample's rows, which are strewn over the whole input, and will be read often."""
     folder, parts = (
         job.folder(f"sample/{name}"),
-        np.array_split(numbers, 2 * job.runner.resources.slots),
+        np.array_split(numbers, 2 * job.resources.slots),
     )
     pieces = job.map(partial(_copy, view, folder), enumerate(parts))
     design = view.confounds and _staged(job, f"{name}-confounds", view.confounds, numbers)

@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from ncca_scale import settings, storage
+from ncca_scale import settings
 from ncca_scale.errors import InputError
 from ncca_scale.fitting.description import FitSpec, Views
 from ncca_scale.fitting.spaces import usual_rank
@@ -26,9 +26,9 @@ from ncca_scale.tuning.search import Halving
 from ncca_scale.tuning.tuner import Tuner
 from ncca_scale.validation.cross_fitting import CrossFit, folds_of, linear_embeddings
 from ncca_scale.validation.judging import Search
+from ncca_scale.validation.significance import SHUFFLES
 
 _DEPTHS = (40, 160, 320)
-_SHUFFLES = 10
 _RETRIEVES_BETTER = 0.15
 _EARLY_SHARE = 0.3  # Of the search's time, on a rung that is not the last.
 
@@ -60,7 +60,8 @@ class Selection:
                 f"{self.base.n_components} components on the rest. Use NCCA, or ask for fewer "
                 "components."
             )
-        with job.stage("tune", in_percent=True), job.trial("tuning") as inner:
+        inner = job.trial("tuning")
+        with job.stage("tune", in_percent=True):
             tuner, finalists = self._search(inner, views, split, job.workspace)
             winner = self._decide(tuner, finalists)
             if self.by_correlation and (doubt := _retrieval_doubt(tuner, winner)):
@@ -71,7 +72,7 @@ class Selection:
                 )
             search = self._record(tuner, winner, split)
             job.report(1)
-        storage.remove(inner.workspace)
+        inner.clear()
         return copy.copy(self.base).set_params(**self.best)._describe(), search
 
     def _search(
@@ -82,8 +83,8 @@ class Selection:
         with_check = base.check or base.significance
         rungs = [*rungs_of(split, scale, with_check, only_all=bool(self.listed))]
         n_checks = sum(map(len, folds_of(split))) * (with_check and not rungs[-1].reserved)
-        n_checks += _SHUFFLES * base.significance
-        slots = job.runner.resources.slots
+        n_checks += SHUFFLES * base.significance
+        slots = job.resources.slots
         budget = Budget(self.time_limit, self.started, views, base.n_components, n_checks, slots)
         budget.check_enough_for([*self.listed, simplest(rungs[0].n_training)][0], rungs[0])
 

@@ -19,6 +19,7 @@ from ncca_scale.linalg.tolerances import ROUGH
 from ncca_scale.neighbors.base import Neighbors
 from ncca_scale.neighbors.extension import Extension
 from ncca_scale.neighbors.graph import Graph
+from ncca_scale.runtime.job import Job
 from ncca_scale.stages.smoother import Smoothing, blended
 from ncca_scale.validation.cross_fitting import whole
 
@@ -38,24 +39,24 @@ class Outcome:
     converged: bool = True
 
 
-def try_maps(fit: Fit, methods: Sequence[NCCAMethod]) -> list[list[np.ndarray]]:
+def try_maps(fit: Fit, methods: Sequence[NCCAMethod], job: Job) -> list[list[np.ndarray]]:
     """Try spaces' own variates. Return each one's embeddings of the fit's unpaired rows."""
     outcomes = []
     for method in methods:
-        placed, rank = method.space.place(fit), fit.n_components
+        placed, rank = method.space.place(fit.on(job)), fit.n_components
         leading = placed.leading * ~placed.localised[:rank]
         held = [whole(rows) @ leading for rows in placed.fit.unpaired.values()]
         outcomes.append(held if len(placed.values) >= rank else [])
     return outcomes
 
 
-def search_space(fit: Fit, method: NCCAMethod) -> tuple[Placed, list[Graph]] | None:
+def search_space(fit: Fit, method: NCCAMethod, job: Job) -> tuple[Placed, list[Graph]] | None:
     try:
-        placed = method.space.place(fit)
+        placed = method.space.place(fit.on(job))
     except InputError:
         return None
     folder = f"{placed.fit.folder}/search-{name_for(method.neighborhoods)}"
-    return placed, method.neighborhoods.graphs(replace(placed.fit, folder=folder, unpaired={}))
+    return placed, method.neighborhoods.graphs(replace(placed.fit.at(folder), unpaired={}))
 
 
 def try_neighbors(
@@ -64,6 +65,7 @@ def try_neighbors(
     each: Sequence[Settings],
     few_steps: bool,
     skipped: np.ndarray,
+    job: Job,
 ) -> Outcome:
     """Solve once, for candidates that differ only in how they embed new rows.
 
@@ -72,15 +74,15 @@ def try_neighbors(
     placed, graphs = searched
     fit, settings = placed.fit, method.settings(placed.fit)
     # Concurrent trials share the graphs, and must not share what is made from them.
-    own = [replace(g, folder=f"{g.folder}/{name_for(settings)}") for g in graphs]
+    own = [replace(g, job=job.at(g.job.folder(name_for(settings)))) for g in graphs]
     found = method.solve(own, settings, _HASTY if few_steps else ROUGH, fit.seed)
     trained = [extension.embedding for extension in found.extensions]
-    spread = checks.supports(trained) >= checks.few_rows(fit.n_rows)
+    spread = checks.supports(job, trained) >= checks.few_rows(fit.n_rows)
     views = zip(found.extensions, fit.unpaired.values(), strict=True)
-    by_view = fit.job.map(partial(_embed, each, skipped), enumerate(views))
+    by_view = job.map(partial(_embed, each, skipped), enumerate(views))
     pairs = [*zip(fit.rows, trained, strict=True)]
     for hidden in {one["blend_hidden"] for one in each if one["blend"]}:
-        maps = smooth_maps(pairs, hidden, fit.seed)
+        maps = smooth_maps(job, pairs, hidden, fit.seed)
         for embeddings, smooth, rows in zip(by_view, maps, fit.unpaired.values(), strict=True):
             mapped = smooth(whole(rows))
             for at, one in enumerate(each):

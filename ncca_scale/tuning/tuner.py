@@ -13,7 +13,7 @@ from ncca_scale.fitting.ncca import NCCAMethod
 from ncca_scale.folds.split import Numbering
 from ncca_scale.methods.inference import Scored, agreement_of
 from ncca_scale.partition import Partition
-from ncca_scale.runtime.job import current_job
+from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.progress import logger
 from ncca_scale.tuning import in_memory, trials
 from ncca_scale.tuning.budget import Budget
@@ -157,7 +157,7 @@ class Tuner:
             partial(trials.try_maps, fit, [*map(self._method, batch)])
             for fit, (batch, _) in zip(fits, pairs, strict=True)
         ]
-        outcomes = iter(_run(tasks, fits))
+        outcomes = iter(_run(self.fits.job, tasks, fits))
         for batch in batches:
             for each, *by_fold in zip(batch, *(next(outcomes) for _ in self._folds), strict=True):
                 self._keep(each, by_fold, False)
@@ -174,7 +174,7 @@ class Tuner:
         fits = self._of_folds([*new.values()])
         methods = [self._method(each) for each, _ in new.values()]
         searches = [partial(trials.search_space, *task) for task in zip(fits, methods, strict=True)]
-        self._searched |= zip(new, _run(searches, fits), strict=True)
+        self._searched |= zip(new, _run(self.fits.job, searches, fits), strict=True)
         ready = [
             (key, batch)
             for key, batch in zip(keys, batches, strict=True)
@@ -192,7 +192,7 @@ class Tuner:
             for key, batch in ready
             for fold in self._folds
         ]
-        outcomes = iter(_run(tasks, [task.args[0][0].fit for task in tasks]))
+        outcomes = iter(_run(self.fits.job, tasks, [task.args[0][0].fit for task in tasks]))
         for _, batch in ready:
             by_fold = [next(outcomes) for _ in self._folds]
             cut_short = few_steps and not all(outcome.converged for outcome in by_fold)
@@ -200,7 +200,7 @@ class Tuner:
                 self._keep(each, [outcome.embeddings[at] for outcome in by_fold], cut_short)
 
     def _of_folds(self, pairs: Sequence[tuple[Candidate, int]]) -> list[Fit]:
-        if len(pairs) < 2 or not self.fits.job.runner.remote:
+        if len(pairs) < 2 or not self.fits.job.is_remote:
             return [self.fits.of_fold(*pair) for pair in pairs]
         return self.fits.job.overlap(lambda pair: self.fits.of_fold(*pair), pairs)
 
@@ -242,10 +242,9 @@ class Tuner:
         return Scored(self._numbers(0, mask), [each[mask] for each in embeddings])
 
 
-def _run(tasks: Sequence[Callable[[], T]], fits: Sequence[Fit]) -> list[T]:
+def _run(job: Job, tasks: Sequence[Callable[[Job], T]], fits: Sequence[Fit]) -> list[T]:
     """Run each as one task, unless it has blocks to share out, or views for idle threads."""
-    job = current_job()
-    alone = len(tasks) == 1 and not job.runner.remote
+    alone = len(tasks) == 1 and not job.is_remote
     if alone or any(fit.plan.n_blocks > 1 for fit in fits):
-        return [task() for task in tasks]
+        return [task(job) for task in tasks]
     return job.as_tasks(tasks)

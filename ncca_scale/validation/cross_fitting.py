@@ -1,7 +1,6 @@
 """The same fit without each fold, and what it makes of that fold's rows."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import call
@@ -9,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ncca_scale import storage
 from ncca_scale.errors import InputError, PlanError
 from ncca_scale.fitting.description import Fit, FitSpec, Learned, Views
 from ncca_scale.fitting.reducing import problem_of, reduced, resampled
@@ -22,8 +20,7 @@ from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import make_plan
 from ncca_scale.stages.base import Stage, through
 from ncca_scale.stages.smoother import Smoother, Smoothing
-from ncca_scale.storage.blocks import Arrays, Block, write_block
-from ncca_scale.storage.workspace import open_workspace
+from ncca_scale.storage.blocks import Arrays, find_block, write_block
 from ncca_scale.views import View, imputed_from, subset
 from ncca_scale.views.selection import Keep
 
@@ -85,7 +82,7 @@ def cross_fit(
         for at, fold in enumerate(own)
     ]
     if fit.n_rows > SCORED_ROWS and (fit.plan.n_blocks > 1 or learned.without):
-        found = iter([trial() for trial in trials])
+        found = iter([trial(fit.job) for trial in trials])
     else:
         found = iter(fit.job.as_tasks(trials))
     outcomes = [[(rows, next(found)) for rows in own] for own in scored]
@@ -105,9 +102,9 @@ def refitted(job: Job, spec: FitSpec, views: Views, training: Keep, scored: Keep
     problem = problem_of(spec, own)
     size = problem.n_rows if problem.n_rows <= SCORED_ROWS else spec.block_rows
     try:
-        plan = make_plan(problem, job.runner.resources, size)
+        plan = make_plan(problem, job.resources, size)
     except PlanError:
-        plan = make_plan(problem, job.runner.resources)
+        plan = make_plan(problem, job.resources)
     return reduced(job, plan, spec, own, others)
 
 
@@ -152,26 +149,23 @@ def _trial(
     fold: Fold,
     name: str,
     with_linear: bool,
+    job: Job,
 ) -> Arrays:
     """A resumed job finds the result."""
-    if block := Block.find(url := f"{fit.folder}/{name}.scored"):
+    if block := find_block(url := f"{fit.folder}/{name}.scored"):
         return block.read_all()
     most = fit.n_rows if fit.n_rows <= _WHOLE_ROWS else max(_LEAST_ROWS, fit.n_rows // 8)
     training = partial(_thinned, fold.kept, (_LEAST_ROWS if without else most) / fit.n_rows)
-    with ExitStack() as stack:
-        job = fit.job
-        if fit.n_rows <= SCORED_ROWS and not storage.is_local(fit.folder):
-            job = job.at(stack.enter_context(open_workspace(None, None)))  # It saves requests.
-        job = stack.enter_context(job.trial(name))
-        if fit.n_rows <= SCORED_ROWS:
-            rest = refitted(job, spec, views, training, fold.scored)
-        else:
-            rest = split_off(fit, name, training, fold.scored)
-        n_rows = round((1 - fold.share) * fit.n_rows) if without else rest.n_rows
-        found = {"embeddings": held_out_embeddings(rest, spec, without), "n_rows": n_rows}
-        found |= {"linear": linear_embeddings(rest)} if with_linear else {}
+    trial = job.at(fit.folder).trial(name)
+    if fit.n_rows <= SCORED_ROWS:
+        rest = refitted(trial, spec, views, training, fold.scored)
+    else:
+        rest = split_off(fit.on(trial), name, training, fold.scored)
+    n_rows = round((1 - fold.share) * fit.n_rows) if without else rest.n_rows
+    found = {"embeddings": held_out_embeddings(rest, spec, without), "n_rows": n_rows}
+    found |= {"linear": linear_embeddings(rest)} if with_linear else {}
     write_block(url, arrays := {key: np.array(value) for key, value in found.items()})
-    storage.remove(job.workspace)
+    trial.clear()
     return arrays
 
 

@@ -14,7 +14,7 @@ from ncca_scale.fitting.reducing import as_view
 from ncca_scale.folds.split import Fold, Split
 from ncca_scale.linalg.panel import Panel, Tall
 from ncca_scale.methods.inference import SelectionBias, rows_of
-from ncca_scale.runtime.job import Job, stage
+from ncca_scale.runtime.job import Job
 from ncca_scale.validation.artefacts import check_artefacts
 from ncca_scale.validation.cross_fitting import CrossFit, cross_fit
 from ncca_scale.validation.verdict import doubts, no_verdict, verdict, with_signs_of
@@ -44,7 +44,6 @@ class Judge:
     folds: Sequence[Sequence[Fold]]
     search: Search
 
-    @stage("self-check")
     def __call__(
         self, fit: Fit, learned: Learned, embeddings: Sequence[Panel], rotation: np.ndarray
     ) -> dict[str, Any]:

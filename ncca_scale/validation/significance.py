@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ncca_scale import storage
 from ncca_scale.fitting.description import Fit, Learned, Method
 from ncca_scale.fitting.incomplete import Samples
 from ncca_scale.fitting.inputs import Inputs
@@ -17,10 +16,11 @@ from ncca_scale.folds.split import Numbering, Split
 from ncca_scale.linalg.routes import Routes
 from ncca_scale.linalg.tolerances import ROUGH
 from ncca_scale.methods.coupling import Coupling, balanced, truncated_svd
-from ncca_scale.runtime.job import current_job, stage
+from ncca_scale.runtime.job import Job
+from ncca_scale.storage.blocks import remove_blocks
 from ncca_scale.views import View
 
-_SHUFFLES = 10
+SHUFFLES = 10
 _DEVIATIONS = 4
 # A shuffled fit stops early, and so understates its value by up to about this share.
 _SLACK = 0.02
@@ -30,7 +30,6 @@ Order = Callable[[int, int, int], Numbering]
 """Given a seed, a view's position and its number of rows, returns their new order."""
 
 
-@stage("significance")
 def noise_floor(
     fit: Fit, method: Method, inputs: Inputs, learned: Learned, split: Split | None
 ) -> dict[str, Any]:
@@ -44,25 +43,26 @@ def noise_floor(
         trial = partial(_top_value, folder, learned.coupling, order)
     else:
         trial = partial(_refitted_value, method.for_scoring(), fit, inputs.samples, order)
-    trials = [partial(trial, fit.seed + at) for at in range(_SHUFFLES)]
+    trials = [partial(trial, fit.seed + at) for at in range(SHUFFLES)]
     is_small = fit.plan.n_blocks == 1 and not inputs.samples
-    tops = np.array(fit.job.as_tasks(trials) if is_small else [each() for each in trials])
+    tops = np.array(fit.job.as_tasks(trials) if is_small else [each(fit.job) for each in trials])
     floor = (1 + _SLACK) * max(tops.max(), tops.mean() + _DEVIATIONS * tops.std(ddof=1))
     return {"noise_floor": float(floor), "shuffled_values": tops.tolist()}
 
 
-def _top_value(folder: str, s: Coupling, order: Order, seed: int) -> float:
-    job, b = current_job(folder), s.b.matrix
+def _top_value(folder: str, s: Coupling, order: Order, seed: int, job: Job) -> float:
+    job, b = job.at(folder), s.b.matrix
 
     def solve() -> float:
         routes = replace(b.routes, folder=job.folder(f"{seed}/routes"))
         own = order(seed, 1, b.routes.owners.n_rows)
         job.map(partial(_reroute, b.routes, routes, own), b.rows.blocks)
-        product = s.a @ replace(s.b, matrix=replace(b, routes=routes)).T
+        a = replace(s.a, graph=s.a.graph.on(job))
+        product = a @ replace(s.b, matrix=replace(b, routes=routes)).T
         mixed = balanced(product, _TOLERANCES if s.rows.balanced else None)
         value = truncated_svd(mixed, 1, _TOLERANCES, seed).values[0]
-        storage.remove(mixed.folder)
-        storage.remove(routes.folder)
+        remove_blocks(mixed.folder)
+        remove_blocks(routes.folder)
         return float(value)
 
     return float(job.once(str(seed), solve))
@@ -73,28 +73,30 @@ def _reroute(old: Routes, new: Routes, order: Numbering, index: int) -> None:
 
 
 def _refitted_value(
-    method: Method, fit: Fit, samples: Samples | None, order: Order, seed: int
+    method: Method, fit: Fit, samples: Samples | None, order: Order, seed: int, job: Job
 ) -> float:
     """Residuals are shuffled, and lose their confounds again, as Freedman and Lane (1983) do."""
 
+    job, name = job.at(fit.folder), f"shuffled-{seed}"
+
     def solve() -> float:
-        with fit.job.trial(name := f"shuffled-{seed}") as job:
-            shuffle = partial(_reordered, order, seed)
-            if samples is None:
-                learned = method.learn(resampled(replace(fit, confounded={}), name, shuffle))
-            else:  # The other rows are projected by the fit's own reducers.
-                leading = resampled(replace(fit, confounded={}, designs={}), name, shuffle)
-                learned = samples.shuffled(job, partial(order, seed)).learn(method, leading)
-        storage.remove(job.workspace)
+        trial, shuffle = job.trial(name), partial(_reordered, order, seed)
+        own = replace(fit.on(trial), confounded={})
+        if samples is None:
+            learned = method.learn(resampled(own, name, shuffle))
+        else:  # The other rows are projected by the fit's own reducers.
+            leading = resampled(replace(own, designs={}), name, shuffle)
+            learned = samples.shuffled(trial, partial(order, seed)).learn(method, leading)
+        trial.clear()
         return float(learned.values.max())
 
-    return float(fit.job.once(f"shuffled/{seed}", solve))
+    return float(job.once(f"shuffled/{seed}", solve))
 
 
 def _order(split: Split | None, folder: str, seed: int, position: int, n_rows: int) -> Numbering:
     """The first view stays as it is. Rows that the split does not cover move one by one."""
     own = split if split and split.n_rows == n_rows else None
-    return shuffling(own, n_rows, seed + _SHUFFLES * position, folder) if position else np.asarray
+    return shuffling(own, n_rows, seed + SHUFFLES * position, folder) if position else np.asarray
 
 
 def _reordered(order: Order, seed: int, position: int, view: View) -> View:

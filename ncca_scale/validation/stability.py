@@ -13,7 +13,6 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import stdtrit
 
-from ncca_scale import storage
 from ncca_scale.embedding.explanation import column_correlations, training_loadings
 from ncca_scale.embedding.sample import RUNS, sampled_rows
 from ncca_scale.errors import InputError
@@ -22,7 +21,7 @@ from ncca_scale.fitting.reducing import resolved
 from ncca_scale.folds.sampled import SAMPLED_RUNS
 from ncca_scale.methods.inference import effective_count, fisher
 from ncca_scale.model import Model
-from ncca_scale.runtime.job import Job, current_job
+from ncca_scale.runtime.job import Job
 from ncca_scale.stages.chain import Chain, Rotation
 from ncca_scale.stages.listing import chain_of
 from ncca_scale.validation.cross_fitting import FEWEST_CLUSTERS, held_out_embeddings, refitted
@@ -53,7 +52,7 @@ def stability(job: Job, model: Model, spec: FitSpec) -> Stability:
     units, are_rows = _units(model)
     views = {view: _with_design(chains[view], own) for view, own in rows.items()}
     job.run_serially()
-    spec = resolved(spec, views, job.runner.resources)
+    spec = resolved(spec, views, job.resources)
     masks = [_half(units, [spec.seed, at]) for at in range(RESAMPLES)]
     trials = [partial(_loadings, spec, views, chains, *each) for each in enumerate(masks)]
     # Many independent rows are thinned further, and the spread of those fits is scaled down.
@@ -103,14 +102,20 @@ def _with_design(chain: Chain, rows: Rows) -> View:
 
 
 def _loadings(
-    spec: FitSpec, views: Views, chains: Mapping[str, Chain], number: int, mask: np.ndarray
+    spec: FitSpec,
+    views: Views,
+    chains: Mapping[str, Chain],
+    number: int,
+    mask: np.ndarray,
+    job: Job,
 ) -> list[np.ndarray]:
-    with current_job().trial(f"half-{number}") as job:
-        try:
-            ours = held_out_embeddings(refitted(job, spec, views, mask.take, mask.take), spec)
-        except InputError:  # It may lack a rare level, and with that a dimension.
-            return []
-    storage.remove(job.workspace)
+    trial = job.trial(f"half-{number}")
+    try:
+        ours = held_out_embeddings(refitted(trial, spec, views, mask.take, mask.take), spec)
+    except InputError:  # It may lack a rare level, and with that a dimension.
+        return []
+    finally:
+        trial.clear()
     numbers, pairs = np.flatnonzero(mask), [*zip(chains.values(), views.values(), strict=True)]
     rotation = cast(Rotation, pairs[0][0].stages[-1]).rotation
     theirs = [chain.of_rows(with_confounds(view), numbers) @ rotation.T for chain, view in pairs]

@@ -3,7 +3,7 @@
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,6 +28,12 @@ class Expected:
     only: bool = True  # Other columns are ignored.
 
 
+def _in_turn(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterable[Any]:
+    if items and dask.is_dask_collection(items[0]):
+        return dask.compute(*map(dask.delayed(function), items))  # type: ignore[no-any-return]
+    return map(function, items)
+
+
 @dataclass(frozen=True)
 class Context:
     name: str
@@ -35,7 +41,7 @@ class Context:
     folder: Callable[[], str]  # Makes a new place to stage the input.
     warn: Callable[[str], None]
     scheduler: Any = None  # For dask collections.
-    map: Callable[[Any, Any], Iterable[Any]] = map  # Runs tasks.
+    map: Callable[[Any, Any], Iterable[Any]] = _in_turn  # Runs tasks.
     expected: Expected | None = None
     sample_dim: str | None = None  # The dimension to take, if the input has it and no option says.
     recordings: bool = False  # A list is one of recordings, whatever its items' shapes.

@@ -58,7 +58,7 @@ def pivoted(view: View, context: Context) -> View:
             yield np.array([numbers[i] for i in np.asarray(ids).tolist()]), columns, rows[:, 1 - at]
 
     def batches() -> Iterator[Batch]:
-        for (start, stop), own in zip(blocks, by_rows(entries(), blocks, context), strict=True):
+        for (start, stop), own in zip(blocks, by_rows(entries(), blocks), strict=True):
             table = np.full((stop - start, len(names)), np.nan)
             if own is not None:
                 counts = np.bincount(own[0] * len(names) + own[1])

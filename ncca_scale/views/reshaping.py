@@ -14,7 +14,7 @@ from ncca_scale.views.checks import table_shape
 from ncca_scale.views.columns import explicit_names
 from ncca_scale.views.context import Context
 from ncca_scale.views.limits import MAX_ENTRIES
-from ncca_scale.views.staging import Batch, as_ids, relayed, side_by_side, stage
+from ncca_scale.views.staging import Batch, as_ids, private_blocks, side_by_side, stage
 from ncca_scale.views.table import PIECE_BYTES, Rows, as_csr, row_bytes
 
 ENTRIES_AT_ONCE = 2**20
@@ -58,33 +58,30 @@ def along_axis(
             rows = np.moveaxis(rows, axis, 0)
             yield from (rows[start:stop].reshape(stop - start, -1) for start, stop in cuts)
 
-    joined = side_by_side(context.folder(), [band(*span) for span in bands])
+    joined = side_by_side([band(*span) for span in bands])
     for rows, (start, stop) in zip(joined, cuts, strict=True):
         yield rows, as_ids(ids[start:stop], context.name) if ids else None
 
 
-def by_rows(
-    batches: Iterable[Entries], blocks: Partition, context: Context
-) -> Iterator[Entries | None]:
+def by_rows(batches: Iterable[Entries], blocks: Partition) -> Iterator[Entries | None]:
     """Yield the entries of each block of rows, numbered within it; None if it has none."""
-    exchange, n_senders = Exchange(context.folder(), 0), 0
-    for rows, columns, values in batches:
-        parcels = dealt(blocks.block_of(rows), rows=rows, columns=columns, values=values)
-        exchange.send(n_senders, parcels)
-        n_senders += 1
-    exchange = relayed(replace(exchange, n_senders=max(1, n_senders)), len(blocks))
-    for block, (start, _) in enumerate(blocks):
-        found = [parcel for _, parcel in exchange.receive(block, "rows")] if n_senders else []
-        if not found:
-            yield None
-            continue
-        # Copied, since each mapped array holds a file descriptor.
-        rows, columns, values = (
-            np.concatenate([parcel[name].copy() for parcel in found])
-            for name in ("rows", "columns", "values")
-        )
-        yield rows - start, columns, values
-    exchange.remove()
+    with private_blocks() as folder:
+        exchange = Exchange(folder, 0)
+        for rows, columns, values in batches:
+            parcels = dealt(blocks.block_of(rows), rows=rows, columns=columns, values=values)
+            exchange.send(exchange.n_senders, parcels)
+            exchange = replace(exchange, n_senders=exchange.n_senders + 1)
+        for block, (start, _) in enumerate(blocks):
+            # Copied, since each mapped array holds a file descriptor.
+            found = [parcel.read_all() for _, parcel in exchange.receive(block, "rows")]
+            if not found:
+                yield None
+                continue
+            rows, columns, values = (
+                np.concatenate([parcel[name] for parcel in found])
+                for name in ("rows", "columns", "values")
+            )
+            yield rows - start, columns, values
 
 
 def sparse_from_entries(
@@ -112,7 +109,7 @@ def sparse_from_entries(
         return entries
 
     def rows() -> Iterator[tuple[Rows, None]]:
-        for block, found in enumerate(by_rows(map(checked, batches), blocks, context)):
+        for block, found in enumerate(by_rows(map(checked, batches), blocks)):
             size = blocks.size(block), width
             if found is None:
                 yield as_csr(size, dtype=bool), None

@@ -37,7 +37,7 @@ from ncca_scale.views.objects.lists import is_list_of_parts, list_view
 from ncca_scale.views.options import DETECT, ReadOptions
 from ncca_scale.views.reshaping import transposed
 from ncca_scale.views.selection import take_columns
-from ncca_scale.views.staging import batches_of, copied, stage, stage_ids
+from ncca_scale.views.staging import stage_ids, staged_copy
 from ncca_scale.views.table import PIECE_BYTES, reading
 
 
@@ -61,14 +61,14 @@ def job_context(
     def folder() -> str:
         return job.folder(f"views/{re.sub(r'[^a-zA-Z0-9]+', '-', name)}-{key()}-{next(numbers)}")
 
-    scheduler = getattr(job.runner, "client", "threads")
+    scheduler = getattr(job.engine, "client", "threads")
     return Context(name, options, folder, job.warn, scheduler, job.map, expected)
 
 
 def open_for(job: Job, source: Any, context: Context) -> View:
     view = open_source(source, context)
-    if job.runner.remote and not view.portable:
-        return copied(view, stage(replace(context, name=view.name), batches_of(view)))
+    if job.is_remote and not view.portable:
+        return staged_copy(view, context)
     return view
 
 

@@ -1,17 +1,20 @@
-"""Copies of inputs that workers cannot read in place, as blocks in a scratch folder."""
+"""Copies of inputs that workers cannot read in place, as blocks."""
 
+import shutil
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
-from uuid import uuid4
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.partition import Partition
-from ncca_scale.storage.blocks import Block, write_block
-from ncca_scale.storage.exchange import Exchange, Parcel, Parcels
+from ncca_scale.storage.blocks import Block, mounted, new_root, open_block, write_block
+from ncca_scale.storage.blocks.shard import Shard
+from ncca_scale.storage.exchange import Exchange, Parcels
+from ncca_scale.storage.workspace import spill_folder
 from ncca_scale.views.base import RowIds, Rows, View
 from ncca_scale.views.checks import NoRowsError, listed
 from ncca_scale.views.context import Context
@@ -84,6 +87,19 @@ def copied(view: View, staged: View) -> View:
     return replace(view, portable=True, ids=ids, **{name: getattr(staged, name) for name in stored})
 
 
+@contextmanager
+def local_copy(file: IO[bytes], name: str) -> Iterator[str]:
+    """Yield the path of a copy, for a reader that has to seek."""
+    with spill_folder() as folder:
+        with storage.create(path := f"{folder}/{name}") as copy:
+            shutil.copyfileobj(file, copy, PIECE_BYTES)
+        yield path
+
+
+def staged_copy(view: View, context: Context) -> View:
+    return copied(view, stage(replace(context, name=view.name), batches_of(view)))
+
+
 def stage_ids(ids: RowIds, n_rows: int, context: Context) -> RowIds:
     """Copy ids out of this process's memory, for a view whose rows are stored already."""
     spans = Partition.of_size(n_rows, 2**16)
@@ -91,9 +107,8 @@ def stage_ids(ids: RowIds, n_rows: int, context: Context) -> RowIds:
     return RowIds(stage(context, batches).ids.read, ids.seconds)  # type: ignore[union-attr]
 
 
-def side_by_side(folder: str, bands: Sequence[Iterable[Rows]]) -> Iterator[Rows]:
+def side_by_side(bands: Sequence[Iterable[Rows]]) -> Iterator[Rows]:
     """Join bands of columns, each cut at the same rows, holding one cut at a time."""
-    exchange = Exchange(storage.make_folder(f"{folder}/bands-{uuid4().hex}"), len(bands))
     widths, cuts = dict[int, int | None](), set[int]()
 
     def parcels(band: int) -> Parcels:
@@ -102,10 +117,10 @@ def side_by_side(folder: str, bands: Sequence[Iterable[Rows]]) -> Iterator[Rows]
             cuts.add(cut)
             yield cut, pack(rows)
 
-    try:
+    with private_blocks() as folder:
+        exchange = Exchange(folder, len(bands))
         for band in range(len(bands)):
             exchange.send(band, parcels(band))
-        relayed(exchange, len(cuts))
         for cut in sorted(cuts):
             # Copied, since each mapped array holds a file descriptor.
             sent = exchange.receive(cut, "rows" if widths[0] is None else "indptr")
@@ -116,16 +131,17 @@ def side_by_side(folder: str, bands: Sequence[Iterable[Rows]]) -> Iterator[Rows]
                 import scipy.sparse
 
                 yield scipy.sparse.hstack(parts, format="csr")
-    finally:
-        exchange.remove()
 
 
-def relayed(exchange: Exchange, n_receivers: int) -> Exchange:
-    """Run an exchange's relays in this process."""
-    for stops in exchange.relays(n_receivers):
-        for stop in stops:
-            exchange.relay(stop)
-    return exchange
+@contextmanager
+def private_blocks() -> Iterator[str]:
+    """Yield a folder for blocks that no other process will read."""
+    with (
+        spill_folder() as spill,
+        closing(Shard(spill, PIECE_BYTES)) as shard,
+        mounted(root := new_root(), shard),
+    ):
+        yield root
 
 
 def batches_of(view: View) -> Iterator[Batch]:
@@ -164,7 +180,7 @@ def pack(rows: Rows, ids: np.ndarray | None = None) -> dict[str, np.ndarray]:
     return {part: getattr(rows, part) for part in ("data", "indices", "indptr")} | named
 
 
-def unpack(arrays: Block | Parcel, sparse_width: int | None) -> Rows:
+def unpack(arrays: Block, sparse_width: int | None) -> Rows:
     if sparse_width is None:
         return arrays["rows"]
     parts = arrays["data"], arrays["indices"], arrays["indptr"]
@@ -194,4 +210,4 @@ class _StagedFiles:
     def _cover(self, start: int, stop: int) -> Iterator[tuple[Block, slice]]:
         for piece, low, high in covering(self.bounds, start, stop):
             part, index = self.keys[piece]
-            yield Block(f"{self.folder}/{part}-{index}"), slice(low, high)
+            yield open_block(f"{self.folder}/{part}-{index}"), slice(low, high)

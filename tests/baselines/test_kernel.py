@@ -9,7 +9,7 @@ from ncca_scale import CCA, NCCAWarning
 from ncca_scale.baselines import FKCCA, NKCCA
 from ncca_scale.datasets import make_gaussian, make_spiral
 from ncca_scale.errors import InputError, PlanError
-from ncca_scale.runtime import runner
+from ncca_scale.runtime import engine
 
 
 def dense_kcca(views, new_views, bandwidths, ridges, n_components):
@@ -64,8 +64,8 @@ def test_components_beyond_the_views_rank_are_zero_and_reported():
 
 def test_the_limit_that_a_refusal_names_is_enough(monkeypatch):
     def fit(mebibytes):
-        resources = runner.Resources(1, 1, mebibytes * 2**20)
-        monkeypatch.setattr(runner, "in_process_resources", lambda: resources)
+        resources = engine.Resources(1, 1, mebibytes * 2**20)
+        monkeypatch.setattr(engine, "in_process_resources", lambda: resources)
         return FKCCA(1, rank=(1500, 10)).fit(*make_gaussian(100))
 
     with pytest.raises(PlanError, match="would do") as refusal:

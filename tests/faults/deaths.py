@@ -5,7 +5,7 @@ import signal
 
 from distributed import WorkerPlugin
 
-from tests.faults.sabotage import before_each_file
+from tests.faults.sabotage import before_each_write
 
 
 class Deaths(WorkerPlugin):
@@ -23,4 +23,4 @@ class Deaths(WorkerPlugin):
                     return
                 os.kill(os.getpid(), signal.SIGKILL)
 
-        before_each_file(die)
+        before_each_write(die)

@@ -1,6 +1,7 @@
-"""Faults injected just as a process is about to put a finished file in place."""
+"""Faults injected just as a process is about to keep a block, or to put a finished file in place."""
 
 import logging
+import math
 import os
 import resource
 import signal
@@ -12,7 +13,14 @@ BLOCK_ROWS = 300
 STAGES = ("reduce", "neighbors", "affinity", "balance", "svd", "project", "save")
 
 
-def before_each_file(action):
+def before_each_write(action):
+    from ncca_scale.storage.blocks.shard import Shard
+
+    def write(self, url, *rest, plain=Shard.write, **how):
+        action(url)
+        plain(self, url, *rest, **how)
+
+    Shard.write = write
     sys.addaudithook(lambda event, paths: action(paths[1]) if event == "os.rename" else None)
 
 
@@ -23,26 +31,35 @@ def dask_setup(worker):
         Path(os.environ["STALLED"]).touch()
         time.sleep(3600)
 
-    before_each_file(stall)
+    before_each_write(stall)
 
 
-def command(arguments, log, die_in=None, after=1, file_limit=None):
-    """Be a whole job: run a command in this process, and log each stage and file to ``log``."""
+def command(arguments, log, die_in=None, after=1, file_limit=None, eager=False):
+    """Be a whole job: run a command in this process, and log each stage and write to ``log``.
+
+    An ``eager`` job takes a checkpoint before every round of tasks.
+    """
     from ncca_scale.cli import main
     from ncca_scale.estimators.base import TwoViewEstimator
+    from ncca_scale.runtime import checkpoints
 
     TwoViewEstimator._block_rows = BLOCK_ROWS
+    checkpoints._BYTES_A_SECOND = math.inf
+    if eager:
+        checkpoints._INTERVAL = 0
     stage, written = None, 0
 
     def note_stage(record):
         nonlocal stage, written
         if record.getMessage().endswith(": started"):
             stage, written = record.stage, 0
+        elif ": finished in" in record.getMessage():
+            stage = None
         return True
 
     def note_file(path):
         nonlocal written
-        written += 1
+        written += "/ncca-work-" not in path
         if stage is not None and stage == die_in and written > after:
             os.kill(os.getpid(), signal.SIGKILL)
         print("wrote", stage, path, file=sys.stderr)
@@ -50,7 +67,7 @@ def command(arguments, log, die_in=None, after=1, file_limit=None):
     sys.stderr = open(log, "w", buffering=1)  # noqa: SIM115 (it lasts as long as the process)
     logging.getLogger("ncca_scale").addFilter(note_stage)
     if file_limit is None:
-        before_each_file(note_file)
+        before_each_write(note_file)
     else:
         resource.setrlimit(resource.RLIMIT_FSIZE, (file_limit, file_limit))
     sys.exit(main([*map(str, arguments), "--workers", "0"]))

@@ -33,10 +33,10 @@ def saved_steps(*outcomes):
 
 
 def redone(outcome):
-    """Return the stages that wrote more than what every run repeats."""
-    # The cell centres of each view, and the last step of balancing: 6 files for each of 2 blocks.
-    repeated = Counter(neighbors=2, balance=12)
-    return set(Counter(stage for stage, _ in written(outcome)) - repeated)
+    """Return the stages that wrote more blocks than what every run repeats."""
+    repeated = Counter(neighbors=2)  # The cell centres of each view.
+    stages = Counter(stage for stage, path in written(outcome) if "/ncca-work-" not in path)
+    return set(stages - repeated)
 
 
 def test_a_job_killed_in_each_stage_resumes(process, fit, undisturbed, tmp_path):
@@ -49,7 +49,8 @@ def test_a_job_killed_in_each_stage_resumes(process, fit, undisturbed, tmp_path)
     runs = []
     for number, stage in enumerate(STAGES):
         # The iterations get far enough to have saved a step.
-        killed = process(*fit, die_in=stage, after=40 if stage in ("balance", "svd") else 1)
+        iterates = stage in ("balance", "svd")
+        killed = process(*fit, die_in=stage, after=40 if iterates else 1, eager=iterates)
         assert killed.code == -signal.SIGKILL, killed.err
         runs.append(killed)
         assert not (tmp_path / "model").exists()
@@ -58,9 +59,10 @@ def test_a_job_killed_in_each_stage_resumes(process, fit, undisturbed, tmp_path)
     last = process(*fit).ok()
     assert redone(last) & set(STAGES) == {"save"}
     assert_same_model(tmp_path / "model", undisturbed)
-    # No step of an iteration that had been saved was taken again.
+    # Of each iteration, at most the step since the last checkpoint was taken again.
     whole = saved_steps(process(*fit, "--overwrite").ok())
-    assert saved_steps(*runs, last) == whole
+    assert set((saved_steps(*runs, last) - whole).values()) <= {1}
+    assert min(saved_steps(*runs[3:4])["balance"], saved_steps(*runs[4:5])["svd"]) >= 2
     assert min(whole["balance"], whole["svd"]) > 2
     assert names(tmp_path) == ["model", "x.zarr", "y.zarr"]
 
@@ -74,12 +76,14 @@ def test_the_optional_stages_resume_too(process, fit, tmp_path):
     assert_same_model(tmp_path / "model", expected)
 
 
-def test_finished_blocks_of_an_unfinished_stage_are_kept(process, fit, undisturbed, tmp_path):
-    process(*fit, die_in="neighbors", after=9)
-    receipts = {str(path) for path in tmp_path.glob("model.work/**/*.done")}
-    resumed = process(*fit).ok()
-    assert any("/graph/" in path for path in receipts)
-    assert not receipts & {path for _, path in written(resumed)}
+def test_finished_rounds_of_an_unfinished_stage_are_kept(process, fit, undisturbed, tmp_path):
+    killed = process(*fit, die_in="neighbors", after=30, eager=True)
+    receipts, again = (
+        {path for stage, path in written(run) if stage == "neighbors" and path.endswith(".done")}
+        for run in (killed, process(*fit).ok())
+    )
+    assert len(receipts - again) >= 2
+    assert again - receipts
     assert_same_model(tmp_path / "model", undisturbed)
 
 
@@ -95,14 +99,12 @@ def test_a_change_never_reuses_stale_blocks(process, fit, tmp_path, seed, bandwi
 
 @pytest.mark.parametrize("damage", ["missing", "corrupt"])
 def test_a_damaged_workspace_is_an_error(process, fit, tmp_path, damage):
-    killed = process(*fit, die_in="balance")
-    for stage, path in written(killed):
-        block = tmp_path / path
-        if stage == "affinity" and block.exists() and block.suffix not in (".json", ".done"):
-            content = block.read_bytes()
-            block.unlink()
-            if damage == "corrupt":
-                block.write_bytes(bytes(len(content) // 2) + content[len(content) // 2 :])
+    process(*fit, die_in="balance")
+    pack = max(tmp_path.glob("model.work/*/*.pack"), key=lambda path: path.stat().st_size)
+    content = pack.read_bytes()
+    pack.unlink()
+    if damage == "corrupt":
+        pack.write_bytes(bytes(len(content) // 2) + content[len(content) // 2 :])
     here(*fit).refused(4, f"is {damage}", "delete that folder")
     assert not (tmp_path / "model").exists()
 

@@ -85,14 +85,14 @@ def test_only_dead_jobs_lose_their_workspaces(tmp_path):
         claim(f"{tmp_path}/ncca-work-dead", died)
         claim(f"{tmp_path}/ncca-work-resumable", died, resumable=True)
     with open_workspace(tmp_path, "key") as first, open_workspace(tmp_path, "key") as second:
-        running = sorted(Path(url).name for url in (first, second))
+        running = sorted(Path(url).name for url, _ in (first, second))
         assert names(tmp_path) == sorted([*running, "ncca-work-resumable"])
         remove_abandoned(str(tmp_path))
         assert names(tmp_path) == running
 
 
 def test_a_temporary_workspace_is_private():
-    with open_workspace(None, None) as url:
+    with open_workspace(None, None) as (url, _):
         assert stat.S_IMODE(os.stat(url).st_mode) == 0o700
 
 

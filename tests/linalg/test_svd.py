@@ -6,19 +6,20 @@ from scipy import sparse
 
 from ncca_scale.linalg.chebyshev import Chebyshev
 from ncca_scale.linalg.csr import BlockCSR
-from ncca_scale.linalg.operators import Assembled, InStrips
+from ncca_scale.linalg.operators import Assembled
 from ncca_scale.linalg.svd import randomized_svd
 from ncca_scale.partition import Partition
 
 
-def solve(job, dense, rank, compiled=False, max_steps=200, strip_width=0, span=None):
+def solve(job, dense, rank, compiled=False, max_steps=200, span=None):
     rows, columns = (Partition.of_size(n, 90) for n in dense.shape)
     matrix = BlockCSR.new(job.folder("m"), rows, columns, np.dtype("f4" if compiled else "f8"))
     for index, (start, stop) in enumerate(rows):
         matrix.write(index, sparse.csr_array(dense[start:stop]), np.arange(dense.shape[1]))
     found = randomized_svd(
+        job,
         job.folder("svd"),
-        InStrips(Assembled(matrix), strip_width) if strip_width else Assembled(matrix),
+        Assembled(matrix),
         rank,
         width=8,
         tolerance=1e-5,
@@ -59,23 +60,13 @@ def test_the_residual_of_an_unfinished_run_is_the_true_one(job):
     assert found.residual == pytest.approx(np.linalg.norm(errors, axis=0).max() / found.values[0])
 
 
-def test_strips_give_what_blocks_give(job):
-    dense = with_values(0.9 ** np.arange(100))
-    in_blocks, in_strips = (
-        solve(job.at(job.folder(str(strip_width))), dense, 4, True, strip_width=strip_width)
-        for strip_width in (0, 4)
-    )
-    assert len(in_strips[0].history) == len(in_blocks[0].history)
-    np.testing.assert_allclose(in_strips[1], in_blocks[1], atol=1e-5)
-
-
 @pytest.mark.parametrize(
     "values",
     [np.linspace(1, 0.5, 150), np.r_[[1] * 12, 0.8 ** np.arange(1, 30)], np.array([1, 0.5, 0.2])],
     ids=["crowded", "more copies than a block has columns", "low rank"],
 )
 def test_blocks_narrower_than_the_rank(job, values):
-    found, vectors = solve(job, with_values(values), 20, strip_width=8, span=24)
+    found, vectors = solve(job, with_values(values), 20, span=24)
     np.testing.assert_allclose(found.values, np.pad(values, (0, 20))[:20], atol=1e-5)
     np.testing.assert_allclose(vectors.T @ vectors, np.eye(20), atol=1e-6)
 

@@ -10,7 +10,7 @@ from sklearn.base import clone
 from ncca_scale import NCCA, PLCCA, NCCAWarning
 from ncca_scale.datasets import make_gaussian, make_spiral
 from ncca_scale.linalg.tolerances import Tolerances
-from ncca_scale.runtime import runner
+from ncca_scale.runtime import engine
 from ncca_scale.runtime.resources import Resources
 from tests.dense import DenseNCCA, assert_same_columns, curved_pairs, in_blocks
 
@@ -143,12 +143,12 @@ def test_a_disconnected_graph_is_reported_with_its_sizes():
     assert abs(np.corrcoef(model.embedding_x_[:, 0], shift[:, 0])[0, 1]) > 0.999
 
 
-def test_threads_inside_a_solve_change_nothing_and_its_cubic_is_right(monkeypatch):
+def test_the_order_of_threads_changes_nothing_and_the_cubic_is_right(monkeypatch):
     monkeypatch.setattr("ncca_scale.runtime.plan.SMALL_ROWS", 100)
     monkeypatch.setattr("ncca_scale.runtime.plan.MIN_BLOCK_ROWS", 120)
-    monkeypatch.setattr(runner, "in_process_resources", lambda: Resources(1, 2, 2**32))
+    monkeypatch.setattr(engine, "in_process_resources", lambda: Resources(1, 2, 2**32))
     model = NCCA(30, 8, check=False)
-    assert model._plan_for(X, Y).limits.threads == 2
+    assert model._plan_for(X, Y).n_blocks == 2
     first, second = (clone(model).fit(X, Y) for _ in range(2))
     np.testing.assert_array_equal(first.embedding_x_, second.embedding_x_)
     np.testing.assert_allclose(

@@ -36,7 +36,7 @@ def data(kind, n=6000):
 def search(job, rows, method, recall=0.95, block_rows=2500):
     n, dims = rows.shape
     problem = Problem(n, (ViewShape(dims, dims, K),), 2, search_needs(method, n, dims, K))
-    plan = Plan(problem, job.runner.resources, block_rows)
+    plan = Plan(problem, job.resources, block_rows)
     panel = Panel(job.folder("rows"), plan.partition)
     for index, (start, stop) in enumerate(plan.partition):
         panel.write(index, rows[start:stop])

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from ncca_scale import NCCA
 from ncca_scale.errors import PlanError
 from ncca_scale.neighbors.choice import search_needs
-from ncca_scale.runtime.plan import MIB, make_plan
+from ncca_scale.runtime.plan import MIB, Plan, make_plan
 from ncca_scale.runtime.problem import Problem, ViewShape
 from ncca_scale.runtime.resources import Resources
 from tests.dense import curved_pairs, in_blocks
@@ -46,7 +46,7 @@ def test_blocks_stay_large_as_rows_grow():
     assert max(rows) < 1024 * MIB / (3 * 4 * 100)  # A search holds three copies of its rows.
 
 
-def test_where_blocks_dominate_the_projection_is_near_the_resident_peak(tmp_path):
+def test_where_blocks_dominate_the_projection_is_near_the_resident_peak(tmp_path, monkeypatch):
     """What each stage adds to an idle worker, which has loaded all that it needs."""
     rng = np.random.default_rng(0)
     shared = rng.standard_normal((160_000, 3), np.float32)
@@ -61,6 +61,9 @@ def test_where_blocks_dominate_the_projection_is_near_the_resident_peak(tmp_path
     ):
         NCCA(2, search="scan").fit(*curved_pairs(300))
         [idle] = client.run(lambda: psutil.Process().memory_info().rss).values()
+        # With no blocks kept in memory, what is measured is the tasks' own.
+        monkeypatch.setattr(Plan, "resident_bytes", 0)
+        monkeypatch.setattr(Resources, "least_resident_bytes", 0)
         model = in_blocks(NCCA(10, 20), 80_000)
         plan = model._plan_for(*paths)
         measured = model.fit(*paths, out=tmp_path / "model").info_["stages"]
@@ -75,10 +78,8 @@ def test_where_blocks_dominate_the_projection_is_near_the_resident_peak(tmp_path
     assert min(shares[stage] for stage in ("neighbors", "affinity", "svd")) > 0.15, shares
 
 
-def test_a_task_starts_no_more_threads_than_its_machine_has_cores():
-    problem = Problem(400_000, (ViewShape(16, 16, 15),) * 2, 6)
-    threads = [
-        make_plan(problem, Resources(8, 1, 4096 * MIB, cores=cores)).limits.threads
-        for cores in (1, 2, 64)
-    ]
-    assert threads == [1, 2, 4]
+@pytest.mark.parametrize("n_rows", [10**5, 10**6, 10**8])
+def test_a_worker_has_room_for_its_task_and_its_resident_blocks(n_rows):
+    plan = make_plan(Problem(n_rows, (ViewShape(16, 16, 15),) * 2, 6), Resources(2, 1, 1024 * MIB))
+    assert plan.resident_bytes > 64 * MIB
+    assert plan.peak_memory + plan.resident_bytes <= 0.8 * 1024 * MIB

@@ -1,14 +1,14 @@
-"""Workspace blocks are verified when they are read."""
+"""Blocks in files, in a process's memory, and in an iteration."""
 
-import os
-from contextlib import suppress
+import weakref
 
 import numpy as np
 import pytest
 
 from ncca_scale.errors import StorageError
-from ncca_scale.storage.blocks import Block, in_memory, write_block
-from ncca_scale.storage.checkpoint import Checkpoint
+from ncca_scale.storage.blocks import Block, find_block, write_block
+from ncca_scale.storage.blocks.shard import Shard
+from ncca_scale.storage.iteration import Iteration
 
 
 @pytest.mark.parametrize(
@@ -26,42 +26,56 @@ def test_damage_is_an_error(tmp_path, damage):
         Block(str(path))["values"]
 
 
-def test_blocks_under_a_folder_stay_in_memory_while_there_is_room(tmp_path):
-    (tmp_path / "a").mkdir()
-    urls = [f"{tmp_path}/{name}" for name in ("a/first", "a/too-many", "ab")]
-    with in_memory(f"{tmp_path}/a", cache_bytes=100):
-        for url in urls:
-            write_block(url, {"values": np.ones((4, 3))})
-            assert Block(url)["values"].sum() == 12
-            assert Block(url).layout("values") == (np.float64, (3,))
-        assert [*map(os.path.exists, urls)] == [False, True, True]
-    assert Block(urls[0])["values"].sum() == 12
+def files_in(folder):
+    return [path for path in folder.rglob("*") if path.is_file()]
 
 
-def test_a_crash_leaves_no_checkpoint_that_refers_to_lost_blocks(tmp_path):
-    checkpoint = Checkpoint(str(tmp_path))
-
-    def step(value):
-        write_block(f"{(folder := checkpoint.folder())}/0", {"values": np.full(1000, value)})
-        checkpoint.save({"folder": np.array(folder)}, [folder])
-
-    with suppress(KeyError), in_memory(str(tmp_path), cache_bytes=8000):
-        step(1.0)
-        raise KeyError
-    assert checkpoint.load() is None
-    with in_memory(str(tmp_path), cache_bytes=18_000):
-        for value in (2.0, 3.0, 4.0):  # Each finds the room that the one before the last left.
-            step(value)
-        assert not [path for path in tmp_path.rglob("*") if path.is_file()]
-    assert Block(f"{checkpoint.load()['folder']}/0")["values"][0] == 4
+def rows(value, count=100):
+    return [("values", np.full(count, value, float))]
 
 
-def test_a_long_iteration_in_memory_resumes_from_its_last_files(tmp_path, monkeypatch):
-    checkpoint = Checkpoint(str(tmp_path))
-    with suppress(KeyError), in_memory(str(tmp_path), cache_bytes=10**6):
-        for value, at_risk in enumerate([1e9, -1, 1e9, 1e9]):
-            monkeypatch.setattr("ncca_scale.storage.checkpoint._SECONDS_AT_RISK", at_risk)
-            write_block(f"{(folder := checkpoint.folder())}/0", {"values": np.array(value)})
-            checkpoint.save({"folder": np.array(folder)}, [folder])
-        raise KeyError
-    assert Block(f"{checkpoint.load()['folder']}/0")["values"] == 1
+def test_a_shard_spills_its_oldest_blocks_and_frees_them(tmp_path):
+    shard = Shard(str(tmp_path), 2000)
+    for value in range(2):
+        shard.write(f"a/{value}", rows(value))
+    assert not files_in(tmp_path)
+    shard.write("ab", rows(2))
+    [spilled] = files_in(tmp_path)
+    assert np.fromfile(spilled, float, 100).tolist() == [0] * 100
+    assert [shard.open(url)["values"].mean() for url in ("a/0", "a/1", "ab")] == [0, 1, 2]
+    shard.remove("a")
+    assert ([*shard.blocks], files_in(tmp_path)) == (["ab"], [])
+
+
+def test_a_block_larger_than_the_budget_is_streamed(tmp_path):
+    shard, alive = Shard(str(tmp_path), 2000), weakref.WeakValueDictionary()
+
+    def arrays():
+        for number in range(20):
+            assert len(alive) <= 3
+            alive[number] = array = np.full(100, float(number))
+            yield str(number), array
+
+    shard.write("large", arrays())
+    assert [array[0] for _, array in shard.open("large").items()] == [*range(20)]
+
+
+def test_copies_make_way_and_are_never_spilled(tmp_path):
+    shard = Shard(str(tmp_path), 2000)
+    shard.write("own", rows(0))
+    shard.write("copy", rows(1), is_copy=True)
+    shard.write("new", rows(2))
+    shard.write("refused", rows(3), is_copy=True)
+    assert ([*shard.blocks], files_in(tmp_path)) == (["own", "new"], [])
+
+
+def test_an_iteration_keeps_only_what_its_state_needs_and_counts_on(job):
+    iteration = Iteration(job.folder("steps"))
+    old, new = iteration.folder(), iteration.folder()
+    for folder in old, new:
+        write_block(f"{folder}/0", rows(1))
+    iteration.save({"step": np.array(7)}, [new])
+    assert [bool(find_block(f"{folder}/0")) for folder in (old, new)] == [False, True]
+    resumed = Iteration(job.folder("steps"))
+    assert resumed.load()["step"] == 7
+    assert resumed.folder() == iteration.folder() != new

@@ -1,42 +1,35 @@
-"""Relays deliver every parcel, with a bounded number of reads for each block."""
+"""Every parcel arrives, in the senders' order, in this process and between workers."""
+
+from functools import partial
 
 import numpy as np
 import pytest
-from scipy import sparse
 
-from ncca_scale import NCCA
-from ncca_scale.storage import blocks, exchange
+from ncca_scale.runtime.job import open_job
 from ncca_scale.storage.exchange import Exchange
-from tests.dense import curved_pairs, in_blocks
 
 
 def contents(sender, receiver):
-    size = 100 if sender == receiver else (sender + receiver) % 3  # Linked, copied, or empty.
+    # The large ones do not all come with the first message, and do not fit in a worker's memory.
+    size = 3_000_000 if receiver == 0 and sender < 4 else (sender + receiver) % 3
     return np.full(size, 1000 * sender + receiver)
 
 
-@pytest.mark.parametrize(("senders", "receivers"), [(3, 3), (16, 16), (64, 64), (19, 7), (11, 40)])
-def test_relays_keep_the_reads_few(job, monkeypatch, senders, receivers):
-    monkeypatch.setattr(exchange, "_ON_DISK", (4, 64))
-    post, everyone = Exchange(job.folder("post"), senders), range(receivers)
-    for sender in range(senders):
-        post.send(
-            sender, ((to, {"v": contents(sender, to)}) for to in everyone if to != sender + 1)
-        )
-    reads, read = [], blocks._read
-    monkeypatch.setattr(blocks, "_read", lambda *args: reads.append(args) or read(*args))
-    job.deliver(post, receivers)
-    for to in everyone:
-        expected = [(s, contents(s, to).tolist()) for s in range(senders) if to != s + 1]
-        assert [(s, parcel["v"].tolist()) for s, parcel in post.receive(to, "v")] == expected
-    assert len(reads) <= 14 * max(senders, receivers)
+def send(post, receivers, sender):
+    post.send(sender, ((to, {"v": contents(sender, to)}) for to in receivers if to != sender + 1))
 
 
-def test_a_fit_through_relays_is_the_same_fit(monkeypatch):
-    x, y = curved_pairs(500)
-    direct = NCCA(2, operator="assembled", keep_operator=True).fit(x, y)
-    monkeypatch.setattr(exchange, "_ON_DISK", (2, 256))
-    relayed = in_blocks(NCCA(2, operator="assembled", keep_operator=True), 200).fit(x, y)
-    np.testing.assert_allclose(relayed.embedding_x_, direct.embedding_x_, atol=1e-3)
-    found, expected = (sparse.vstack(list(each.operator_blocks())) for each in (relayed, direct))
-    assert abs(found - expected).max() < 1e-6
+def received(post, to):
+    parcels = post.receive(to, "v")
+    return [at for at, parcel in parcels if np.array_equal(parcel["v"], contents(at, to))]
+
+
+@pytest.mark.parametrize("in_process", [True, False])
+@pytest.mark.parametrize(("senders", "receivers"), [(4, 3), (19, 7), (11, 40)])
+def test_every_parcel_arrives(client, in_process, senders, receivers):
+    with open_job(in_process=in_process) as job:
+        post, everyone = Exchange(job.folder("post"), senders), range(receivers)
+        job.map(partial(send, post, everyone), range(senders))
+        expected = [[at for at in range(senders) if to != at + 1] for to in everyone]
+        assert job.map(partial(received, post), everyone) == expected
+        assert received(post, 2) == expected[2]

@@ -104,10 +104,10 @@ def test_scales_and_gaps_are_learned_without_the_scored_rows(job):
 
     def trained(name, shift):
         own = x + shift * (np.arange(100) >= 80)[:, None]
-        with job.trial(name) as trial:
-            views = open_inputs(trial, spec, FitArguments({"x": own, "y": y})).views
-            fit = cross_fitting.refitted(trial, spec, views, lambda r: r < 80, lambda r: r >= 80)
-            return cross_fitting.whole(fit.rows[0])
+        trial = job.trial(name)
+        views = open_inputs(trial, spec, FitArguments({"x": own, "y": y})).views
+        fit = cross_fitting.refitted(trial, spec, views, lambda r: r < 80, lambda r: r >= 80)
+        return cross_fitting.whole(fit.rows[0])
 
     np.testing.assert_array_equal(trained("plain", 0), trained("shifted", 50))
 

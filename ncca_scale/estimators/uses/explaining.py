@@ -95,7 +95,7 @@ class Explaining(ModelHolder):
                 job.stage("loadings"),
             ):
                 opened = driver.open(rows, self._read_options, job, confounds, complete=True)
-                values = loadings_of_rows(job, driver.chain(remote=job.runner.remote), opened)
+                values = loadings_of_rows(job, driver.chain(remote=job.is_remote), opened)
         names, components = driver.schema.result_columns, column_names(values.shape[1])
 
         def table(own: np.ndarray) -> "pandas.DataFrame":
@@ -133,7 +133,7 @@ class Explaining(ModelHolder):
         needs = explaining_needs(driver.model)
         with self._job_for(sources.values(), needs) as job, job.stage("importance"):
             drivers, views = self._paired(sources, job, confounds)
-            chains = [each.chain(remote=job.runner.remote) for each in drivers]
+            chains = [each.chain(remote=job.is_remote) for each in drivers]
             values = importances(job, chains, views, [*sources].index(driver.view))
         schema = driver.schema
         return pandas.Series(schema.put_back(values), schema.result_columns, name="importance")

@@ -146,7 +146,7 @@ class Pairing(Transforming):
             rows = combined(drivers, sources, confounds, combine, job, self._read_options)
             task = RowMap("transform", np.asarray, rows.n_columns, columns)
             if out is None:
-                blocks = spans(rows, job.runner.resources)
+                blocks = spans(rows, job.resources)
                 return np.concatenate(job.map(partial(task.span, rows), blocks))
             how = {"overwrite": overwrite, "inputs": inputs, "attributes": {"view": [*sources]}}
             drivers[0].to_file(rows, out, job, lambda remote: task, **how)

@@ -139,7 +139,7 @@ class Revising(Transforming):
     def _for_tasks(self, job: Job) -> Model:
         model = self._fitted()
         driver = self._driver(next(iter(model.info["views"])))
-        return driver.portable(model) if job.runner.remote else model
+        return driver.portable(model) if job.is_remote else model
 
     def _holding(self, model: Model) -> Self:
         """Return a copy of this estimator. `copy.copy` would read the whole model."""

@@ -58,7 +58,7 @@ class Transforming(ModelHolder):
         sources = self._new_sources(X, Y)
         with self._job_for(sources.values()) as job:
             drivers, views = self._paired(sources, job, confounds)
-            chains = [driver.chain(remote=job.runner.remote) for driver in drivers]
+            chains = [driver.chain(remote=job.is_remote) for driver in drivers]
             with job.stage("score"):
                 return paired_correlations(embedded_moments(job, chains, views), len(views))
 

@@ -131,8 +131,8 @@ def open_cluster(
 
         import dask
 
+        from ncca_scale.runtime.cluster.health import await_workers
         from ncca_scale.runtime.cluster.local import local_cluster
-        from ncca_scale.runtime.cluster.remote import await_workers
 
         stack.enter_context(_dask_logs_forwarded())
         if options.timeout is not None:
@@ -154,7 +154,7 @@ def open_cluster(
 def _connect(options: ClusterOptions) -> "Client":
     from distributed import Client, Security
 
-    from ncca_scale.runtime.cluster.remote import patience
+    from ncca_scale.runtime.cluster.health import patience
 
     address = options.scheduler or _address_in(str(options.scheduler_file), patience())
     tls: dict[str, Any] = {}

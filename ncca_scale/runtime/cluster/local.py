@@ -14,11 +14,12 @@ from distributed import Client, LocalCluster, Nanny, SchedulerPlugin
 
 from ncca_scale.runtime.cluster.template import ENVIRONMENT, MODULES, ctrl_c_blocked
 from ncca_scale.runtime.progress import logger
+from ncca_scale.storage.workspace import spill_folder
 
 _SETTINGS = {
     "distributed.nanny.pre-spawn-environ": ENVIRONMENT,
     "distributed.worker.profile.enabled": False,
-    # Workers hold no results to spill, so one that paused would never go on. At 95% it is killed.
+    # Workers spill blocks by themselves, so one that paused would never go on. At 95% it is killed.
     "distributed.worker.memory.target": False,
     "distributed.worker.memory.spill": False,
     "distributed.worker.memory.pause": False,
@@ -82,6 +83,7 @@ def local_cluster(
                 # Dask serves HTTP even with no dashboard, by default on every interface.
                 dashboard_address=f"127.0.0.1:{port or 0}",
                 scheduler_kwargs={"dashboard": port is not None, "plugins": [_Unbatched()]},
+                local_directory=stack.enter_context(spill_folder()),
                 worker_class=_Nanny,
                 preload=[__name__, *dask.config.get("distributed.worker.preload")],
                 silence_logs=logging.WARNING if debug else logging.CRITICAL,
@@ -108,7 +110,7 @@ def dask_setup(worker: Any) -> None:
 
 
 def _stop(cluster: LocalCluster) -> None:
-    """Kill the workers, which hold nothing of value, rather than wait for their tasks."""
+    """Kill the workers, whose jobs have ended, rather than wait for their tasks."""
 
     async def kill() -> None:
         for nanny in cluster.workers.values():

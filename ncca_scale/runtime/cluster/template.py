@@ -22,7 +22,7 @@ ENVIRONMENT = {
     "MALLOC_ARENA_MAX": 1,
     "PYTHONHASHSEED": 6640,  # Dask's own choice.
 }
-MODULES = ("ncca_scale.runtime.cluster.local", "ncca_scale.runtime.cluster.remote", "zarr")
+MODULES = ("ncca_scale.runtime.cluster.local", "ncca_scale.runtime.cluster.worker", "zarr")
 _TASKS = ("ncca_scale.views", "ncca_scale.methods.ncca", "ncca_scale.embedding.driver")
 _ROOM_FOR_KERNELS = 640 * 2**20
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ncca_scale.errors import InputError
 from ncca_scale.runtime.job import Job
-from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.blocks import open_block, write_block
 from ncca_scale.views.base import View
 from ncca_scale.views.selection import subset
 from ncca_scale.views.table import Rows, pieces_of
@@ -106,7 +106,7 @@ def nan_for_gaps(function: Callable[[Rows], np.ndarray], width: int, rows: Rows)
 
 
 def _in_mask(url: str, rows: np.ndarray) -> np.ndarray:
-    return np.asarray(Block(url)["bits"][rows // 8] >> (rows % 8) & 1, bool)
+    return np.asarray(open_block(url)["bits"][rows // 8] >> (rows % 8) & 1, bool)
 
 
 def _survey_piece(view: View, whole_rows: bool, span: tuple[int, int]) -> Survey:

@@ -88,5 +88,5 @@ def _turned(columns: _Slices, shape: View, context: Context) -> View:
         rows = columns(first, last).T.tocsr()
         yield from (rows[start:stop] for start, stop in cuts)
 
-    joined = side_by_side(context.folder(), [band(first, last) for first, last in bands])
+    joined = side_by_side([band(first, last) for first, last in bands])
     return stage(context, ((rows, None) for rows in joined))

@@ -2,7 +2,6 @@
 
 import importlib
 import posixpath
-import shutil
 import zipfile
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,7 +14,7 @@ from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.views.base import View
 from ncca_scale.views.checks import NoRowsError, is_pickle, listed, pickle_refused
-from ncca_scale.views.context import Context, Labels, Scratch
+from ncca_scale.views.context import Context, Labels
 from ncca_scale.views.formats import folders
 from ncca_scale.views.formats.classic_netcdf import ClassicNode
 from ncca_scale.views.formats.foreign import refuse_foreign
@@ -26,8 +25,8 @@ from ncca_scale.views.formats.text_lines import first_bytes
 from ncca_scale.views.locations import ZARR_MARKS, Location, is_folder, is_web, is_zarr, open_file
 from ncca_scale.views.options import DETECT, ReadOptions
 from ncca_scale.views.parts import open_parts
-from ncca_scale.views.staging import batches_of, copied, stage
-from ncca_scale.views.table import PIECE_BYTES, reading
+from ncca_scale.views.staging import local_copy, staged_copy
+from ncca_scale.views.table import reading
 
 _HDF5_OFFSETS = (0, 512, 1024, 2048)
 _MAGIC = {
@@ -77,22 +76,24 @@ def _visit(location: Location, context: Context, read: Callable[..., Any]) -> An
         context = replace(context, name=f"{context.name} ({location.label})")
     with reading(context.name):
         location.check_exists(context.name)
-        if is_web(location.url) and not is_zarr(location.url):
-            location = replace(location, url=_seekable(location.url, context))
+        if is_web(location.url) and not is_zarr(location.url) and not _is_seekable(location.url):
+            return _from_local_copy(location, context, read)
         found = _identify(location, context)
         if isinstance(found, ClassicNode) and not storage.is_local(found.url):
-            return _from_local_copy(found, read, location, context)
+            return _from_local_copy(location, context, read)
         return read(found, location, context)
 
 
-def _from_local_copy(
-    node: ClassicNode, read: Callable[..., Any], location: Location, context: Context
-) -> Any:
-    scratch = Scratch()
-    with open_file(node.url) as source, open(copy := f"{scratch.make()}/copy.nc", "wb") as target:
-        shutil.copyfileobj(source, target, PIECE_BYTES)
-    result = read(ClassicNode(copy), location, context)
-    return copied(result, stage(context, batches_of(result))) if read is _view else result
+def _from_local_copy(location: Location, context: Context, read: Callable[..., Any]) -> Any:
+    fs, path = storage.filesystem(location.url)
+    name, streamed = posixpath.basename(path.partition("?")[0]), {"block_size": 0}
+    with (
+        fs.open(path, "rb", **(streamed if is_web(location.url) else {})) as file,
+        local_copy(file, name) as copy,
+    ):
+        own = replace(location, url=copy)
+        result = read(_identify(own, context), own, context)
+        return staged_copy(result, context) if read is _view else result
 
 
 def _view(found: Found, location: Location, context: Context) -> View:
@@ -135,19 +136,16 @@ def _zarr(url: str, path: str = "", zipped: bool = False) -> Node:
     return _module("zarr_store").ZarrNode(url, path, zipped)  # type: ignore[no-any-return]
 
 
-def _seekable(url: str, context: Context) -> str:
-    """Return ``url`` if its server sends parts of a file, and otherwise a copy."""
+def _is_seekable(url: str) -> bool:
+    """Whether its server sends parts of a file."""
     fs, path = storage.filesystem(url)
     try:
         with fs.open(path, "rb", cache_type="none") as file:
             file.seek(1)
             file.read(1)
-        return url
     except ValueError:
-        copy = f"{context.folder()}/{posixpath.basename(url.partition('?')[0])}"
-        with fs.open(path, "rb", block_size=0) as source, storage.create(copy) as target:
-            shutil.copyfileobj(source, target, PIECE_BYTES)
-        return copy
+        return False
+    return True
 
 
 def _identify(location: Location, context: Context) -> Found:

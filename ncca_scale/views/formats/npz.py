@@ -1,6 +1,5 @@
 """NumPy's .npz archives, and the sparse matrices that SciPy saves in them."""
 
-import shutil
 import struct
 import zipfile
 from collections.abc import Iterator
@@ -22,7 +21,7 @@ from ncca_scale.views.formats.npy import load_array, npy_view, read_header
 from ncca_scale.views.locations import Location, open_file
 from ncca_scale.views.objects.arrays import array_view
 from ncca_scale.views.reshaping import ENTRIES_AT_ONCE, sparse_from_entries
-from ncca_scale.views.table import PIECE_BYTES
+from ncca_scale.views.staging import local_copy, staged_copy
 
 _ENTRY_HEADER = struct.Struct("<26xHH")  # It ends with the lengths of the two fields that follow.
 
@@ -86,10 +85,8 @@ def _member_view(archive: zipfile.ZipFile, key: str, url: str, context: Context)
         read_header(file, context.name)
         file.seek(0)
         if entry.compress_type != zipfile.ZIP_STORED:
-            unpacked = f"{context.folder()}/array.npy"
-            with storage.create(unpacked) as copy:
-                shutil.copyfileobj(file, copy, PIECE_BYTES)
-            return npy_view(unpacked, context.name)
+            with local_copy(file, "array.npy") as path:
+                return staged_copy(npy_view(path, context.name), context)
     start = entry.header_offset + _ENTRY_HEADER.size
     lengths = _ENTRY_HEADER.unpack(storage.read_bytes(url, entry.header_offset, start))
     return npy_view(url, context.name, start + sum(lengths))

@@ -182,7 +182,7 @@ class _Copy:
         tallest = max(file.metadata.row_group(group).num_rows for group in groups)
         at_once = max(1, _BAND_BYTES // min(_DECODER_BYTES, 16 * tallest))
         bands = [band(at, at + at_once) for at in range(0, len(self.features), at_once)]
-        values = bands[0] if len(bands) == 1 else side_by_side(self.folder, bands)
+        values = bands[0] if len(bands) == 1 else side_by_side(bands)
         ids: Iterable[Any] = repeat(None)
         if self.id is not None:
             ids = (id_values(batch, 0) for batch in read([self.id]))

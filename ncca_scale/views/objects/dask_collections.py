@@ -1,7 +1,8 @@
-"""Dask collections: computed once, where the cluster holds them, into the scratch folder."""
+"""Dask collections: computed once, where the cluster holds them, into blocks that stay there."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from functools import partial
 from operator import methodcaller
 from typing import Any
 
@@ -45,12 +46,8 @@ def stage_array(array: Any, context: Context) -> View:
         if max(array.chunks[0]) > fitting:
             chunks[0] = fitting
     folder = context.folder()
-    write = dask.delayed(_write_array_block)
-    tasks = [
-        write(block, folder, part, context.name, n_columns)
-        for part, block in enumerate(array.rechunk(chunks).to_delayed().ravel())
-    ]
-    parts = dask.compute(*tasks, scheduler=context.scheduler)
+    write = partial(_write_array_block, folder, context.name, n_columns)
+    parts = context.map(write, _numbered(array.rechunk(chunks).to_delayed().ravel()))
     return staged_view(context.name, folder, parts)
 
 
@@ -63,12 +60,8 @@ def stage_frame(frame: Any, context: Context) -> View:
     counts = index.name is None and index.dtype.kind in "iu" and not frame.known_divisions
     layout = FrameLayout.of(head, context, names_its_rows(index) and not counts)
     folder = context.folder()
-    write = dask.delayed(_write_partition)
-    tasks = [
-        write(partition, folder, part, context.name, dask.delayed(layout, traverse=False))
-        for part, partition in enumerate(frame.to_delayed())
-    ]
-    parts = dask.compute(*tasks, scheduler=context.scheduler)
+    write = partial(_write_partition, folder, context.name, layout)
+    parts = context.map(write, _numbered(frame.to_delayed()))
     pieces, levels = zip(*parts, strict=True)
     return staged_view(
         context.name,
@@ -80,14 +73,20 @@ def stage_frame(frame: Any, context: Context) -> View:
     )
 
 
+def _numbered(parts: Iterable[Any]) -> list[Any]:
+    return [dask.delayed(pair) for pair in enumerate(parts)]
+
+
 def _write_partition(
-    frame: Any, folder: str, part: int, name: str, layout: FrameLayout
+    folder: str, name: str, layout: FrameLayout, task: tuple[int, Any]
 ) -> tuple[list[Piece], Mapping[int, Levels]]:
+    part, frame = task
     if len(frame) == 0:
         return [], {}
     view = layout.view(frame, f"partition {part} of {name}")
     return write_pieces(folder, part, batches_of(view)), view.levels
 
 
-def _write_array_block(block: Any, folder: str, part: int, name: str, width: int) -> list[Piece]:
+def _write_array_block(folder: str, name: str, width: int, task: tuple[int, Any]) -> list[Piece]:
+    part, block = task
     return write_pieces(folder, part, [(block_rows_of(block, name, width), None)])

@@ -6,10 +6,9 @@ from uuid import uuid4
 
 import numpy as np
 
-from ncca_scale import storage
 from ncca_scale.partition import Partition, group_by
 from ncca_scale.runtime.job import Job
-from ncca_scale.storage.blocks import Block, write_block
+from ncca_scale.storage.blocks import open_block, write_block
 from ncca_scale.storage.exchange import Exchange
 from ncca_scale.views.base import Origin, View
 from ncca_scale.views.staging import Piece, copied, pack, staged_view, unpack, write_pieces
@@ -30,7 +29,7 @@ def reordered(view: View, rows: np.ndarray, job: Job) -> View:
     origins = view.input_rows(0, view.n_rows)[rows]
     for block, (start, stop) in enumerate(targets):
         write_block(f"{folder}/origin-{block}", {"rows": origins[start:stop]})
-    exchange = Exchange(storage.make_folder(f"{folder}/sent"), len(sources))
+    exchange = Exchange(f"{folder}/sent", len(sources))
     job.map(partial(_send, view, folder, exchange, sources, step), sources.blocks)
     senders = [(block, np.unique(rows[a:b] // step)) for block, (a, b) in enumerate(targets)]
     parts = job.map(partial(_receive, view, folder, exchange), senders)
@@ -41,12 +40,12 @@ def reordered(view: View, rows: np.ndarray, job: Job) -> View:
 
 def _origin(folder: str, step: int, start: int, stop: int) -> np.ndarray:
     blocks = range(start // step, -(-stop // step))
-    numbers = np.concatenate([Block(f"{folder}/origin-{at}")["rows"].copy() for at in blocks])
+    numbers = np.concatenate([open_block(f"{folder}/origin-{at}")["rows"].copy() for at in blocks])
     return numbers[start % step :][: stop - start]
 
 
 def _send(view: View, folder: str, out: Exchange, blocks: Partition, step: int, block: int) -> None:
-    destination = Block(f"{folder}/order-{block}")["destination"]
+    destination = open_block(f"{folder}/order-{block}")["destination"]
     kept = np.flatnonzero(destination >= 0)
     rows = view.raw(*blocks.span(block))
     ids = view.ids.read(*blocks.span(block)) if view.ids else None

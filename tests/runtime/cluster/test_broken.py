@@ -48,7 +48,10 @@ def test_workers_that_are_absent_or_unfit(processes, refit, tmp_path):
 
     processes.worker()
     # Each process has a memory:// store of its own, just as each machine has its own disk.
-    join("--work-dir", "memory://scratch").refused(5, "cannot see memory://scratch")
+    shown = "--scheduler", processes.address, "--out", "memory://embedding.zarr"
+    cli("transform", tmp_path / "model", tmp_path / "x.zarr", *shown).refused(
+        5, "cannot see memory://"
+    )
 
     with Client(processes.address) as client, open_job() as job:
         processes.worker(env={"PYTHONPATH": str(other.parent)})
