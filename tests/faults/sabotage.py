@@ -1,4 +1,4 @@
-"""Faults injected just as a process is about to keep a block, or to put a finished file in place."""
+"""Faults injected just as a process is about to keep a block or finish a file."""
 
 import logging
 import math

@@ -29,7 +29,7 @@ def written(outcome):
 
 def saved_steps(*outcomes):
     files = [file for outcome in outcomes for file in written(outcome)]
-    return Counter(stage for stage, path in files if path.endswith("/state"))
+    return Counter(stage for stage, path in files if path.endswith("/state") and stage in STAGES)
 
 
 def redone(outcome):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ncca_scale.errors import StorageError
-from ncca_scale.storage.blocks import Block, find_block, write_block
+from ncca_scale.storage.blocks import find_block, open_block, write_block
 from ncca_scale.storage.blocks.shard import Shard
 from ncca_scale.storage.iteration import Iteration
 
@@ -19,11 +19,11 @@ from ncca_scale.storage.iteration import Iteration
 def test_damage_is_an_error(tmp_path, damage):
     path = tmp_path / "block"
     write_block(str(path), {"values": np.arange(100.0), "none": np.zeros((0, 3))})
-    assert Block(str(path))["values"].tolist() == list(range(100))
-    assert Block(str(path))["none"].shape == (0, 3)
+    assert open_block(str(path))["values"].tolist() == list(range(100))
+    assert open_block(str(path))["none"].shape == (0, 3)
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(StorageError, match="corrupt"):
-        Block(str(path))["values"]
+        open_block(str(path))["values"]
 
 
 def files_in(folder):

@@ -71,7 +71,7 @@ class Catalog:
         self.lost |= {url: place for url, place in lost.items() if not url.endswith(SUFFIX)}
 
     def remedy(self, missing: Iterable[str]) -> tuple[dict[str, Copy], list[Task]]:
-        """Return the copies and the tasks that bring back the folders of some missing blocks."""
+        """Return the copies and the tasks that bring back some missing blocks, and their likes."""
         absent = [url for url in missing if url not in self.places and not url.endswith(SUFFIX)]
         for url in absent:
             if url not in self.lineage or self._remakes[url] > _MOST_REMAKES:
@@ -79,13 +79,8 @@ class Catalog:
                     f"A worker left with block {url}, which cannot be made again. Run the job "
                     "again; with a shared work_dir it resumes."
                 )
-        folders = {*map(os.path.dirname, absent)}
-        needed = [
-            url
-            for url in self.lineage
-            if url not in self.places and os.path.dirname(url) in folders
-            if url in self.lost or url in absent or url.rpartition("/")[2].isdigit()
-        ]
+        batches = {*map(self._batch, absent)}
+        needed = [u for u in self.lineage if u not in self.places and self._batch(u) in batches]
         copies = {url: self.copies[url] for url in needed if self._has_copy(url)}
         tasks = [*dict.fromkeys(self.lineage[url] for url in needed if url not in copies)]
         self._remakes.update({*copies, *(url for task in tasks for url in task.outputs)})
@@ -94,6 +89,10 @@ class Catalog:
     def tidy(self) -> None:
         self.discard(self._revived)
         self._revived, self._remakes = [], Counter()
+
+    def _batch(self, url: str) -> tuple[str, int]:
+        """A task that reads one of the blocks that a round wrote in a folder may read them all."""
+        return os.path.dirname(url), id(self.lineage[url].function)
 
     def _list(self, url: str, place: Place) -> None:
         self.lost.pop(url, None)

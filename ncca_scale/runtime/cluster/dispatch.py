@@ -36,6 +36,10 @@ Shares = list[tuple[str | None, Sequence[Task]]]
 """Bundles of tasks, each with the worker that it is meant for, if any."""
 
 
+class _Stranded(Exception):
+    pass
+
+
 class Dispatcher:
     """Tasks go through the scheduler, which moves them if a worker dies or is idle.
 
@@ -155,7 +159,8 @@ class Dispatcher:
             size = max(1, min(most, for_a_thread)) if to else 1
             shares += [(to, own[start : start + size]) for start in range(0, len(own), size)]
             are_short &= for_a_thread <= most and not isinstance(own[0].item, Delayed)
-        return shares, are_short
+        order = {task: at for at, task in enumerate(tasks)}
+        return sorted(shares, key=lambda share: order[share[1][0]]), are_short
 
     def _bundle(self, to: str | None, tasks: Sequence[Task], logs: dict[int, bytes]) -> bytes:
         """As bytes, which dask does not search for keys and the scheduler does not unpickle."""
@@ -168,42 +173,53 @@ class Dispatcher:
 
     def _submit(
         self, name: str, shares: Shares, bundles: Sequence[bytes], report: Callable[[int], None]
-    ) -> list[bytes]:
+    ) -> list[bytes | None]:
         batch = f"{name}-{uuid.uuid4().hex}"  # Dask must not reuse a result of an older file.
         keys = [(batch, index) for index in range(len(shares))]
+        homes = {key: to for key, (to, _) in zip(keys, shares, strict=True) if to}
         if isinstance(shares[0][1][0].item, Delayed):
-            run = dask.delayed(worker.run_bundle)
+            run, homes = dask.delayed(worker.run_bundle), {}
             made = zip(bundles, (own[0].item for _, own in shares), keys, strict=True)
             futures = self.client.compute([run(b, item, dask_key_name=k) for b, item, k in made])
         else:
-            homes = {key: [to] for key, (to, _) in zip(keys, shares, strict=True) if to}
             futures = self._graph(worker.run_bundle, dict(zip(keys, bundles, strict=True)), homes)
+
+        def check() -> None:
+            self.check()
+            pairs = zip(futures, shares, strict=True)
+            report(sum(len(own) for future, (_, own) in pairs if future.status == "finished"))
+            # If all workers were gone at once, dask waits for ever for the one that a task named.
+            orphans = any(
+                homes.get(f.key) not in {None, *self.workers} for f in futures if not f.done()
+            )
+            if orphans and not any(
+                batch in str(keys) for keys in self.client.processing().values()
+            ):
+                raise _Stranded
+
         try:
-
-            def check() -> None:
-                self.check()
-                pairs = zip(futures, shares, strict=True)
-                report(sum(len(own) for future, (_, own) in pairs if future.status == "finished"))
-
-            return watch(
-                self.client, partial(self.client.gather, futures, asynchronous=True), check
-            )  # type: ignore[no-any-return]
+            return watch(self.client, partial(self._gather, futures), check)  # type: ignore[no-any-return]
+        except _Stranded:
+            return [self._watch(partial(self._gather, f)) if f.done() else None for f in futures]
         finally:
             for future in futures:
                 future.release()
 
+    def _gather(self, futures: Any) -> Any:
+        return self.client.gather(futures, asynchronous=True)
+
     def _graph(
-        self,
-        function: Any,
-        arguments: Mapping[Any, Any],
-        homes: Mapping[Any, list[str]],
-        **how: Any,
+        self, function: Any, arguments: Mapping[Any, Any], homes: Mapping[Any, str], **how: Any
     ) -> list[distributed.Future]:
         """`Client.map` would give all its tasks the same workers."""
-        notes = {"workers": dict(homes).get, "allow_other_workers": True, **how} if homes else None
+        notes = {
+            "workers": {key: [to] for key, to in homes.items()}.get,
+            "allow_other_workers": True,
+            "priority": {key: -at for at, key in enumerate(arguments)}.get,
+        }
         tasks = {key: DaskTask(key, function, argument) for key, argument in arguments.items()}
-        name = uuid.uuid4().hex
-        graph = HighLevelGraph({name: MaterializedLayer(tasks, notes)}, {name: set()})
+        name, layer = uuid.uuid4().hex, MaterializedLayer(tasks, notes | how if homes else None)
+        graph = HighLevelGraph({name: layer}, {name: set()})
         return self.client.get(graph, [*tasks], sync=False)  # type: ignore[no-any-return]
 
     def _hold(self, addresses: Sequence[Any]) -> None:
@@ -211,7 +227,7 @@ class Dispatcher:
             return
         with self._lock:
             new = sorted({*addresses} & self.workers.keys() - self._holds.keys())
-            homes = {(f"hold-{self._job}", uuid.uuid4().hex): [each] for each in new}
+            homes = {(f"hold-{self._job}", uuid.uuid4().hex): each for each in new}
             jobs, how = (
                 dict.fromkeys(homes, self._job),
                 {"allow_other_workers": False, "priority": 1},

@@ -57,6 +57,7 @@ class DaskEngine(BlockStore):
         self._reader = Reader(self._shard, self._dispatcher.fetch)
         self._unsent: dict[str, Task] = {}
         self._own: dict[str, str] = {}
+        self._put = dumps(_put)
         self._known = {*self._dispatcher.workers}
         workers = [*self._dispatcher.workers.values()]
         tightest = min(workers, key=lambda w: (w["memory_limit"] or 2**62) / w["nthreads"])
@@ -121,7 +122,7 @@ class DaskEngine(BlockStore):
         block = self._shard.open(key)
         upload = partial(_upload_of, url, self._shard, key)
         with self._lock:
-            task = Task("upload", dumps(_put), upload, len(self._catalog.lineage) + len(self._own))
+            task = Task("upload", self._put, upload, len(self._catalog.lineage) + len(self._own))
             if block.size > _INLINE_BYTES:
                 self._own[url], self._unsent[url] = key, task
                 return

@@ -56,6 +56,7 @@ def test_workers_that_are_absent_or_unfit(processes, refit, tmp_path):
     with Client(processes.address) as client, open_job() as job:
         processes.worker(env={"PYTHONPATH": str(other.parent)})
         client.wait_for_workers(2)
+        job.engine._dispatcher.check(now=True)
         with pytest.raises(ClusterError, match=r"A worker has ncca-scale 0\.0\.0"):
             job.map(abs, range(50))
     join().refused(5, "Worker tcp://", "has ncca-scale 0.0.0")

@@ -77,12 +77,12 @@ def next_step(folder, step, index):
 
 
 @pytest.mark.parametrize(
-    ("work_dir", "saves", "most_again"),
-    [("shared", True, 4), ("memory://work", True, 4), ("shared", False, 24)],
+    ("work_dir", "saves"),
+    [("shared", True), ("memory://work", True), ("shared", False)],
     ids=["from files", "from the next worker", "from the start"],
 )
 def test_a_lost_worker_costs_its_share_since_the_last_checkpoint(
-    processes, tmp_path, monkeypatch, work_dir, saves, most_again
+    processes, tmp_path, monkeypatch, work_dir, saves
 ):
     sent, send = [], Dispatcher.send
 
@@ -107,13 +107,14 @@ def test_a_lost_worker_costs_its_share_since_the_last_checkpoint(
                 if step == 5:
                     workers[0].kill()
             found = open_block(job.folder("7/3"))["values"]
+            job.map(abs, [0])  # Workers hear of removals with their next task.
             assert held(client)[0] <= 4 + 2  # The last step, a copy and a checkpoint.
     values = np.arange(4)
     for _ in range(7):
         values = values.sum() + np.arange(4)
     assert found.tolist() == [values[3]] * 5000
-    assert (len(sent) > 32) == (not saves)
-    assert len(sent) <= 32 + most_again
+    again = len(sent) - 33
+    assert 0 < again <= 5 * 4 + 2 if not saves else again == 0
 
 
 def test_a_fit_resumes_on_other_workers(client, expected, tmp_path, monkeypatch):
