@@ -126,8 +126,9 @@ def _staged(job: Job, name: str, view: View, numbers: np.ndarray) -> View:
     weights = view.sampling_weights and _staged(
         job, f"{name}-weights", view.sampling_weights, numbers
     )
+    columns = {"columns": view.columns, "column_weights": view.column_weights}
     return staged_view(
-        view.name, folder, pieces, columns=view.columns, confounds=design, sampling_weights=weights
+        view.name, folder, pieces, confounds=design, sampling_weights=weights, **columns
     )
 
 

@@ -14,6 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import stdtrit
 
 from ncca_scale import storage
+from ncca_scale.embedding.driver import Driver
 from ncca_scale.embedding.explanation import column_correlations, training_loadings
 from ncca_scale.embedding.sample import RUNS, sampled_rows
 from ncca_scale.errors import InputError
@@ -52,6 +53,8 @@ def stability(job: Job, model: Model, spec: FitSpec) -> Stability:
     rows = {view: sampled_rows(model, view, "an interval") for view in chains}
     units, are_rows = _units(model)
     views = {view: _with_design(chains[view], own) for view, own in rows.items()}
+    for view in views:
+        views[view] = replace(views[view], column_weights=Driver(model, view).schema.model_weights)
     job.run_serially()
     spec = resolved(spec, views, job.runner.resources)
     masks = [_half(units, [spec.seed, at]) for at in range(RESAMPLES)]
