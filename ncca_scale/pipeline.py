@@ -130,7 +130,7 @@ def _split(job: Job, stage: str, spec: FitSpec, inputs: Inputs, views: Views) ->
             "Too few samples have every view to choose settings on. Use MultiNCCA, or fewer views."
         )
     with job.stage(stage):
-        return make_split(job, [*views.values()], inputs.groups, spec.seed)
+        return make_split(job, [*views.values()], inputs.groups, spec.seed, inputs.overlap)
 
 
 def _quick_to_read(fit: Fit, views: Views) -> Views:

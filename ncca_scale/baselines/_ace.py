@@ -64,6 +64,8 @@ class ACE(NeighborEstimator):
         check: bool = True,
         missing: str | None = None,
         significance: bool = False,
+        lags: Any = None,
+        column_weights: Any = None,
     ) -> None:
         self._store(locals())
 

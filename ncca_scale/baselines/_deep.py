@@ -68,6 +68,8 @@ class DCCA(TwoViewEstimator):
         check: bool = True,
         missing: str | None = None,
         significance: bool = False,
+        lags: Any = None,
+        column_weights: Any = None,
     ) -> None:
         self._store(locals())
 

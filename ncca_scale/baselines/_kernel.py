@@ -35,6 +35,8 @@ class _KernelCCA(TwoViewEstimator):
         check: bool = True,
         missing: str | None = None,
         significance: bool = False,
+        lags: Any = None,
+        column_weights: Any = None,
     ) -> None:
         self._store(locals())
 

@@ -30,6 +30,13 @@ class _OneOrPair(argparse.Action):
         setattr(namespace, self.dest, values[0] if len(values) == 1 else tuple(values))
 
 
+class _EachView(argparse.Action):
+    """For a setting whose one value may itself be a sequence."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
+        setattr(namespace, self.dest, tuple(values))
+
+
 class _Views(argparse.Action):
     def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
         setattr(namespace, self.dest, values is None or (values == "x", values == "y"))
@@ -40,7 +47,8 @@ def _parsing(name: str, setting: Any) -> dict[str, Any]:
         return {"nargs": "?", "choices": ("x", "y"), "action": _Views}
     if setting.metavar is None:
         return {"action": argparse.BooleanOptionalAction}
-    for_each = {"nargs": "+", "action": _OneOrPair} if setting.per_view else {}
+    action = _EachView if setting.is_one else _OneOrPair
+    for_each = {"nargs": "+", "action": action} if setting.per_view else {}
     return {"metavar": setting.metavar, "type": parse_value, **for_each}
 
 

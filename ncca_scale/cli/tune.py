@@ -26,7 +26,8 @@ def add_parser(subparsers: Any) -> None:
     )
     parser.add_argument("--effort", type=float, metavar="E", help="0.25 is quick (default: 1)")
     names = "n_components", "search", "recall", "metric", "check", "significance", "random_state"
-    settings.add_settings(subparsers, parser, (*names, "scoring", "time_limit"))
+    more = "scoring", "time_limit", "lags", "column_weights"
+    settings.add_settings(subparsers, parser, (*names, *more))
     reading.add_read_options(parser)
     options.add_cluster_options(parser, work_dir="MODEL.work")
 

@@ -16,6 +16,7 @@ _COMMANDS: dict[str, tuple[str, str]] = {
     "score": ("Score", "correlate the embeddings of paired rows"),
     "compact": ("Compact", "make a small, fast copy that holds no training row"),
     "update": ("Update", "add new pairs, and keep the model's coordinates"),
+    "export": ("Export", "write a view's map as ONNX, which runs without this package"),
 }
 
 

@@ -1,6 +1,7 @@
 """The one driver of new rows: it conforms them to the model, cuts them up, and maps them."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import add
@@ -36,8 +37,12 @@ from ncca_scale.views import (
     open_new,
     open_new_incomplete,
     open_new_pairs,
+    read_columns,
     with_confounds,
 )
+from ncca_scale.views.features.lags import lagged
+from ncca_scale.views.fields import Field
+from ncca_scale.views.labels import group_codes
 
 _SENT_WITH_TASKS = 2**22  # Bytes. A larger model goes to workers through a folder.
 _RAW_BYTES = 2**26
@@ -54,6 +59,7 @@ class RowMap:
     width: int
     columns: Sequence[str] | None = None  # Unless they are components.
     gaps: bool = False
+    fields: Sequence[Field] = ()  # Those whose cells the columns are.
 
     def __call__(self, rows: Rows) -> np.ndarray:
         return nan_for_gaps(self.function, self.width, rows) if self.gaps else self.function(rows)
@@ -92,11 +98,13 @@ class Driver:
         options: ReadOptions,
         job: Job | None = None,
         confounds: Any = None,
+        groups: Any = None,
         **how: Any,
     ) -> View:
         """Return new rows as the chain takes them. ``how`` is for `open_new`."""
         rows = open_new(source, self.name, self.schema, options, job, **how)
-        return self.confounded([rows], [source], confounds, options, job)[0]
+        windows = in_windows([rows], [source], groups, options, job)
+        return self.confounded(windows, [source], confounds, options, job)[0]
 
     def confounded(
         self,
@@ -141,18 +149,23 @@ class Driver:
         return RowMap("transform", self.chain(remote=remote), self.model.info["n_components"])
 
     def to_array(
-        self, source: Any, options: ReadOptions, making: Making | None = None, confounds: Any = None
+        self,
+        source: Any,
+        options: ReadOptions,
+        making: Making | None = None,
+        confounds: Any = None,
+        groups: Any = None,
     ) -> Any:
         """Return NumPy for rows in memory, which stay in this process; otherwise a dask array."""
         making = making or self.embedding
         if is_chunked(source):
             task = replace(making(active_client() is not None), gaps=options.missing == "drop")
             size = partial(block_rows, width=task.width)
-            if confounds is not None or self.model.info.get("confounds"):
-                source = self.open(source, options, None, confounds)
+            if confounds is not None or self.model.info.get("confounds") or self.schema.window:
+                source = self.open(source, options, None, confounds, groups)
             lazy = lazy_blocks(source, self.name, options, size, self.schema)
             return lazy.map(task, task.width, np.float32, task.stage)
-        rows = self.open(source, options, None, confounds)
+        rows = self.open(source, options, None, confounds, groups)
         task = replace(making(False), gaps=rows.allows_gaps)
         if len(spans(rows, _TWO_SLOTS, task.width)) == 1:
             return task.span(rows, (0, rows.n_rows))
@@ -178,10 +191,9 @@ class Driver:
         )
         origin = {"model": self.model.info["id"], "view": self.view}
         options["attributes"] = origin | (options.get("attributes") or {})
+        options |= {"columns": task.columns, "fields": task.fields}
         with job.stage(task.stage):
-            write_embedding(
-                out, rows, task, task.width, job, block_rows=size, columns=task.columns, **options
-            )
+            write_embedding(out, rows, task, task.width, job, block_rows=size, **options)
 
     @property
     def stored_schema(self) -> Schema:
@@ -191,10 +203,33 @@ class Driver:
         described, schema = self.model.info["views"][self.view], self.stored_schema
         if schema.imputer or described["cosine"] or described.get("normalize"):
             return schema
-        return replace(schema, imputer=Imputer.of_means(self._read("mean")))
+        return replace(schema, imputer=Imputer.of_means(self._read("mean")[schema.present]))
 
     def _read(self, name: str) -> np.ndarray:
         return self.model.arrays.read(f"{self.view}/{name}")
+
+
+def in_windows(
+    views: Sequence[View],
+    sources: Sequence[Any],
+    groups: Any,
+    options: ReadOptions,
+    job: Job | None,
+) -> list[View]:
+    """Put lags beside the paired rows of each view that has any.
+
+    Without ``groups``, they are the columns that named them in the fit, if the rows have those.
+    """
+    if not (windows := [view.schema.window for view in views if view.schema.window]):
+        return list(views)
+    read = partial(read_columns, what="groups", sources=sources, views=views, options=options)
+    codes = next((found for view in views if (found := view.groups()) is not None), None)
+    if groups is not None:
+        codes = group_codes(read(groups))
+    elif windows[0].groups:
+        with suppress(InputError):
+            codes = group_codes(read(list(windows[0].groups)))
+    return [lagged(view, codes, job) if view.schema.window else view for view in views]
 
 
 def open_pairs(
@@ -203,9 +238,11 @@ def open_pairs(
     job: Job,
     options: ReadOptions,
     confounds: Any = None,
+    groups: Any = None,
 ) -> list[View]:
     """Return the samples that all the sources have, as the chains take them."""
     views = open_new_pairs(sources, {d.view: d.schema for d in drivers}, job, options)
+    views = in_windows(views, [*sources.values()], groups, options, job)
     return drivers[0].confounded(views, [*sources.values()], confounds, options, job)
 
 
@@ -215,10 +252,14 @@ def open_samples(
     job: Job,
     options: ReadOptions,
     confounds: Any = None,
+    groups: Any = None,
 ) -> tuple[list[View], np.ndarray]:
     """Like `open_pairs`, with each view's own rows, and which views each sample has."""
     views, present = open_new_incomplete(sources, {d.view: d.schema for d in drivers}, job, options)
     inputs, are_paired = [*sources.values()], bool(present.all())
+    own = [([view], [source]) for view, source in zip(views, inputs, strict=True)]
+    sets = [(views, inputs)] if are_paired else own
+    views = [view for each in sets for view in in_windows(*each, groups, options, job)]
     return drivers[0].confounded(views, inputs, confounds, options, job, are_paired), present
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ncca_scale.embedding.driver import spans
-from ncca_scale.embedding.needs import Needs, sample_bytes
+from ncca_scale.embedding.needs import Needs, sample_bytes, widest_view
 from ncca_scale.embedding.sample import sampled_rows
 from ncca_scale.methods.agreement import agreement
 from ncca_scale.model import Model
@@ -67,7 +67,7 @@ def column_correlations(rows: Rows, embedding: np.ndarray) -> np.ndarray:
 
 
 def explaining_needs(model: Model) -> Needs:
-    widest = max(view["n_columns"] for view in model.info["views"].values())
+    widest = widest_view(model)
     shuffled = min(_SHUFFLED_BYTES, 8 * _SHUFFLED_ROWS * widest)
     sums = 8 * 6 * widest * model.info["n_components"]
     return Needs("explain", 2 * shuffled + sums, driver=4 * sums)

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ncca_scale.embedding.catalogue import names_of
 from ncca_scale.embedding.driver import Driver, spans
 from ncca_scale.embedding.needs import Needs
 from ncca_scale.embedding.together import evidence_of
@@ -26,17 +27,20 @@ Side = tuple[Driver, View]
 Reader = Callable[[int, int], np.ndarray]
 
 
-def matches(job: Job, asking: Side, offered: Side, k: int) -> Iterator[dict[str, np.ndarray]]:
+def matches(
+    job: Job, asking: Side, offered: tuple[Driver | None, View], k: int
+) -> Iterator[dict[str, np.ndarray]]:
     """Yield blocks of the ``queries``, their best candidates' ``ids``, and those's ``scores``.
 
-    Rows without ids go by their numbers. A query with a gap has scores of NaN.
+    Rows without ids go by their numbers. A query with a gap has scores of NaN. Candidates
+    that have no driver are embedded already.
     """
     (driver, queries), (other, candidates) = asking, offered
     evidence, remote, resources = evidence_of(driver.model), job.runner.remote, job.runner.resources
     pages, folder = spans(candidates, resources, len(evidence.correlations)), job.folder("match")
     with job.stage("transform"):
-        embed = partial(_embed, other.mapped(candidates, remote), candidates, evidence, folder)
-        job.map(embed, enumerate(pages))
+        embedded = other.mapped(candidates, remote) if other else candidates.read
+        job.map(partial(_embed, embedded, candidates, evidence, folder), enumerate(pages))
     size = min(spans(queries, resources).size(0), max(1, _FOUND_AT_ONCE // k))
     blocks = Partition.of_size(queries.n_rows, size)
     scan = Scan(compiled=queries.n_rows * candidates.n_rows > _COMPILED_PAIRS)
@@ -48,10 +52,6 @@ def matches(job: Job, asking: Side, offered: Side, k: int) -> Iterator[dict[str,
     return (Block(f"{folder}/found-{index}").read_all() for index in blocks.blocks)
 
 
-def _names(view: View, span: tuple[int, int]) -> np.ndarray:
-    return np.array(view.ids.read(*span).tolist(), str) if view.ids else view.input_rows(*span)
-
-
 def _embed(
     read: Reader, view: View, evidence: Evidence, folder: str, task: tuple[int, tuple[int, int]]
 ) -> None:
@@ -59,7 +59,7 @@ def _embed(
     rows, numbers = evidence.candidates(read(*span)), np.arange(*span)
     usable = ~np.isnan(rows[:, 0])
     arrays = {"rows": rows[usable], "keys": make_keys(numbers, numbers)[usable]}
-    write_block(f"{folder}/{index}", arrays | {"ids": _names(view, span)})
+    write_block(f"{folder}/{index}", arrays | {"ids": names_of(view, span)})
 
 
 def _search(
@@ -90,5 +90,5 @@ def _search(
     ids = names[np.argsort(np.concatenate([own for _, own in groups]))].reshape(scores.shape)
     ids[np.isnan(scores)] = "" if ids.dtype.kind == "U" else -1
     write_block(
-        f"{folder}/found-{index}", {"queries": _names(view, span), "ids": ids, "scores": scores}
+        f"{folder}/found-{index}", {"queries": names_of(view, span), "ids": ids, "scores": scores}
     )

@@ -41,6 +41,13 @@ def sample_bytes(model: Model) -> int:
     return 4 * size_of({n: a for n, a in model.arrays.contents.items() if "/sample/" in n})
 
 
+def widest_view(model: Model) -> int:
+    """Return its number of columns, with all their lags."""
+    views = model.info["views"].values()
+    lags = [len(view["window"]["offsets"]) if view.get("window") else 1 for view in views]
+    return int(max(view["n_columns"] * count for view, count in zip(views, lags, strict=True)))
+
+
 def _sizes(model: Model) -> tuple[int, int, int]:
     """Return the bytes of the views' maps, of their pages, and of the largest page."""
     contents, entries = model.arrays.contents, [entries_of(model, v) for v in model.info["views"]]

@@ -34,9 +34,10 @@ def combined(
     combine: Combine,
     job: Job,
     options: ReadOptions,
+    groups: Any = None,
 ) -> View:
     """Return ``combine`` of the embeddings, as a view that computes the rows that are read."""
-    views, present = open_samples(drivers, sources, job, options, confounds)
+    views, present = open_samples(drivers, sources, job, options, confounds, groups)
     numbers = np.where(present, present.cumsum(axis=0) - 1, -1)
     readers = [d.mapped(view, job.runner.remote) for d, view in zip(drivers, views, strict=True)]
     samples = _Samples(
@@ -45,7 +46,8 @@ def combined(
     width = samples.rows(0, 0).shape[1]
     ids = RowIds(samples.ids) if any(samples.all_ids) else None
     name = " and ".join(view.name for view in views)
-    return View.of(name, (len(present), width), np.float32, samples.rows, ids=ids, allows_gaps=True)
+    details = {"ids": ids, "dims": views[0].dims[:1], "allows_gaps": True}
+    return View.of(name, (len(present), width), np.float32, samples.rows, **details)
 
 
 @dataclass(frozen=True, eq=False)

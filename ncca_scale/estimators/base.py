@@ -19,7 +19,8 @@ from ncca_scale.runtime.resources import Resources
 class TwoViewEstimator(Fitted):
     """An estimator sets ``_name``, and turns its own settings into a `Method`, checking them.
 
-    Every one takes the reduction's settings, ``check``, ``significance`` and ``missing``.
+    Every one takes the settings of the columns and the reduction, ``check``, ``significance`` and
+    ``missing``.
     """
 
     _exact_reduction: ClassVar[bool] = False
@@ -95,6 +96,8 @@ class TwoViewEstimator(Fitted):
             wide=self._wide(own, method),
             check=own.check or own.significance,
             significance=own.significance,
+            lags=own.lags,
+            column_weights=own.column_weights,
         )
 
     def _check_settings(self) -> None:

@@ -54,6 +54,8 @@ class CCA(TwoViewEstimator):
         check: bool = True,
         missing: str | None = None,
         significance: bool = False,
+        lags: Any = None,
+        column_weights: Any = None,
     ) -> None:
         self._store(locals())
 
@@ -116,6 +118,8 @@ class PLCCA(NeighborEstimator):
         check: bool = True,
         missing: str | None = None,
         significance: bool = False,
+        lags: Any = None,
+        column_weights: Any = None,
     ) -> None:
         self._store(locals())
 

@@ -61,21 +61,20 @@ class _ManyViews(TwoViewEstimator):
 
     def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
         """Fit, and return the samples' joint embedding."""
-        fitted = self.fit(X, y, **fit_params)
-        return fitted.transform_joint(X, confounds=fit_params.get("confounds"))
+        fitted: Any = self.fit(X, y, **fit_params)
+        return fitted.transform_joint(X, **{k: fit_params.get(k) for k in ("confounds", "groups")})
 
     def _checked(self) -> SimpleNamespace:
         values = self.get_params()
-        lengths = [len(each) for each in values.values() if isinstance(each, tuple | list)]
-        return settings.checked(values, self._n_views or max([2, *lengths]))
+        return settings.checked(values, self._n_views or settings.implied_views(values))
 
     def _opened_samples(
-        self, sources: Mapping[str, Any], job: Job, confounds: Any
+        self, sources: Mapping[str, Any], job: Job, confounds: Any, groups: Any
     ) -> tuple[Views, Samples | None]:
         drivers = [*map(self._driver, sources)]
-        views, present = open_samples(drivers, sources, job, self._read_options, confounds)
+        views, present = open_samples(drivers, sources, job, self._read_options, confounds, groups)
         if present.all():
-            return super()._opened_samples(sources, job, confounds)
+            return super()._opened_samples(sources, job, confounds, groups)
         samples = Samples.of(job, dict(zip(sources, views, strict=True)), present)
         return samples.views, samples
 

@@ -41,6 +41,13 @@ class NCCA(NeighborEstimator):
     normalize : None, "log", "clr", "tfidf" or pair
         **Reading and reducing.**
         For counts: log(1 + counts per 10,000), centred log-ratio, or TF-IDF with unit rows.
+    lags : int, list of int, or pair, optional
+        Set other rows beside each one: so many earlier ones, or those at these offsets, as in
+        ``([-2, -1, 0, 1, 2], [0])``. At the end of a group, or at a gap in time, a window repeats
+        the last row that there is.
+    column_weights : array, labelled array, path, "coslat" or pair, optional
+        Multiply the columns by these, after any standardising. "coslat" is the square root of
+        the cosine of each cell's latitude.
     metric : "euclidean", "cosine" or pair
     missing : {"error", "impute", "drop"}, optional
         What to do about gaps, in the fit and in new rows. By default, as ``read_options`` says.
@@ -163,6 +170,8 @@ class NCCA(NeighborEstimator):
         skip_localised: bool = False,
         blend_hidden: int = 0,
         space_hidden: int = 0,
+        lags: Any = None,
+        column_weights: Any = None,
     ) -> None:
         self._store(locals())
 

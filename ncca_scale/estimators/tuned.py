@@ -24,6 +24,7 @@ from ncca_scale.tuning.selection import Selection
 from ncca_scale.views import ReadOptions
 
 _OF_THE_SEARCH = "grid", "effort", "scoring", "time_limit"
+_OF_THE_COLUMNS = "lags", "column_weights"
 _SHAPING = "random_state", "metric", "search", "recall", "missing", "read_options"
 """The settings, besides those that are chosen, on which the model depends."""
 
@@ -45,7 +46,7 @@ class NCCACV(TwoViewEstimator):
         ``scoring(f, g)``, a number from each view's embedding of some held-out pairs.
     time_limit : seconds, text such as "10m", or timedelta, optional
         For the whole fit. The search stops in time to fit the best so far.
-    search, recall, metric, check, significance, missing
+    search, recall, metric, check, significance, missing, lags, column_weights
         As for `NCCA`; and so are ``read_options``, ``work_dir``, ``verbose`` and ``random_state``.
 
     Attributes
@@ -103,6 +104,8 @@ class NCCACV(TwoViewEstimator):
         significance: bool = False,
         scoring: Any = "correlation",
         time_limit: Any = None,
+        lags: Any = None,
+        column_weights: Any = None,
     ) -> None:
         self._store(locals())
 
@@ -137,6 +140,7 @@ class NCCACV(TwoViewEstimator):
         given = {
             n: v for n in _SHAPING if not np.array_equal(v := getattr(base, n), getattr(usual, n))
         }
+        given |= {n: v for n in _OF_THE_COLUMNS if (v := getattr(base, n)) is not None}
         self.best_params_, self.best_score_ = given | selection.best, selection.best_score
         self.cv_results_ = _table(selection.results)
         return self

@@ -8,10 +8,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ncca_scale import settings
-from ncca_scale.embedding.prediction import column_labels, prediction
+from ncca_scale.embedding.labels import column_labels, lagged_labels
+from ncca_scale.embedding.prediction import prediction
 from ncca_scale.errors import InputError
 from ncca_scale.evaluation.pictures import figures
 from ncca_scale.evaluation.pictures.colours import colour_by
+from ncca_scale.evaluation.pictures.maps import has_maps, maps
 from ncca_scale.evaluation.pictures.sample import chosen_rows, opened
 from ncca_scale.linalg.panel import read_range
 from ncca_scale.methods.inference import LEVEL
@@ -72,16 +74,21 @@ def plot_loadings(
 ) -> Figure:
     """Draw the ``top`` columns of a view for each of the first ``components``.
 
-    With an ``interval``, a column of a real component is starred if its limits leave out 0.
+    With an ``interval``, a column of a real component is starred if its limits leave out 0. A
+    view that was a field is drawn as maps, with dots for stars: of the four strongest of its
+    variables, lags and levels.
     """
     count, top = settings.whole("components", components), settings.whole("top", top)
-    values, limits = model.loadings(view).to_numpy()[:, :count], None
-    if interval is not None:
-        table = model.loadings(view, interval=interval)
-        limits = np.array([table[side].to_numpy()[:, :count] for side in ("low", "high")])
-        if "summary" in model.info_:
-            limits[:, :, model.summary().p_value.to_numpy()[:count] >= LEVEL] = np.nan
-    return figures.loadings(values, column_labels(model._driver(view)), top, limits)
+    found, driver = (
+        np.array(model._loadings(view, interval=interval))[..., :count],
+        model._driver(view),
+    )
+    values, limits = found[0], None if interval is None else found[1:]
+    if limits is not None and "summary" in model.info_:
+        limits[:, :, model.summary().p_value.to_numpy()[:count] >= LEVEL] = np.nan
+    if has_maps(driver.schema.fields):
+        return maps(values, driver.schema.fields, driver.schema.offsets, limits)
+    return figures.loadings(values, lagged_labels(driver), top, limits)
 
 
 def plot_predictions(
@@ -101,7 +108,8 @@ def plot_predictions(
         size = min(_PREDICTED_ROWS, max(100, step_rows(views[1].n_columns)))
         x, y = (take_rows(view, chosen_rows(views, size)) for view in views)
     reducer, names = target.chain().reducer, column_labels(target)
-    true = target.schema.put_back(dense(reducer.normalizer(reducer.parted(y)[0])).astype(float))
+    true = dense(reducer.normalizer(reducer.parted(y)[0]))[:, target.schema.present]
+    true = target.schema.put_back(true.astype(float))
     predicted, variances = prediction(source, target, False, False)(x), true.var(axis=0)
     errors = np.square(true - predicted).mean(axis=0)
     fits = 1 - np.divide(errors, variances, out=np.full(len(names), np.nan), where=variances > 0)

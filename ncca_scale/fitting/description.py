@@ -141,6 +141,8 @@ class FitSpec:
     wide: Wide | None = None
     check: bool = False
     significance: bool = False
+    lags: Sequence[Sequence[int] | None] = ()
+    column_weights: Sequence[Any] = ()
 
 
 @dataclass(frozen=True)

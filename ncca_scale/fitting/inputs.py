@@ -1,6 +1,6 @@
 """From what `fit` was given to opened views, with their groups and their confounds."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -22,6 +22,9 @@ from ncca_scale.views import (
     read_columns,
 )
 from ncca_scale.views.features.confounds import FEW_VALUES
+from ncca_scale.views.features.lags import lagged, with_lags
+from ncca_scale.views.features.weights import weighted
+from ncca_scale.views.labels import column_names, group_codes
 
 _WEIGHT_ROWS = 2**20
 
@@ -42,12 +45,18 @@ class Inputs:
     def is_paired(self) -> bool:
         return self.samples is None or self.samples.is_paired
 
+    @property
+    def overlap(self) -> int:
+        """Pairs that are no farther apart than this may have rows in common, through their lags."""
+        offsets = [offset for view in self.views.values() for offset in view.schema.offsets]
+        return int(max(offsets) - min(offsets))
+
     def learn(self, method: Method, fit: Fit) -> Learned:
         return self.samples.learn(method, fit) if self.samples else method.learn(fit)
 
 
 def open_inputs(job: Job, spec: FitSpec, arguments: FitArguments) -> Inputs:
-    """It moves the job to a folder that is named after the groups and confounds, if any."""
+    """It moves the job to a folder that is named after any groups, confounds and weights."""
     sources, options, samples = arguments.sources, spec.read_options, None
     if arguments.confounds is not None and arguments.unpaired:
         raise InputError("Unpaired rows have no confounds to remove. Give one or the other.")
@@ -67,14 +76,17 @@ def open_inputs(job: Job, spec: FitSpec, arguments: FitArguments) -> Inputs:
 
     groups = _recordings(opened)
     if arguments.groups is not None:
-        groups = _codes(read(arguments.groups, "groups", views))
+        groups = group_codes(read(arguments.groups, "groups", views))
+    if any(spec.lags) or any(each is not None for each in spec.column_weights):
+        views, samples = _in_windows(job, spec, arguments, views, samples, read)
     confounds, columns = None, []
     if arguments.confounds is not None:
         columns = [read(arguments.confounds, "confounds", views)]
         for name, rows in samples.views.items() if samples else ():
             columns.append(read(arguments.confounds, "confounds", {name: rows}))
-    if aside:
-        job.workspace = job.folder(f"with-{name_for(groups, columns)}")
+    column_weights = [v.column_weights for v in views.values() if v.column_weights is not None]
+    if aside or column_weights:
+        job.workspace = job.folder(f"with-{name_for(groups, columns, *column_weights)}")
     if columns:
         confounds = Confounds.learned(*columns)
         designs = [confounds.design(each, job) for each in columns]
@@ -94,6 +106,30 @@ def open_inputs(job: Job, spec: FitSpec, arguments: FitArguments) -> Inputs:
     return Inputs(views, unpaired, samples, groups, confounds, flat)
 
 
+def _in_windows(
+    job: Job,
+    spec: FitSpec,
+    arguments: FitArguments,
+    views: Views,
+    samples: Samples | None,
+    read: Callable[[Any, str, Views], dict[str, np.ndarray]],
+) -> tuple[dict[str, View], Samples | None]:
+    """Add lags and column weights. Where samples lack views, each view's own rows are a series."""
+    changed, names = dict(samples.views if samples else views), column_names([arguments.groups])
+    for (name, view), lags, weights in zip(
+        changed.items(), spec.lags, spec.column_weights, strict=True
+    ):
+        if lags:
+            groups = _recordings([view] if samples else [*views.values()])
+            if arguments.groups is not None:
+                rows = {name: view} if samples else views
+                groups = group_codes(read(arguments.groups, "groups", rows))
+            view = with_lags(view, lags, groups, names, job)
+        changed[name] = view if weights is None else weighted(view, weights)
+    samples = samples and replace(samples, views=changed)
+    return dict(samples.leading) if samples else changed, samples
+
+
 def _sampling_weights(job: Job, groups: np.ndarray) -> View:
     """No group counts for more than an average one: what only a few have will not carry over."""
     _, codes, sizes = np.unique(groups, return_inverse=True, return_counts=True)
@@ -107,21 +143,16 @@ def _recordings(views: list[View]) -> np.ndarray | None:
     return groups if groups is not None and groups.max() > groups.min() else None
 
 
-def _codes(columns: Mapping[str, np.ndarray]) -> np.ndarray:
-    codes = [np.unique(column, return_inverse=True)[1] for column in columns.values()]
-    groups = codes[0] if len(codes) == 1 else np.unique(codes, axis=1, return_inverse=True)[1]
-    return np.asarray(groups).ravel()
-
-
 def _are_alike(groups: np.ndarray, confound: np.ndarray) -> bool:
     """Whether a confound has an effect for each group, and no more."""
     counts = {len(np.unique(each)) for each in (groups, confound)}
     is_category = confound.dtype.kind not in "biuf" or max(counts) <= FEW_VALUES
     if len(counts) > 1 or not is_category:
         return False
-    return int(_codes({"groups": groups, "confound": confound}).max()) + 1 in counts
+    return int(group_codes({"groups": groups, "confound": confound}).max()) + 1 in counts
 
 
 def _unpaired(job: Job, spec: FitSpec, name: str, rows: Any, paired: View) -> View:
     schema = replace(paired.schema, owner="the fit")
-    return open_new(rows, f"view {name}, unpaired", schema, spec.read_options, job, complete=True)
+    view = open_new(rows, f"view {name}, unpaired", schema, spec.read_options, job, complete=True)
+    return lagged(view, None, job) if schema.window else view

@@ -17,7 +17,7 @@ from ncca_scale.linalg.totals import added, total
 from ncca_scale.methods.wide_cca import Matrices, wide_cca
 from ncca_scale.partition import Partition
 from ncca_scale.reduce.moments import moments_of, summed
-from ncca_scale.reduce.pca import Reduction, check_spread, warn_of_units
+from ncca_scale.reduce.pca import Reduction, check_spread, warn_of_units, weighted_scales
 from ncca_scale.reduce.projecting import Reduced, project, save_reducer
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import BATCH_BYTES, Plan
@@ -158,6 +158,7 @@ def _stage(
             warn_of_units(job, view, found)
         spread = variance if how.standardize else np.full_like(variance, variance.sum())
         scales = np.divide(1, np.sqrt(spread), out=np.zeros_like(spread), where=variance > 0)
+        scales = weighted_scales(view, scales, found)
         columns.append(_Columns(found.mean, variance, scales, view.density is not None))
         job.map(partial(_write, view, how.cosine, columns[at], pieces, f"{folder}/{at}"), shares)
     return _StagedRows(job, folder, pieces, columns, plan.is_large)

@@ -1,6 +1,7 @@
 """Finding which rows depend on each other, and so what a fit has to hold out together."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -27,7 +28,10 @@ _MANY_COPIES = 0.1
 def make_split(
     job: Job, views: Sequence[View], groups: np.ndarray | None, seed: int, least_gap: int = 0
 ) -> Split:
-    """Groups that the user gives are trusted, but for copies that lie in two of them."""
+    """Groups that the user gives are trusted, but for copies that lie in two of them.
+
+    Without groups, no row within ``least_gap`` of a held-out one is trained on.
+    """
     n_rows, folder = views[0].n_rows, job.folder("split")
     if groups is not None and groups.min() == groups.max():
         raise InputError(
@@ -53,7 +57,8 @@ def make_split(
     copies = found.get("near", exact)
     if copies is not None and not (gap and _are_all_adjacent(copies, gap)):
         merged = _joined(copies, np.arange(n_rows) // (2 * gap) if gap else None)
-        return Split.by_labels("copies", merged if merged.max() else copies, seed, folder)
+        split = Split.by_labels("copies", merged if merged.max() else copies, seed, folder)
+        return replace(split, gap=least_gap)
     return Split.by_runs(n_rows, gap, seed)
 
 

@@ -36,6 +36,17 @@ class Evidence:
     def candidates(self, g: np.ndarray) -> np.ndarray:
         return np.asarray(self.queries(g) * self.correlations, np.float32)
 
+    def query_vectors(self, f: np.ndarray) -> np.ndarray:
+        """Return vectors whose inner product with `candidate_vectors` is the score."""
+        points = self.queries(f)
+        own = self.scores(f, np.square(points).sum(axis=1, keepdims=True))
+        return np.hstack([points, np.ones_like(own), own])
+
+    def candidate_vectors(self, g: np.ndarray) -> np.ndarray:
+        points = self.candidates(g)
+        own = np.einsum("ij,ij->i", points, points)[:, None] / -2
+        return np.hstack([points, own, np.ones_like(own)])
+
     def scores(self, f: np.ndarray, squared_distances: np.ndarray) -> np.ndarray:
         """Return those of each query's candidates, given a row of their distances."""
         own = np.square(f).sum(axis=1, keepdims=True) - np.log(1 - self.correlations**2).sum()

@@ -1,4 +1,4 @@
-"""Private: embeddings written as zarr, .npy, Parquet or CSV, whole or not at all."""
+"""Private: embeddings written as zarr, .npy, NetCDF, Parquet or CSV, whole or not at all."""
 
 from ncca_scale.outputs.blocks import column_names
 from ncca_scale.outputs.destination import check_output

@@ -12,6 +12,7 @@ from ncca_scale import storage
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Block, write_block
 from ncca_scale.views.base import Rows, View
+from ncca_scale.views.fields import Field
 
 MARK = "ncca-scale embedding"
 
@@ -28,6 +29,7 @@ class Embedding:
     block_rows: int
     attributes: dict[str, Any]
     names: Sequence[str] | None = None
+    fields: Sequence[Field] = ()
 
     @property
     def blocks(self) -> range:

@@ -3,10 +3,11 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ncca_scale import storage
 from ncca_scale.errors import InputError, OutputExistsError
-from ncca_scale.outputs import npy, tabular, zarr_array
+from ncca_scale.outputs import netcdf, npy, tabular, zarr_array
 from ncca_scale.outputs.blocks import Embedding
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.publish import check_replaceable
@@ -19,12 +20,14 @@ class Format:
 
     write: Callable[[str, Embedding, Job, Callable[[], None]], None]
     is_ours: Callable[[str], bool]
+    attributes: Callable[[str], dict[str, Any]] = lambda url: {}
 
 
 _FORMATS = {
-    ".zarr": Format(zarr_array.write, zarr_array.is_ours),
-    ".npy": Format(npy.write, npy.is_ours),
-    ".parquet": Format(tabular.write_parquet, tabular.is_our_parquet),
+    ".zarr": Format(zarr_array.write, zarr_array.is_ours, zarr_array.attributes),
+    ".npy": Format(npy.write, npy.is_ours, npy.attributes),
+    ".nc": Format(netcdf.write, netcdf.is_ours, netcdf.attributes),
+    ".parquet": Format(tabular.write_parquet, tabular.is_our_parquet, tabular.parquet_attributes),
     ".csv": Format(tabular.write_text, tabular.is_our_text),
     ".tsv": Format(tabular.write_text, tabular.is_our_text),
 }
@@ -46,6 +49,8 @@ def check_output(
     """Raise unless an embedding may be written to ``out``."""
     url = storage.locate(out)
     kind = format_of(url)
+    if kind.write is netcdf.write:
+        netcdf.library()
     for target in [url, npy.ids_url(url)] if kind.write is npy.write else [url]:
         for source in inputs:
             _check_apart(target, Location.parse(source))

@@ -13,6 +13,7 @@ from ncca_scale.outputs.blocks import MARK, Embedding
 from ncca_scale.outputs.destination import check_output, format_of
 from ncca_scale.runtime.job import Job
 from ncca_scale.views.base import Rows, View
+from ncca_scale.views.fields import Field
 
 _TABLES = (".parquet", ".csv", ".tsv")
 
@@ -30,6 +31,7 @@ def write_embedding(
     attributes: dict[str, Any] | None = None,
     inputs: Sequence[storage.PathLike] = (),
     columns: Sequence[str] | None = None,
+    fields: Sequence[Field] = (),
 ) -> None:
     """Write ``function`` of the view's rows as float32, in the format that ``out`` ends with.
 
@@ -45,6 +47,8 @@ def write_embedding(
         What the job reads. The output may not be, hold or lie inside any of them.
     columns : sequence of str, optional
         Names for values that are not an embedding's components.
+    fields : sequence of Field
+        Those whose cells such values are, for a format that has dimensions.
     """
     url = storage.locate(out)
     confirm = partial(check_output, url, overwrite, inputs)
@@ -53,10 +57,12 @@ def write_embedding(
     if not 0 <= start < stop <= view.n_rows:
         raise InputError(f"{view.name} has {view.n_rows:,} rows, so none from {start} to {stop}.")
     stored = {**(attributes or {}), "written_by": MARK}
-    if columns and not url.lower().endswith(_TABLES):
+    if columns and not url.lower().endswith((*_TABLES, ".nc")):
         stored["columns"] = list(columns)
     block_rows = max(1, min(block_rows, stop - start))
-    embedding = Embedding(view, function, width, start, stop - start, block_rows, stored, columns)
+    embedding = Embedding(
+        view, function, width, start, stop - start, block_rows, stored, columns, fields
+    )
     storage.prepare_output(url)
     format_of(url).write(url, embedding, job, confirm)
 

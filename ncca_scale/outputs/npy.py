@@ -27,6 +27,11 @@ def is_ours(url: str) -> bool:
     return storage.read_bytes(url, -len(_TRAILER)) == _TRAILER
 
 
+def attributes(url: str) -> dict[str, Any]:
+    tail = storage.read_bytes(url, -4096)
+    return dict(json.loads(tail[tail.rindex(b'{"model"') :].removesuffix(_TRAILER)))
+
+
 def write(url: str, embedding: Embedding, job: Job, confirm: Callable[[], None]) -> None:
     shape = embedding.n_rows, embedding.width
     with closing(Computed(embedding, job)) as computed, ExitStack() as files:

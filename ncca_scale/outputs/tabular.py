@@ -46,12 +46,16 @@ def stream_parquet(
             writer.write_batch(record)
 
 
-def is_our_parquet(url: str) -> bool:
+def parquet_attributes(url: str) -> dict[str, Any]:
     import pyarrow.parquet
 
     with open_file(url) as file:
         metadata = pyarrow.parquet.read_schema(file).metadata or {}
-    return bool(json.loads(metadata[_KEY])["written_by"] == MARK)
+    return dict(json.loads(metadata[_KEY]))
+
+
+def is_our_parquet(url: str) -> bool:
+    return bool(parquet_attributes(url)["written_by"] == MARK)
 
 
 def write_text(url: str, embedding: Embedding, job: Job, confirm: Confirm) -> None:

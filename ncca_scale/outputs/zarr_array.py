@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +17,13 @@ from ncca_scale.storage.publish import UNFINISHED, publishing
 _OUR_NAMES = re.compile(rf"zarr\.json|ids|c(\.\d+)*|\..*\.partial|\.DS_Store|{UNFINISHED}.*")
 
 
+def attributes(url: str) -> dict[str, Any]:
+    return dict(storage.read_json(f"{url}/zarr.json")["attributes"])
+
+
 def is_ours(url: str) -> bool:
     only_ours = all(map(_OUR_NAMES.fullmatch, storage.children(url)))
-    return only_ours and storage.read_json(f"{url}/zarr.json")["attributes"]["written_by"] == MARK
+    return only_ours and attributes(url)["written_by"] == MARK
 
 
 def write(url: str, embedding: Embedding, job: Job, confirm: Callable[[], None]) -> None:

@@ -58,7 +58,8 @@ def reduce_view(
         not reduction.exact and view.n_rows > SMALL_ROWS and view.n_columns > reduction.dims
     )
     # A sample says too little of a rare column's spread to divide by it.
-    if use_float32 and not reduction.standardize and view.n_columns <= COVARIANCE_COLUMNS:
+    is_scaled = reduction.standardize or view.column_weights is not None
+    if use_float32 and not is_scaled and view.n_columns <= COVARIANCE_COLUMNS:
         sample = Sample.of(view, seed)
         quick = sample and _from_sample(job, f"{name}/sampled", view, reduction, partition, sample)
         if quick:
@@ -123,6 +124,7 @@ def fit_pca(
         wide or is_short or not reduction.exact or reduction.dims < min(view.n_columns, view.n_rows)
     ):
         warn_of_units(job, view, moments)
+    scales = weighted_scales(view, scales, moments)
     if wide:
         use_float32 = use_float32 and view.density is not None and suits_float32(moments)
     noise = _FLOAT32_NOISE if use_float32 else _FLOAT64_NOISE
@@ -138,6 +140,14 @@ def fit_pca(
     return _reducer(moments, scales, *axes, reduction)
 
 
+def weighted_scales(view: View, scales: np.ndarray, moments: Moments) -> np.ndarray:
+    if view.column_weights is None:
+        return scales
+    if not view.column_weights[_varies(moments)].any():
+        raise InputError(f"The column_weights of {view.name} are 0 for every column that varies.")
+    return np.asarray(scales * view.column_weights)
+
+
 def _axes_by_rows(
     stream: Stream, moments: Moments, scales: np.ndarray, span: Span
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -150,6 +160,8 @@ def _axes_by_rows(
 
 def warn_of_units(job: Job, view: View, moments: Moments) -> None:
     """Distances and ridges weigh each column by its spread."""
+    if view.column_weights is not None:  # The user has said how much each counts.
+        return
     variances = moments.variance
     small = np.flatnonzero(_varies(moments) & (variances < _NEGLIGIBLE * variances.max()))
     if len(small):  # One that is nearly always the same is rare, and not in other units.

@@ -2,6 +2,7 @@
 
 from ncca_scale.settings.checks import (  # noqa: F401
     AUTO_DIMS,
+    STORED_WEIGHTS,
     each,
     flag,
     from_json,
@@ -13,4 +14,4 @@ from ncca_scale.settings.checks import (  # noqa: F401
     to_json,
     whole,
 )
-from ncca_scale.settings.table import GROUPS, SETTINGS, checked  # noqa: F401
+from ncca_scale.settings.table import GROUPS, SETTINGS, checked, implied_views  # noqa: F401

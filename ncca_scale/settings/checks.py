@@ -19,6 +19,9 @@ T = TypeVar("T")
 
 MAX_NEIGHBORS = 4096
 AUTO_DIMS = 100
+_MOST_LAGS = 4096
+STORED_WEIGHTS = "v/column_weights"
+"""What a model's settings have in the place of weights, which are among its arrays."""
 # Where and how loudly a fit ran is no part of its model, and a URL might hold a password.
 _NOT_STORED = ("work_dir", "verbose")
 
@@ -92,6 +95,55 @@ def dimensions(name: str, value: Any) -> int:
     return int(value)
 
 
+def lags(name: str, value: Any) -> tuple[int, ...] | None:
+    """Return ascending offsets, or None if there is only the row itself."""
+    offsets = value
+    if isinstance(value, str) and (ends := re.fullmatch(r"(-?\d+)\.\.(-?\d+)", value.strip())):
+        offsets = range(int(ends[1]), int(ends[2]) + 1)
+    elif value is None or (_is_whole(value) and value >= 0):
+        offsets = range(-int(value or 0), 1)
+    if not (
+        _is_flat(offsets)
+        and 0 < len(offsets) <= _MOST_LAGS
+        and all(map(_is_whole, offsets))
+        and len({*offsets}) == len(offsets)
+    ):
+        raise InputError(
+            f"{name} is {value!r}; use a number of earlier rows, or up to {_MOST_LAGS:,} distinct "
+            "offsets such as [-2, -1, 0]: for all views, or one of these for each."
+        )
+    return None if [*offsets] == [0] else tuple(sorted(map(int, offsets)))
+
+
+def are_offsets(value: Any) -> bool:
+    """Whether a sequence can only be offsets, and not a count for each view."""
+    is_whole = _is_flat(value) and all(map(_is_whole, value))
+    return isinstance(value, range) or (is_whole and min(value, default=0) < 0)
+
+
+def column_weights(name: str, value: Any) -> Any:
+    """They are checked against the view's columns once that is open."""
+    is_word = isinstance(value, str) and value != "coslat" and not {".", "/"} & {*value}
+    if is_word or isinstance(value, Real):
+        raise InputError(
+            f"{name} is {value!r}; use 'coslat', an array with a number for each column, or a path."
+        )
+    return value
+
+
+def are_weights(value: Any) -> bool:
+    """Whether it is one view's weights, and not a list of each view's."""
+    return not isinstance(value, tuple | list) or all(isinstance(item, Real) for item in value)
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _is_flat(value: Any) -> bool:
+    return isinstance(value, tuple | list | range) or getattr(value, "ndim", 0) == 1
+
+
 def each(name: str, value: Any, check: Callable[[str, Any], T], n_views: int) -> tuple[T, ...]:
     """Return a setting for each view, given one value or one for each."""
     values = list(value) if isinstance(value, tuple | list) or np.ndim(value) == 1 else [value]
@@ -109,7 +161,11 @@ def seed_of(random_state: Any) -> int:
 
 
 def to_json(settings: dict[str, Any]) -> dict[str, Any]:
-    return {name: _plain(value) for name, value in settings.items() if name not in _NOT_STORED}
+    return {
+        name: _without_weights(value) if name == "column_weights" else _plain(value)
+        for name, value in settings.items()
+        if name not in _NOT_STORED
+    }
 
 
 def from_json(settings: dict[str, Any]) -> dict[str, Any]:
@@ -121,9 +177,16 @@ def from_json(settings: dict[str, Any]) -> dict[str, Any]:
     return restored
 
 
+def _without_weights(value: Any) -> Any:
+    if not are_weights(value):
+        return [*map(_without_weights, value)]
+    is_named = value is None or (isinstance(value, str) and value == "coslat")
+    return value if is_named else STORED_WEIGHTS
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, ReadOptions):
         return asdict(value)
-    if isinstance(value, tuple | list):
+    if isinstance(value, tuple | list | range):
         return [_plain(item) for item in value]
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

@@ -7,10 +7,14 @@ from types import SimpleNamespace
 from typing import Any
 
 from ncca_scale.settings.checks import (
+    are_offsets,
+    are_weights,
     bandwidth,
+    column_weights,
     dimensions,
     each,
     flag,
+    lags,
     neighbors,
     number,
     one_of,
@@ -31,6 +35,8 @@ class Setting:
     help: str
     per_view: bool = False
     flag: str | None = None
+    is_one: Callable[[Any], bool] | None = None
+    """Where a view's value may be a sequence: tells that from a value for each view."""
 
 
 def _choice(*choices: str | None) -> Check:
@@ -54,6 +60,14 @@ GROUPS: dict[str, dict[str, Setting]] = {
         "significance": Setting(flag, None, "also find the singular values' noise floor"),
         "random_state": Setting(
             lambda _, value: value, "N", "seed of everything random", flag="seed"
+        ),
+    },
+    "columns": {
+        "lags": _for_each(
+            lags, "L", "a number of earlier rows, or offsets: -2..2 or -4,-2,0", is_one=are_offsets
+        ),
+        "column_weights": _for_each(
+            column_weights, "W", "coslat, a file of weights, or none", is_one=are_weights
         ),
     },
     "reduction": {
@@ -124,12 +138,25 @@ GROUPS: dict[str, dict[str, Setting]] = {
 SETTINGS = {name: setting for group in GROUPS.values() for name, setting in group.items()}
 
 
+def implied_views(values: Mapping[str, Any]) -> int:
+    """Return how many views the settings are for, before any view is known."""
+    lengths = [
+        len(value)
+        for name, value in values.items()
+        if isinstance(value, tuple | list)
+        and not ((is_one := getattr(SETTINGS.get(name), "is_one", None)) and is_one(value))
+    ]
+    return max([2, *lengths])
+
+
 def checked(values: Mapping[str, Any], n_views: int) -> SimpleNamespace:
     """Return an estimator's settings, those of the table checked, and if per view as tuples."""
 
     def check(name: str, value: Any) -> Any:
         if (setting := SETTINGS.get(name)) is None:
             return value
+        if setting.is_one and setting.is_one(value):
+            value = [value]
         if setting.per_view:
             return each(name, value, setting.check, n_views)
         return setting.check(name, value)

@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 
 from ncca_scale.stages.base import Stage, through
+from ncca_scale.stages.features import Identity, Linear, Projection
 from ncca_scale.stages.reducer import Reducer
 from ncca_scale.stages.smoother import Smoother
 from ncca_scale.views import Rows, View, take_rows
@@ -48,6 +49,19 @@ class Chain:
     def smoother(self) -> Smoother | None:
         """The last learned stage, if the view is embedded by its neighbours."""
         return last if isinstance(last := self.learned[-1], Smoother) else None
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        """What centred rows are multiplied by, if the map is linear."""
+        matrix = self.reducer.projection
+        for stage in self.stages[1:]:
+            if isinstance(stage, Projection) and isinstance(stage.features, Identity):
+                matrix = matrix @ stage.directions
+            elif isinstance(stage, Linear | Rotation):
+                matrix = matrix @ (stage.weights if isinstance(stage, Linear) else stage.rotation)
+            else:
+                return None
+        return matrix
 
     def __call__(self, rows: Rows) -> np.ndarray:
         return through(self.stages, rows)

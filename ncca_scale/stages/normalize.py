@@ -10,7 +10,7 @@ from ncca_scale.stages.base import Stage
 from ncca_scale.views.base import Rows
 from ncca_scale.views.batching import dense, unit_length
 
-_ROW_TOTAL = 1e4
+ROW_TOTAL = 1e4
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Normalizer(Stage):
             weighted = rows @ sparse.diags_array(self.idf) if sparse.issparse(rows) else None
             return unit_length(rows * self.idf if weighted is None else weighted)
         totals = rows.sum(axis=1)
-        factors = _ROW_TOTAL / np.where(totals > 0, totals, 1)
+        factors = ROW_TOTAL / np.where(totals > 0, totals, 1)
         if sparse.issparse(rows):
             return (sparse.diags_array(factors) @ rows).log1p()
         return np.log1p(rows * factors[:, None])

@@ -77,9 +77,12 @@ class Float32Reducer(Reducer):
 
     kind = "reduce-float32"
 
+    @property
+    def is_plain(self) -> bool:
+        return not (self.cosine or self.normalizer.method) and self.removal is None
+
     def __call__(self, rows: Rows, use_float32: bool = False) -> np.ndarray:
-        is_plain = not (self.cosine or self.normalizer.method) and self.removal is None
-        if sparse.issparse(rows) or not is_plain:
+        if sparse.issparse(rows) or not self.is_plain:
             return super().__call__(rows)
         mean = self.mean.astype(np.promote_types(rows.dtype, np.float32))
         with np.errstate(over="ignore", invalid="ignore"):

@@ -43,6 +43,7 @@ class Dimension:
     size: int
     digest: str | None = None
     coordinate: np.ndarray | None = field(default=None, compare=False, repr=False)
+    calendar: str | None = field(default=None, compare=False)  # Of the samples' times.
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,8 @@ class View:
     levels: Mapping[int, Levels] = field(default_factory=dict)  # Of those that hold categories.
     gaps: Mapping[int, str] = field(default_factory=dict)  # Where a file first lacks a value.
     dims: tuple[Dimension, ...] = ()  # The samples' first.
+    fields: tuple[Any, ...] = ()  # Each `Field` whose cells they are, in order.
+    column_weights: np.ndarray | None = None  # They apply after any standardising.
     headings: tuple[str, ...] | None = None  # Labels that are not text, such as dates.
     masked_by: tuple[str, ...] = ()  # What turns stored numbers into gaps, such as "valid_min 0".
     column_numbers: np.ndarray | None = None  # Theirs in the input, if some were left out.

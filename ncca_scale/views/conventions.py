@@ -15,7 +15,8 @@ from ncca_scale.views.staging import as_ids
 
 PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 VALID = ("valid_range", "valid_min", "valid_max")
-ATTRIBUTES = (*PACKING, *VALID, "units", "calendar", "coordinates")
+ATTRIBUTES = (*PACKING, *VALID, "units", "calendar", "coordinates", "long_name", "standard_name")
+REFERENCES = ("bounds", "climatology", "coordinates", "grid_mapping", "ancillary_variables")
 
 _KEY = "ncca_packed"
 # NetCDF's values for cells that were never written. Its guide exempts single bytes.

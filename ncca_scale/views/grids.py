@@ -32,6 +32,15 @@ def is_degrees(name: str) -> bool:
     return bool(_DEGREES.fullmatch(name))
 
 
+def is_latitude(name: str, attributes: Mapping[str, Any]) -> bool:
+    units = str(attributes.get("units")).lower()
+    return _kind(name) == "lat" or bool(re.fullmatch(r"degrees?_?n(orth)?", units))
+
+
+def is_longitude(name: str) -> bool:
+    return _kind(name) == "lon"
+
+
 def dimension(name: str, size: int, coordinates: Mapping[str, Coordinate]) -> Dimension:
     """Describe an axis by its own coordinate, or else by the mean position of each step."""
     if name in coordinates:

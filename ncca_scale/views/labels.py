@@ -1,7 +1,7 @@
 """Values that go with the rows without being features: labels, groups and confounds."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Number
 from typing import Any
@@ -70,6 +70,13 @@ def read_columns(
                 raise InputError(f"{where} holds one of the missing_values. Fill it in.")
             columns[name if name not in columns else f"{name} ({len(columns)})"] = values
     return columns
+
+
+def group_codes(columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Return a number for each row, which rows share if they agree in all the columns."""
+    codes = [np.unique(column, return_inverse=True)[1] for column in columns.values()]
+    groups = codes[0] if len(codes) == 1 else np.unique(codes, axis=1, return_inverse=True)[1]
+    return np.asarray(groups).ravel()
 
 
 def column_names(spec: Iterable[Any]) -> list[str]:

@@ -70,7 +70,7 @@ def lazy_blocks(
     """
     expected = schema.expected if schema else None
     parts = Annotated(source, None, None)
-    if is_annotated(source):
+    if is_annotated(source) and len(getattr(source, "data_vars", ())) < 2:
         parts = take_apart(source, memory_context(name, options, expected))
     array = parts.matrix if is_instance(parts.matrix, "dask.array", "Array") else None
     if array is None or options.transposes(name):
@@ -80,7 +80,8 @@ def lazy_blocks(
         partition = Partition.of_size(view.n_rows, rows)
     else:
         array = _in_row_blocks(array, name, block_rows)
-        view = View.of(name, array.shape, array.dtype, None, columns=parts.columns, dims=parts.dims)
+        labels = {"columns": parts.columns, "dims": parts.dims, "fields": parts.fields}
+        view = View.of(name, array.shape, array.dtype, None, **labels)
         partition = Partition((0, *np.cumsum(array.chunks[0]).tolist()))
     shown = view if schema is None else encoded(view, schema, options.missing, warn_now)
     read = partial(_read, shown if array is None else view, schema, options)

@@ -37,10 +37,15 @@ def masked(view: View, codes: Sequence[float] | None) -> View:
     )
 
 
+def slack_of(code: float) -> float:
+    """Return how far rounding may have moved a code."""
+    return 0 if code.is_integer() and abs(code) < 2**53 else abs(code) * _PRECISION
+
+
 def is_code(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
     found = np.zeros(values.shape, bool)
     for code in codes:
-        slack = 0 if code.is_integer() and abs(code) < 2**53 else abs(code) * _PRECISION
+        slack = slack_of(code)
         with np.errstate(over="ignore", invalid="ignore"):  # Compared in the values' own dtype.
             found |= values == code
             if slack and values.dtype.kind == "f":

@@ -11,6 +11,7 @@ from ncca_scale.errors import InputError
 from ncca_scale.views.base import RowIds, View
 from ncca_scale.views.checks import NoRowsError, listed
 from ncca_scale.views.context import Context, Expected
+from ncca_scale.views.fields import field_order
 from ncca_scale.views.grids import cell_order
 from ncca_scale.views.levels import merged
 from ncca_scale.views.limits import MAX_PARTS
@@ -66,7 +67,9 @@ def _concatenated(parts: Sequence[View], context: Context) -> View:
     bounds = np.cumsum([0, *(part.n_rows for part in parts)])
     dtype = np.result_type(*{part.dtype for part in parts})
     entries = sum(part.n_rows * (part.density or 0) for part in parts)
-    bare = [replace(part, columns=None, gaps={}, levels={}, dims=()).raw for part in parts]
+    bare = [
+        replace(part, columns=None, gaps={}, levels={}, dims=(), fields=()).raw for part in parts
+    ]
     if (first.ids and context.options.long_form) or _have_ids(parts):
         units = {part.ids.seconds for part in parts if part.ids}
         read = partial(_ids, [part.ids and part.ids.read for part in parts], bounds)
@@ -89,7 +92,9 @@ def _concatenated(parts: Sequence[View], context: Context) -> View:
 
 def _like(part: View, first: View) -> View:
     problem = ""
-    if part.dims[1:] and first.dims[1:] and not (part.columns and first.columns):
+    if len(first.fields) > 1 and part.fields:
+        part = take_columns(part, field_order(part.fields, first.fields, part.name, first.name))
+    elif part.dims[1:] and first.dims[1:] and not (part.columns and first.columns):
         cells = cell_order(part.dims[1:], first.dims[1:], part.name, first.name)
         part = take_columns(part, cells) if len(cells) == part.n_columns else part
     if part.columns and first.columns and part.columns != first.columns:

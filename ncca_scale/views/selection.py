@@ -92,6 +92,7 @@ def take_columns(view: View, positions: Sequence[int] | np.ndarray) -> View:
         levels={new: view.levels[old] for new, old in moved if old in view.levels},
         gaps={new: view.gaps[old] for new, old in moved if old in view.gaps},
         dims=view.dims[:1],
+        fields=(),
         column_numbers=positions if view.column_numbers is None else view.column_numbers[positions],
     )
 

@@ -18,6 +18,7 @@ from ncca_scale.views.base import Rows, View
 from ncca_scale.views.checks import warn_now
 from ncca_scale.views.context import Context, Expected, Scratch
 from ncca_scale.views.conventions import unpacked
+from ncca_scale.views.fields import as_one_view
 from ncca_scale.views.fingerprints import content_digest, stored_at, stored_digest
 from ncca_scale.views.formats.anndata_layout import owner_of, with_names
 from ncca_scale.views.formats.compressed_sparse import Parts, sparse_view
@@ -29,7 +30,7 @@ from ncca_scale.views.limits import MAX_COLUMNS
 from ncca_scale.views.locations import is_path
 from ncca_scale.views.long_form import is_long, pivoted
 from ncca_scale.views.missing_values import masked
-from ncca_scale.views.objects.annotated import is_annotated, take_apart, with_owner
+from ncca_scale.views.objects.annotated import is_annotated, take_apart, variables_of, with_owner
 from ncca_scale.views.objects.arrays import array_view, is_instance
 from ncca_scale.views.objects.dask_collections import stage_array, stage_frame
 from ncca_scale.views.objects.frames import frame_view
@@ -103,8 +104,8 @@ def dimensions_of(source: Any) -> tuple[str, ...]:
     """Return the names of a field's dimensions, in their stored order, without reading it."""
     if is_list_of_parts(source):
         return dimensions_of(source[0])
-    if is_instance(source, "xarray", "Dataset") and len(source.data_vars) == 1:
-        (source,) = source.data_vars.values()
+    if is_instance(source, "xarray", "Dataset") and source.data_vars:
+        source = max(source.data_vars.values(), key=lambda each: each.ndim)
     if is_instance(source, "xarray", "DataArray"):
         return tuple(map(str, source.dims))
     with suppress(NCCAError):  # Opening it will say what is wrong.
@@ -171,6 +172,11 @@ def _view_of(source: Any, context: Context) -> View:
         if is_instance(source, "polars", "LazyFrame"):
             return stream_view(as_tables(source), None, context)
         return arrow_view(next(as_tables(source)), context)
+    if is_instance(source, "xarray", "Dataset"):
+        variables = variables_of(source, context)
+        along = replace(context, sample_dim=variables[0].dims[0], expected=None)
+        views = [_annotated_view(each, along) for each in variables]
+        return views[0] if len(views) == 1 else as_one_view(views, context.name)
     if is_annotated(source):
         return _annotated_view(source, context)
     if is_instance(source, "h5py", "Group"):
@@ -199,6 +205,8 @@ def is_chunked(source: Any) -> bool:
         return source.portable
     if is_list_of_parts(source):
         return any(map(is_chunked, source))
+    if is_instance(source, "xarray", "Dataset"):
+        return any(each.chunks is not None for each in source.data_vars.values())
     if is_annotated(source):
         source = take_apart(source, memory_context("the input", DETECT)).matrix
     return (
@@ -214,7 +222,8 @@ def _annotated_view(source: Any, context: Context) -> View:
     table, ids = _view_of(parts.matrix, context), parts.ids
     if ids is not None and table.portable:
         ids = stage_ids(ids, table.n_rows, context)
-    return replace(table, ids=ids, columns=parts.columns or table.columns, dims=parts.dims)
+    columns = parts.columns or table.columns
+    return replace(table, ids=ids, columns=columns, dims=parts.dims, fields=parts.fields)
 
 
 def _with_names(table: View, handle: Any, context: Context) -> View:

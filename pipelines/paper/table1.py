@@ -5,6 +5,7 @@ The corpus is not distributed with this project, and Table 1 has not been reprod
 
 import argparse
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,8 +14,9 @@ import xxhash
 from ncca_scale.errors import InputError
 from ncca_scale.evaluation import total_correlation
 from ncca_scale.runtime.job import open_job
-from ncca_scale.views import open_view
+from ncca_scale.views import Schema, open_view
 from ncca_scale.views.batching import dense
+from ncca_scale.views.features.lags import with_lags
 from pipelines.paper.trials import (
     Settings,
     Trials,
@@ -32,12 +34,11 @@ Pair = tuple[np.ndarray, np.ndarray]
 
 
 def context_windows(frames: np.ndarray, width: int, utterances: np.ndarray) -> np.ndarray:
-    """Concatenate the ``width`` frames around each one, repeating an utterance's end frames."""
-    starts = np.flatnonzero(np.r_[True, utterances[1:] != utterances[:-1]])
-    lengths = np.diff(np.r_[starts, len(frames)])
-    first, last = np.repeat(starts, lengths), np.repeat(starts + lengths - 1, lengths)
-    window = np.arange(len(frames))[:, None] + np.arange(width) - width // 2
-    return frames[window.clip(first[:, None], last[:, None])].reshape(len(frames), -1)
+    """Return what ``lags`` gives an estimator. The paper shuffles the finished windows."""
+    with open_job() as job:
+        view = replace(open_view(frames, "the frames", job), schema=Schema(frames.shape[1]))
+        windows = with_lags(view, range(-(width // 2), width // 2 + 1), utterances, (), job)
+        return np.asarray(windows.read(0, len(frames)))
 
 
 def split(x: np.ndarray, y: np.ndarray) -> list[Pair]:

@@ -155,5 +155,20 @@ def test_new_rows_are_reduced_as_the_training_rows_were(case, settings):
     np.testing.assert_allclose(model.transform(same, view=1), expected, atol=1e-3)
 
 
+def test_lags(case, tmp_path):
+    """The first view has z two rows before the others have."""
+    (views, _, _), (new, z, _) = case.data(), case.data(1)
+    for each in (views, new):
+        each[0] = np.roll(each[0], -2, axis=0)
+    case.fit(views, {"lags": ([-2, 0], 0, None)[: len(views)]}, out=tmp_path / "model")
+    assert case.tracks(load(tmp_path / "model"), new, z) > 0.7
+
+
+def test_column_weights(case):
+    """Without them, the batch would be the first component."""
+    (views, _, _), (new, z, _) = case.data(shift=6), case.data(1, shift=6)
+    assert case.tracks(case.fit(views, {"column_weights": [1, 0, 1]}), new, z) > 0.8
+
+
 def test_every_setting_of_the_table_belongs_to_an_estimator():
     assert SETTINGS.keys() <= {name for each in ESTIMATORS.values() for name in each.get_params()}

@@ -56,7 +56,7 @@ def test_lists_vectors_and_sparse_matrices(read):
         (None, "is None"),
         ({"a": 1}, "is a dict"),
         (sp.csr_array((1, 6_000_000)), "limit is 5,000,000"),
-        (xr.Dataset({"a": ("n", [1]), "b": ("n", [2])}), "'a', 'b'"),
+        (xr.Dataset({"a": 1.0}), "no variable with dimensions"),
     ],
 )
 def test_bad_objects_are_refused(source, message, read):

@@ -12,11 +12,11 @@ from ncca_scale.embedding.explanation import (
     loadings_of_rows,
     training_loadings,
 )
+from ncca_scale.embedding.labels import by_column, with_limits
 from ncca_scale.embedding.needs import Needs, sample_bytes
 from ncca_scale.errors import InputError, ModelError
 from ncca_scale.estimators.uses.holder import ModelHolder
 from ncca_scale.fitting.description import FitSpec
-from ncca_scale.outputs import column_names
 from ncca_scale.runtime.plan import BATCH_BYTES
 from ncca_scale.validation.stability import Stability, stability
 from ncca_scale.validation.summary import COLUMNS, method_note, why_no_summary
@@ -25,7 +25,24 @@ if TYPE_CHECKING:
     import pandas
 
 
+class _NotLinearError(ModelError, AttributeError):
+    """So that tools which list an estimator's attributes pass over its weights."""
+
+
 class Explaining(ModelHolder):
+    @property
+    def x_weights_(self) -> Any:
+        """Of a linear map: its embedding is ``(X - mean) @ x_weights_``, after any ``normalize``.
+
+        They are labelled as `loadings` are.
+        """
+        return self._weights(0)
+
+    @property
+    def y_weights_(self) -> Any:
+        """Like `x_weights_`, for view y."""
+        return self._weights(1)
+
     def summary(self) -> "pandas.DataFrame":
         """Return how strong each component is on new pairs, and whether it is real.
 
@@ -57,7 +74,7 @@ class Explaining(ModelHolder):
         *,
         confounds: Any = None,
         interval: float | None = None,
-    ) -> "pandas.DataFrame":
+    ) -> Any:
         """Return each column's correlation with each component of its own view.
 
         Parameters
@@ -72,13 +89,21 @@ class Explaining(ModelHolder):
 
         Returns
         -------
-        pandas.DataFrame
+        pandas.DataFrame, or xarray for a view that was a field
             A row for each column, by its name, and a column for each component. A constant column
             has 0, and one that was empty in training NaN. With ``interval``, three such tables
             stand side by side: ``result["loading"]``, ``result["low"]`` and ``result["high"]``.
+            With lags, the rows are indexed by ``lag`` first. A field's are on its grid.
         """
-        import pandas
+        driver, found = self._driver(view), self._loadings(view, rows, confounds, interval)
+        if interval is None:
+            return by_column(driver, found[0], "loading")
+        return with_limits(driver, found)
 
+    def _loadings(
+        self, view: str | int, rows: Any = None, confounds: Any = None, interval: Any = None
+    ) -> list[np.ndarray]:
+        """Return them in the user's columns, followed by any limits."""
         driver = self._driver(view)
         if interval is not None:
             settings.number("interval", interval, highest=0.9999, also=", such as 0.95")
@@ -96,25 +121,19 @@ class Explaining(ModelHolder):
             ):
                 opened = driver.open(rows, self._read_options, job, confounds, complete=True)
                 values = loadings_of_rows(job, driver.chain(remote=job.runner.remote), opened)
-        names, components = driver.schema.result_columns, column_names(values.shape[1])
-
-        def table(own: np.ndarray) -> "pandas.DataFrame":
-            return pandas.DataFrame(driver.schema.put_back(own, 0), names, components, copy=True)
-
-        if interval is None:
-            return table(values)
-        limits = driver.model.once("stability", self._stability).limits(
-            driver.view, values, interval
-        )
-        return pandas.concat(map(table, (values, *limits)), axis=1, keys=("loading", "low", "high"))
+        found = [values]
+        if interval is not None:
+            spread = driver.model.once("stability", self._stability)
+            found += spread.limits(driver.view, values, interval)
+        return [driver.schema.put_back(each, 0) for each in found]
 
     def importance(
         self, X: Any, Y: Any = None, *, view: str | int = "x", confounds: Any = None
-    ) -> "pandas.Series":
+    ) -> Any:
         """Return the total correlation that is lost when each column is shuffled among the rows.
 
         It finds a column that acts only nonlinearly, which `loadings` misses. Columns that repeat
-        each other share their importance.
+        each other share their importance. The result is labelled as `loadings` are.
 
         Parameters
         ----------
@@ -125,8 +144,9 @@ class Explaining(ModelHolder):
         confounds : optional
             Those of these pairs, if the fit had any.
         """
-        import pandas
+        return by_column(self._driver(view), self._importance(X, Y, view, confounds), "importance")
 
+    def _importance(self, X: Any, Y: Any, view: str | int, confounds: Any) -> np.ndarray:
         sources, driver = self._new_sources(X, Y), self._driver(view)
         if driver.view not in sources:
             raise InputError(f"Give the rows of view {driver.view}, whose columns are shuffled.")
@@ -135,8 +155,15 @@ class Explaining(ModelHolder):
             drivers, views = self._paired(sources, job, confounds)
             chains = [each.chain(remote=job.runner.remote) for each in drivers]
             values = importances(job, chains, views, [*sources].index(driver.view))
-        schema = driver.schema
-        return pandas.Series(schema.put_back(values), schema.result_columns, name="importance")
+        return driver.schema.put_back(values)
+
+    def _weights(self, view: int) -> Any:
+        driver = self._driver(view)
+        if (weights := driver.chain().weights) is None:
+            raise _NotLinearError(
+                f"View {driver.view} is not mapped linearly, so it has no weights. Use loadings."
+            )
+        return by_column(driver, driver.schema.put_back(weights, 0), "weight")
 
     def _stability(self) -> Stability:
         model = self._fitted()

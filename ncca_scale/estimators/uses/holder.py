@@ -64,7 +64,13 @@ class ModelHolder(BaseEstimator):
 
     @classmethod
     def _restored(cls, model: Model) -> Self:
-        return cls(**settings.from_json(model.info["settings"]))._adopt(model)
+        values, views = settings.from_json(model.info["settings"]), model.info["views"]
+        if settings.STORED_WEIGHTS in np.ravel([values.get("column_weights")]):
+            values["column_weights"] = tuple(
+                model.arrays.read(f"{name}/column_weights") if view["weighted"] else None
+                for name, view in views.items()
+            )
+        return cls(**values)._adopt(model)
 
     def _adopt(self, model: Model) -> Self:
         self._model, self.info_ = model, model.info
@@ -150,11 +156,11 @@ class ModelHolder(BaseEstimator):
         return self._job(not any(map(is_chunked, sources)), needs)
 
     def _paired(
-        self, sources: Mapping[str, Any], job: Job, confounds: Any = None
+        self, sources: Mapping[str, Any], job: Job, confounds: Any = None, groups: Any = None
     ) -> tuple[list[Driver], list[View]]:
         """Return each source's driver, and the samples that all of them have."""
         drivers = [self._driver(name) for name in sources]
-        views = open_pairs(drivers, sources, job, self._read_options, confounds)
+        views = open_pairs(drivers, sources, job, self._read_options, confounds, groups)
         if views[0].n_rows < 2:
             raise InputError("A correlation needs at least 2 pairs; there is 1 sample.")
         return drivers, views

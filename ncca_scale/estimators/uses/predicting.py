@@ -4,8 +4,10 @@ from functools import partial
 from typing import Any
 
 from ncca_scale import settings, storage
+from ncca_scale.embedding.labels import by_sample, fields_of, gets_labels, is_gridded
 from ncca_scale.embedding.prediction import predicting_needs, prediction
 from ncca_scale.estimators.uses.transforming import Transforming
+from ncca_scale.views import is_chunked
 
 
 class Predicting(Transforming):
@@ -17,6 +19,7 @@ class Predicting(Transforming):
         view: str | int = "x",
         target: str | int | None = None,
         confounds: Any = None,
+        groups: Any = None,
         out: storage.PathLike | None = None,
         overwrite: bool = False,
     ) -> Any:
@@ -34,9 +37,11 @@ class Predicting(Transforming):
             The view that ``X`` holds, and the one to predict: by default the first other.
         confounds : optional
             Those of these rows, if the fit had any.
+        groups : optional
+            Those of these rows, for a view that has lags. See `transform`.
         out : path or fsspec URL, optional
-            Write a .zarr, .npy, .parquet or .csv file, and return nothing. Spreads follow the
-            values, in columns named ``NAME_std``.
+            Write a .zarr, .npy, .nc, .parquet or .csv file, and return nothing. Spreads follow
+            the values, in columns named ``NAME_std``.
         overwrite : bool
             Whether ``out`` may replace an earlier result.
 
@@ -44,19 +49,20 @@ class Predicting(Transforming):
         -------
         array, or a pair of arrays
             Of float32, with NaN in a column that was empty in training. Chunked input gives lazy
-            dask arrays.
+            dask arrays. A view that was a field is predicted on its grid, as xarray.
         """
         driver, spread = self._driver(view), settings.flag("return_std", return_std)
         making = partial(prediction, driver, other := self._other(view, target), spread)
         if out is not None:
             needs = predicting_needs(driver.model)
-            return self._to_file(X, view, out, overwrite, making, confounds, needs)
-        values = driver.to_array(X, self._read_options, making, confounds)
+            return self._to_file(X, view, out, overwrite, making, confounds, groups, needs)
+        values = driver.to_array(X, self._read_options, making, confounds, groups)
         width = values.shape[1] // (1 + spread)
-        flat = width == 1 and driver.model.info["views"][other.view].get("flat")
-        parts = [
-            values[:, at if flat else slice(at, at + width)] for at in (0, width)[: 1 + spread]
-        ]
+        parts = [values[:, at : at + width] for at in (0, width)[: 1 + spread]]
+        if gets_labels(driver, X) or (is_gridded(other) and not is_chunked(X)):
+            parts = [by_sample(p, fields_of(other), driver, X, self._read_options) for p in parts]
+        elif width == 1 and driver.model.info["views"][other.view].get("flat"):
+            parts = [part[:, 0] for part in parts]
         return tuple(parts) if spread else parts[0]
 
     def predict_x(self, Y: Any, return_std: bool = False, **options: Any) -> Any:

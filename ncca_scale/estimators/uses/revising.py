@@ -81,6 +81,7 @@ class Revising(Transforming):
         Y: Any = None,
         *,
         confounds: Any = None,
+        groups: Any = None,
         resolve: bool | None = None,
         out: storage.PathLike | None = None,
         overwrite: bool = False,
@@ -96,6 +97,8 @@ class Revising(Transforming):
             The new pairs alone.
         confounds : optional
             Those of these pairs, if the fit had any. Their effects stay as they were learned.
+        groups : optional
+            Those of these rows, for a view that has lags. See `transform`.
         resolve : bool, optional
             For a model with neighbours. False inserts the pairs among the old ones, which is
             quick. True solves for all the pairs again, which can find new structure. By default
@@ -113,7 +116,7 @@ class Revising(Transforming):
             check_unchanged(out, model.source)
         method = self._method(self._checked())  # type: ignore[attr-defined]
         with self._job(needs=updating_needs(model)) as job:
-            views, samples = self._opened_samples(sources, job, confounds)
+            views, samples = self._opened_samples(sources, job, confounds, groups)
             new = Addition(views, method, resolve, samples)
             info, contents = updated(job, model, self._for_tasks(job), new)
             if out is not None:
@@ -122,10 +125,10 @@ class Revising(Transforming):
                 return self._adopt(Model(info, keep(job, contents, self.work_dir), model.source))
 
     def _opened_samples(
-        self, sources: Mapping[str, Any], job: Job, confounds: Any
+        self, sources: Mapping[str, Any], job: Job, confounds: Any, groups: Any
     ) -> tuple[Views, Samples | None]:
         drivers = [*map(self._driver, sources)]
-        views = open_pairs(drivers, sources, job, self._read_options, confounds)
+        views = open_pairs(drivers, sources, job, self._read_options, confounds, groups)
         return dict(zip(sources, views, strict=True)), None
 
     def _full(self, wish: str) -> Model:

@@ -8,12 +8,14 @@ import numpy as np
 
 from ncca_scale import storage
 from ncca_scale.embedding.drift import drift
-from ncca_scale.embedding.driver import Making, embedded_moments
+from ncca_scale.embedding.driver import Making, embedded_moments, in_windows
+from ncca_scale.embedding.labels import by_sample, gets_labels
 from ncca_scale.embedding.needs import Needs
 from ncca_scale.errors import ModelError
 from ncca_scale.estimators.uses.holder import ModelHolder
 from ncca_scale.methods.cca import paired_correlations
 from ncca_scale.outputs import check_output, column_names
+from ncca_scale.outputs.labelled import components
 from ncca_scale.runtime.job import Job
 from ncca_scale.views import View, open_new, subset
 from ncca_scale.views.locations import is_path
@@ -34,9 +36,9 @@ class Transforming(ModelHolder):
         """The embedding of view y's training rows: a dask array if the model is in a store."""
         return self._embedding(1)
 
-    def transform_y(self, Y: Any, *, confounds: Any = None) -> Any:
+    def transform_y(self, Y: Any, *, confounds: Any = None, groups: Any = None) -> Any:
         """Embed rows of view y, as float32. Chunked input gives a lazy dask array."""
-        return self._driver("y").to_array(Y, self._read_options, None, confounds)
+        return self._embedded(Y, "y", confounds, groups)
 
     def transform_to(
         self,
@@ -46,25 +48,31 @@ class Transforming(ModelHolder):
         view: str | int = "x",
         overwrite: bool = False,
         confounds: Any = None,
+        groups: Any = None,
     ) -> None:
-        """Embed rows of one view into a .zarr, .npy, .parquet or .csv file, with their ids."""
-        self._to_file(source, view, out, overwrite, None, confounds)
+        """Embed rows of one view into a .zarr, .npy, .nc, .parquet or .csv file, with their ids."""
+        self._to_file(source, view, out, overwrite, None, confounds, groups)
 
-    def correlations(self, X: Any, Y: Any = None, *, confounds: Any = None) -> np.ndarray:
+    def correlations(
+        self, X: Any, Y: Any = None, *, confounds: Any = None, groups: Any = None
+    ) -> np.ndarray:
         """Return each component's correlation between the two views, on these pairs.
 
         With more views, it is the mean over their pairs.
         """
         sources = self._new_sources(X, Y)
         with self._job_for(sources.values()) as job:
-            drivers, views = self._paired(sources, job, confounds)
+            drivers, views = self._paired(sources, job, confounds, groups)
             chains = [driver.chain(remote=job.runner.remote) for driver in drivers]
             with job.stage("score"):
                 return paired_correlations(embedded_moments(job, chains, views), len(views))
 
-    def score(self, X: Any, Y: Any = None, *, y: Any = None, confounds: Any = None) -> float:
+    def score(
+        self, X: Any, Y: Any = None, *, y: Any = None, confounds: Any = None, groups: Any = None
+    ) -> float:
         """Return the sum of `correlations`. scikit-learn may pass the second view as ``y``."""
-        return float(self.correlations(X, y if Y is None else Y, confounds=confounds).sum())
+        Y = y if Y is None else Y
+        return float(self.correlations(X, Y, confounds=confounds, groups=groups).sum())
 
     def drift(self, source: Any, view: str | int = "x", *, confounds: Any = None) -> float:
         """Return the rows' distance to the training rows, over the training rows' own: about 1."""
@@ -79,6 +87,13 @@ class Transforming(ModelHolder):
         if input_features is not None:
             self._driver("x").check("input_features", len(input_features), list(input_features))
         return np.array(column_names(info["n_components"]), object)
+
+    def _embedded(self, source: Any, view: str | int, confounds: Any, groups: Any) -> Any:
+        driver, options = self._driver(view), self._read_options
+        values = driver.to_array(source, options, None, confounds, groups)
+        if not gets_labels(driver, source):
+            return values
+        return by_sample(values, [components(values.shape[1])], driver, source, options)
 
     def _embedding(self, view: str | int) -> Any:
         driver = self._driver(view)
@@ -96,12 +111,13 @@ class Transforming(ModelHolder):
         overwrite: bool,
         making: Making | None,
         confounds: Any,
+        groups: Any,
         needs: Needs | None = None,
     ) -> None:
-        driver, inputs = self._driver(view), paths_among([source, confounds])
+        driver, inputs = self._driver(view), paths_among([source, confounds, groups])
         check_output(out, overwrite, inputs)
         with self._job(needs=needs) as job:
-            rows = driver.open(source, self._read_options, job, confounds)
+            rows = driver.open(source, self._read_options, job, confounds, groups)
             driver.to_file(rows, out, job, making, overwrite=overwrite, inputs=inputs)
 
     def _drift(
@@ -119,7 +135,8 @@ class Transforming(ModelHolder):
     def _batch(self, opened: View, source: Any, view: str, job: Job, **how: Any) -> View:
         driver, options = self._driver(view), self._read_options
         rows = open_new(opened, driver.name, driver.schema, options, job, **how)
-        return driver.confounded([rows], [source], None, options, job)[0]
+        windows = in_windows([rows], [source], None, options, job)
+        return driver.confounded(windows, [source], None, options, job)[0]
 
 
 def paths_among(sources: Iterable[Any]) -> list[storage.PathLike]:

@@ -75,7 +75,7 @@ def _styled() -> AbstractContextManager[None]:
     return matplotlib.style.context(["default", _STYLE])  # Whatever the user's own settings.
 
 
-def _picture(draw: Callable[P, Figure]) -> Callable[P, Figure]:
+def picture(draw: Callable[P, Figure]) -> Callable[P, Figure]:
     @wraps(draw)
     def styled(*arguments: P.args, **keywords: P.kwargs) -> Figure:
         with _styled():
@@ -84,7 +84,7 @@ def _picture(draw: Callable[P, Figure]) -> Callable[P, Figure]:
     return styled
 
 
-@_picture
+@picture
 def held_out(held: Mapping[str, Any], summary: Mapping[str, Any] | None) -> Figure:
     """A model of an older format has no ``summary``, and so no limits."""
     ours, linear = np.array(held["correlations"]), held["linear"]
@@ -105,7 +105,7 @@ def held_out(held: Mapping[str, Any], summary: Mapping[str, Any] | None) -> Figu
     return figure
 
 
-@_picture
+@picture
 def loadings(
     values: np.ndarray, names: Sequence[str], top: int, limits: np.ndarray | None = None
 ) -> Figure:
@@ -138,7 +138,7 @@ def loadings(
     return figure
 
 
-@_picture
+@picture
 def predictions(
     true: np.ndarray, predicted: np.ndarray, names: Sequence[str], fits: np.ndarray
 ) -> Figure:
@@ -156,7 +156,7 @@ def predictions(
     return figure
 
 
-@_picture
+@picture
 def spectrum(values: np.ndarray, floor: float | None) -> Figure:
     figure, axes = _by_component(len(values), "singular value")
     components = np.arange(1, len(values) + 1)
@@ -169,7 +169,7 @@ def spectrum(values: np.ndarray, floor: float | None) -> Figure:
     return figure
 
 
-@_picture
+@picture
 def correlations(values: np.ndarray) -> Figure:
     figure, axes = _by_component(len(values), "correlation of f and g")
     axes.bar(np.arange(1, len(values) + 1), values, _bar_width(values), color=ACCENT)
@@ -177,7 +177,7 @@ def correlations(values: np.ndarray) -> Figure:
     return figure
 
 
-@_picture
+@picture
 def f_against_g(f: np.ndarray, g: np.ndarray, rho: np.ndarray, colours: np.ndarray) -> Figure:
     count = min(4, f.shape[1])
     across = min(2, count)
@@ -191,7 +191,7 @@ def f_against_g(f: np.ndarray, g: np.ndarray, rho: np.ndarray, colours: np.ndarr
     return figure
 
 
-@_picture
+@picture
 def embedding(rows: np.ndarray, colours: np.ndarray) -> Figure:
     figure = Figure(figsize=(5.0, 4.4))
     axes = figure.add_subplot(xlabel="component 1")
@@ -204,7 +204,7 @@ def embedding(rows: np.ndarray, colours: np.ndarray) -> Figure:
     return figure
 
 
-@_picture
+@picture
 def tsne(points: np.ndarray, colours: np.ndarray) -> Figure:
     figure = Figure(figsize=(5.0, 4.4))
     axes = figure.add_subplot()
@@ -213,7 +213,7 @@ def tsne(points: np.ndarray, colours: np.ndarray) -> Figure:
     return figure
 
 
-@_picture
+@picture
 def convergence(residuals: Sequence[float]) -> Figure:
     figure = Figure(figsize=(5.0, 2.6))
     axes = figure.add_subplot(xlabel="step", ylabel="residual")
@@ -229,7 +229,7 @@ def convergence(residuals: Sequence[float]) -> Figure:
     return figure
 
 
-@_picture
+@picture
 def with_key(figure: Figure, colouring: Colouring) -> Figure:
     """Add the key that the report has as HTML."""
     if colouring.classes:

@@ -3,6 +3,7 @@
 import json
 import warnings
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import jinja2
@@ -15,6 +16,7 @@ from ncca_scale import storage
 from ncca_scale.errors import InputError, ModelError, NCCAWarning
 from ncca_scale.evaluation.pictures import figures
 from ncca_scale.evaluation.pictures.colours import colour_by
+from ncca_scale.evaluation.pictures.maps import has_maps
 from ncca_scale.evaluation.pictures.sample import Sample
 from ncca_scale.evaluation.plots import plot_loadings, plot_predictions
 from ncca_scale.validation.summary import method_note, text_rows, why_no_summary
@@ -29,10 +31,12 @@ def explaining(model: Any, *pairs: Any, confounds: Any) -> dict[str, Any]:
     with suppress(ModelError), warnings.catch_warnings():
         warnings.simplefilter("ignore", NCCAWarning)  # Drawing the sample has raised the same.
         for view in model.info_["views"]:
+            is_map = has_maps(model._driver(view).schema.fields)
+            draw = partial(plot_loadings, model, view, components=2 if is_map else 4)
             try:
-                found[f"stable {view}"] = plot_loadings(model, view, interval=0.95)
+                found[f"stable {view}"] = draw(interval=0.95)
             except (InputError, ModelError):  # It has too few rows to resample, or keeps none.
-                found[f"loadings {view}"] = plot_loadings(model, view)
+                found[f"loadings {view}"] = draw()
         if pairs:
             found["predictions"] = plot_predictions(model, *pairs, confounds=confounds)
     return found

@@ -12,7 +12,7 @@ import numpy as np
 
 from ncca_scale import storage
 from ncca_scale.embedding.driver import Driver
-from ncca_scale.embedding.prediction import column_labels
+from ncca_scale.embedding.labels import lagged_labels
 from ncca_scale.views import View, spread_rows, take_rows
 from ncca_scale.views.batching import dense, step_rows
 from ncca_scale.views.selection import places_of
@@ -74,8 +74,9 @@ def _is_counts(driver: Driver) -> bool:
 
 def _column_names(driver: Driver) -> list[str]:
     """Those of the model's columns: without the empty ones."""
-    is_used = ~np.isnan(driver.schema.put_back(np.zeros(driver.schema.width)))
-    return [name for name, used in zip(column_labels(driver), is_used, strict=True) if used]
+    schema = driver.schema
+    is_used = ~np.isnan(schema.put_back(np.zeros(schema.width * len(schema.offsets))))
+    return [name for name, used in zip(lagged_labels(driver), is_used, strict=True) if used]
 
 
 def _embedded(driver: Driver, rows: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The steps that commands and job files are made of: a file each, and a line in `STEPS`."""
 
 from ncca_scale.jobs.steps.base import JobSettings, Step, run_step  # noqa: F401
+from ncca_scale.jobs.steps.export import Export
 from ncca_scale.jobs.steps.fit import Fit, Tune
 from ncca_scale.jobs.steps.inbox import Inbox
 from ncca_scale.jobs.steps.report import Report
@@ -21,6 +22,7 @@ STEPS: dict[str, tuple[type[Step], ...]] = {
     "explain": (Explain,),
     "compact": (Compact,),
     "update": (Update,),
+    "export": (Export,),
     "report": (Report,),
 }
 """A job file's tables, in the order in which they run. A table's keys choose among its classes."""

@@ -49,6 +49,7 @@ class Step:
     """A dataclass whose fields are the keys of its table in a job file."""
 
     writes_model: ClassVar[bool] = False
+    needs_cluster: ClassVar[bool] = True
 
     @classmethod
     def declared(cls, document: "Document", where: str, table: dict[str, Any]) -> Self | None:
@@ -80,6 +81,10 @@ def confounds_option(whose: str = "the rows'") -> Any:
     return option(None, "COLUMNS|PATH", f"{whose} confounds: columns of a view, or a file")
 
 
+def groups_option() -> Any:
+    return option(None, "COLUMN|PATH", "each row's recording, which no window of lags crosses")
+
+
 @dataclass(frozen=True, kw_only=True)
 class OnViews(Step):
     """A step on the same samples in every view."""
@@ -106,11 +111,14 @@ class OnViews(Step):
 class Writing(Step):
     """A step that writes one array or table to its field ``out``."""
 
-    is_table: ClassVar[bool] = False
     result: ClassVar[str] = "result"
 
     if TYPE_CHECKING:
         out: str
+
+    @property
+    def is_table(self) -> bool:
+        return False
 
     def check(self, shared: JobSettings) -> None:
         from ncca_scale.outputs import check_output, check_table
@@ -133,5 +141,7 @@ def run_step(step: Step, shared: JobSettings, cluster: ClusterOptions) -> dict[s
     if not step.writes_model:
         check_inputs({"The model": shared.model})
     step.check(shared)
+    if not step.needs_cluster:
+        return step.run(shared)
     with open_cluster(cluster, lambda: step.warm_up(shared)):
         return step.run(shared)

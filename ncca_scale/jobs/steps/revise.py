@@ -7,7 +7,7 @@ from typing import Any
 
 from ncca_scale import storage
 from ncca_scale.errors import OutputExistsError
-from ncca_scale.jobs.steps.base import JobSettings, OnViews
+from ncca_scale.jobs.steps.base import JobSettings, OnViews, groups_option
 from ncca_scale.model import check_destination
 from ncca_scale.runtime.options import PathText, argument, option
 
@@ -16,6 +16,7 @@ from ncca_scale.runtime.options import PathText, argument, option
 class Update(OnViews):
     out: PathText = option(MISSING, "NEW", "the new model's folder")
     resolve: bool | None = option(None, None, "solve for all pairs again (default: when it is due)")
+    groups: str | None = groups_option()
 
     def check(self, shared: JobSettings) -> None:
         super().check(shared)
@@ -26,7 +27,7 @@ class Update(OnViews):
             model = shared.load(work_dir)
             before, how = (
                 model.info_["n_rows"],
-                {"confounds": self.confounds, "resolve": self.resolve},
+                {"confounds": self.confounds, "groups": self.groups, "resolve": self.resolve},
             )
             model.update(*self.for_model(model), **how, out=self.out, overwrite=shared.overwrite)
         added = model.info_["n_rows"] - before

@@ -5,16 +5,17 @@
 from dataclasses import MISSING, dataclass
 from typing import Any
 
-from ncca_scale.jobs.steps.base import Writing, confounds_option, view_option
+from ncca_scale.jobs.steps.base import Writing, confounds_option, groups_option, view_option
 from ncca_scale.runtime.options import PathText, argument, option
 
 
 @dataclass(frozen=True, kw_only=True)
 class Transform(Writing):
     input: PathText = argument("INPUT", "the rows to embed")
-    out: PathText = option(MISSING, "OUT", "ends in .zarr, .npy, .parquet, .csv or .tsv")
+    out: PathText = option(MISSING, "OUT", "ends in .zarr, .npy, .nc, .parquet, .csv or .tsv")
     view: str | int = view_option("INPUT's view")
     confounds: str | None = confounds_option()
+    groups: str | None = groups_option()
 
     result = "embedding"
 
@@ -22,4 +23,5 @@ class Transform(Writing):
         return {f"View {self.view}": self.input}
 
     def write(self, model: Any, **where: Any) -> None:
-        model.transform_to(self.input, view=self.view, confounds=self.confounds, **where)
+        how = {"view": self.view, "confounds": self.confounds, "groups": self.groups}
+        model.transform_to(self.input, **how, **where)

@@ -13,6 +13,7 @@ from ncca_scale.views.checks import Warn, check_columns, listed, report_repeats
 from ncca_scale.views.features.gaps import Survey, survey
 from ncca_scale.views.features.imputation import Imputer
 from ncca_scale.views.features.schema import Schema
+from ncca_scale.views.fields import field_order
 from ncca_scale.views.grids import cell_order
 from ncca_scale.views.levels import level_code, level_places
 from ncca_scale.views.selection import places_of, take_columns
@@ -27,7 +28,13 @@ def encoded(view: View, schema: Schema, missing: str, warn: Warn) -> View:
     if view.schema is not None:  # Training rows, on their way through another model.
         if not (view.columns and schema.columns) and view.schema.empty != schema.empty:
             raise InputError(f"{view.name} has other empty columns than {schema.owner} had.")
-        plain = Schema(schema.width, schema.model_columns, owner=schema.owner)
+        if view.schema.offsets != schema.offsets:
+            raise InputError(
+                f"{view.name} has the lags {view.schema.offsets}, and {schema.owner} had "
+                f"{schema.offsets}. Use the same."
+            )
+        names = schema.in_window(schema.model_columns)
+        plain = Schema(schema.width * len(schema.offsets), names, owner=schema.owner)
         return replace(_in_order(view, plain, warn), schema=schema)
     view = replace(_in_order(view, schema, warn), allows_gaps=missing != "error")
     if schema.levels or view.levels:
@@ -79,6 +86,9 @@ def _fill(view: View, imputer: Imputer, start: int, stop: int) -> Rows:
 
 
 def _in_order(view: View, schema: Schema, warn: Warn) -> View:
+    if view.fields and schema.fields and max(len(view.fields), len(schema.fields)) > 1:
+        cells = field_order(view.fields, schema.fields, view.name, "the training data")
+        return take_columns(view, cells[schema.used])
     if view.columns and schema.columns and view.columns != schema.columns:
         places = places_of(schema.columns, view.columns)[schema.used]
         if places.min() < 0:

@@ -82,7 +82,7 @@ def _columns_of(view: View, job: Job) -> Schema:
         if column not in empty:
             levels[column] = names
             logger.info("%s: column %s is a category of %d", view.name, label, len(names))
-    return Schema(view.n_columns, view.columns, empty, levels, view.dims)
+    return Schema(view.n_columns, view.columns, empty, levels, view.dims, fields=view.fields)
 
 
 def _empty_columns(view: View, job: Job) -> tuple[int, ...]:
@@ -126,7 +126,8 @@ def imputed_from(view: View, training: Keep, others: Keep) -> tuple[View, View]:
     own, theirs = subset(view.unimputed, training), subset(view.unimputed, others)
     found = survey(own, None)
     counts = own.n_rows - found.gaps
-    mean = np.where(counts > 0, found.sums / counts.clip(1), view.schema.imputer.mean)
+    overall = np.tile(view.schema.imputer.mean, len(view.schema.offsets))
+    mean = np.where(counts > 0, found.sums / counts.clip(1), overall)
     fill = partial(_filled, _learned_imputer(own, mean))
     return replace(parts[0], reader=partial(fill, own)), replace(
         parts[1], reader=partial(fill, theirs)

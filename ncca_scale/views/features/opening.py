@@ -52,7 +52,7 @@ def open_new(
     """Return new rows in the model's columns. Without a job, only this process can read them.
 
     Under ``missing="drop"`` the gaps stay, for `nan_for_gaps`, unless ``complete`` rows are asked
-    for. Only the gaps within ``span`` are looked for.
+    for. Only the gaps within ``span`` are looked for, unless windows reach beyond it.
     """
     if job is None:
         view, warn = memory_view(source, name, options, schema.expected), warn_now
@@ -61,7 +61,7 @@ def open_new(
     view = encoded(view, schema, options.missing, warn)
     if job and complete and options.missing == "drop":
         return complete_rows([view], job)[0][0]
-    return treated(view, options.missing, warn, job, span)
+    return treated(view, options.missing, warn, job, None if schema.window else span)
 
 
 def open_new_pairs(

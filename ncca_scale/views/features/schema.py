@@ -1,7 +1,7 @@
 """What a model remembers of a view."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,8 @@ import numpy as np
 from ncca_scale.views.base import Dimension
 from ncca_scale.views.context import Expected
 from ncca_scale.views.features.imputation import Imputer
+from ncca_scale.views.features.lags import Window
+from ncca_scale.views.fields import Field
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +19,7 @@ class Schema:
     """The user's columns, and how they become the model's.
 
     The model's columns are the user's in their order, without the ``empty`` ones, and with one
-    for each level in the place of a category.
+    for each level in the place of a category. With a ``window``, they come once for each lag.
     """
 
     n_columns: int
@@ -28,6 +30,9 @@ class Schema:
     imputer: Imputer | None = None
     record: Mapping[str, Any] = field(default_factory=dict)  # What was done to the training rows.
     owner: str = "the model"  # For messages.
+    fields: tuple[Field, ...] = ()
+    window: Window | None = None
+    weights: np.ndarray | None = None  # Of the user's columns.
 
     def describe(self) -> dict[str, Any]:
         """Return JSON values. With `arrays`, they are all that `restored` needs."""
@@ -39,6 +44,9 @@ class Schema:
             "coordinates": list(self._coordinates),
             "empty_columns": len(self.empty),
             "imputes": self.imputer is not None,
+            "fields": [each.describe() for each in self.fields],
+            "window": self.window and asdict(self.window),
+            "weighted": self.weights is not None,
             **self.record,
         }
 
@@ -47,7 +55,9 @@ class Schema:
         arrays |= {f"coordinate_{at}": values for at, values in self._coordinates.items()}
         if self.imputer:
             arrays |= {f"imputer_{part}": array for part, array in self.imputer._asdict().items()}
-        return arrays
+        for at, each in enumerate(self.fields):
+            arrays |= each.arrays(f"field_{at}_")
+        return arrays if self.weights is None else arrays | {"column_weights": self.weights}
 
     @property
     def _coordinates(self) -> dict[int, np.ndarray]:
@@ -65,6 +75,7 @@ class Schema:
         dims = [Dimension(*dimension) for dimension in described.get("dimensions", ())]
         for at in described.get("coordinates", ()):
             dims[at] = replace(dims[at], coordinate=np.array(read(f"coordinate_{at}")))
+        fields = enumerate(described.get("fields", ()))
         return cls(
             described["n_columns"],
             described["columns"] and tuple(described["columns"]),
@@ -73,6 +84,9 @@ class Schema:
             tuple(dims),
             Imputer(*parts) if described.get("imputes") else None,
             owner=owner,
+            fields=tuple(Field.restored(each, read, f"field_{at}_") for at, each in fields),
+            window=Window(**described["window"]) if described.get("window") else None,
+            weights=read("column_weights") if described.get("weighted") else None,
         )
 
     @cached_property
@@ -82,13 +96,35 @@ class Schema:
 
     @property
     def width(self) -> int:
-        """The number of the model's columns."""
+        """The number of the model's columns, for one lag."""
         return len(self.used) + sum(len(names) - 1 for names in self.levels.values())
 
     @property
     def model_columns(self) -> tuple[str, ...] | None:
         """The names of the model's columns."""
         return self._names(self.used.tolist())
+
+    @property
+    def offsets(self) -> list[int]:
+        return list(self.window.offsets) if self.window else [0]
+
+    @property
+    def present(self) -> slice:
+        """The model's columns for the lag that is nearest to 0."""
+        at = self.window.present if self.window else 0
+        return slice(at * self.width, (at + 1) * self.width)
+
+    @property
+    def model_weights(self) -> np.ndarray | None:
+        """Those of all the model's columns, scaled to at most 1."""
+        if self.weights is None:
+            return None
+        weights = np.repeat(self.weights[self.used], self._widths[self.used])
+        return np.tile(weights / weights.max(), len(self.offsets))
+
+    def in_window(self, names: Sequence[str] | None) -> tuple[str, ...] | None:
+        """Return the names of columns, once for each lag."""
+        return None if names is None else self.window.names(names) if self.window else (*names,)
 
     @cached_property
     def used(self) -> np.ndarray:
@@ -109,16 +145,21 @@ class Schema:
             )
         )
 
+    @property
+    def _widths(self) -> np.ndarray:
+        widths = np.ones(self.n_columns, int)
+        widths[list(self.levels)] = [len(names) for names in self.levels.values()]
+        return widths
+
     def put_back(self, values: np.ndarray, axis: int = -1) -> np.ndarray:
         """Turn an axis over the model's columns into the user's, with NaN for the empty ones.
 
-        A category keeps one entry for each of its levels.
+        A category keeps one entry for each of its levels. The axis may span one lag, or all.
         """
         if not self.empty:
             return values
-        widths = np.ones(self.n_columns, int)
-        widths[list(self.levels)] = [len(names) for names in self.levels.values()]
-        known = np.repeat(np.isin(np.arange(self.n_columns), self.used), widths)
+        known = np.repeat(np.isin(np.arange(self.n_columns), self.used), self._widths)
+        known = np.tile(known, values.shape[axis] // self.width)
         values = np.moveaxis(values, axis, -1)
         result = np.full((*values.shape[:-1], len(known)), np.nan, np.result_type(values, "f4"))
         result[..., known] = values

@@ -11,8 +11,9 @@ from ncca_scale.errors import InputError
 from ncca_scale.views.base import Dimension, RowIds, View
 from ncca_scale.views.checks import check_whole, real_dtype, table_shape
 from ncca_scale.views.context import Context, Labels
-from ncca_scale.views.conventions import coordinate_ids, seconds_in, text_of, unpacked
+from ncca_scale.views.conventions import REFERENCES, coordinate_ids, seconds_in, text_of, unpacked
 from ncca_scale.views.dimensions import sample_axis
+from ncca_scale.views.fields import Field
 from ncca_scale.views.formats.nodes import Node, is_group
 from ncca_scale.views.grids import Coordinate, dimension, is_degrees
 from ncca_scale.views.limits import MAX_COLUMNS
@@ -21,7 +22,6 @@ from ncca_scale.views.staging import stage
 from ncca_scale.views.table import reading
 
 _ONLY_A_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
-_REFERENCES = ("bounds", "climatology", "coordinates", "grid_mapping", "ancillary_variables")
 
 
 def field_view(node: Node, context: Context) -> View:
@@ -41,13 +41,15 @@ def field_view(node: Node, context: Context) -> View:
         name: size for at, (name, size) in enumerate(zip(names, shape, strict=True)) if at != axis
     }
     coordinates, columns = _coordinates(node, [*grid], attributes), None
-    dims = [Dimension(names[axis], shape[axis])]
+    dims = [Dimension(names[axis], shape[axis], calendar=_calendar(node, names[axis], context))]
     dims += [dimension(name, size, coordinates) for name, size in grid.items()]
     labels = coordinates.get(dims[-1].name) if len(names) == 2 else None
     if labels and labels.values.dtype.kind not in "biuf":
         columns = tuple(coordinate_ids(labels.values, {}, context.name).tolist())
     ids = _ids(node, names[axis], context)
-    return replace(unpacked(table, attributes), ids=ids, columns=columns, dims=tuple(dims))
+    field = Field.of(node.name or None, grid, coordinates, attributes)
+    table = unpacked(table, attributes)
+    return replace(table, ids=ids, columns=columns, dims=tuple(dims), fields=(field,))
 
 
 def field_labels(node: Node, context: Context) -> Labels:
@@ -83,7 +85,7 @@ def data_variables(root: Node, found: dict[str, Any]) -> dict[str, Any]:
     auxiliary = {
         name
         for array in found.values()
-        for key in _REFERENCES
+        for key in REFERENCES
         for name in text_of(array.attrs.get(key, "")).split()
     }
     data = {}
@@ -107,6 +109,12 @@ def _coordinates(node: Node, grid: list[str], attributes: Any) -> dict[str, Coor
         for key, own in found.items()
         if (dims := own.dimensions()) and (key in grid or {*dims} <= {*grid})
     }
+
+
+def _calendar(node: Node, dimension: str, context: Context) -> str | None:
+    times = id_node(node, dimension, context)
+    calendar = text_of(times.attributes().get("calendar", "")).lower() if times else ""
+    return f"{calendar}_day" if calendar.isdigit() else calendar or None
 
 
 def _ids(node: Node, dimension: str, context: Context) -> RowIds | None:

@@ -6,6 +6,7 @@ from ncca_scale.errors import InputError
 from ncca_scale.views.base import View
 from ncca_scale.views.context import Context, Labels
 from ncca_scale.views.dimensions import sample_axis
+from ncca_scale.views.fields import as_one_view
 from ncca_scale.views.formats import anndata_layout as anndata
 from ncca_scale.views.formats.fields import data_variables, field_labels, id_node
 from ncca_scale.views.formats.foreign import refuse_foreign
@@ -42,6 +43,8 @@ class _Place(NamedTuple):
 def tree_view(root: Node, member: str | None, context: Context) -> View:
     if cells := cells_view(root, member, context):
         return cells
+    if len(names := _variables(root, member)) > 1:
+        return as_one_view([tree_view(root, name, context) for name in names], context.name)
     place = _find(root, member, context.name, labels=False)
     if place.has_obs:
         return anndata.anndata_view(place.owner, place.member, context)
@@ -52,6 +55,7 @@ def tree_labels(root: Node, member: str | None, context: Context) -> Labels:
     first, *others = (
         (member or "").split(",") if context.several and not context.labels else [member]
     )
+    first = _variables(root, first)[0] if context.labels else first
     place = _find(root, first or None, context.name, labels=not context.labels)
     if place.annotated and (context.labels or place.member.startswith("obs/")):
         names = context.labels or [name.rpartition("obs/")[2] for name in (place.member, *others)]  # type: ignore[union-attr]
@@ -67,18 +71,29 @@ def tree_labels(root: Node, member: str | None, context: Context) -> Labels:
 
 
 def tree_dimensions(root: Node, member: str | None, context: Context) -> tuple[str, ...]:
-    place = _find(root, member, context.name, labels=False)
+    place = _find(root, _variables(root, member)[0], context.name, labels=False)
     return () if place.has_obs else place.node.dimensions()
 
 
 def tree_paths(root: Node, member: str | None, context: Context) -> list[str]:
     """Return where the matrix and its ids are."""
+    if len(several := _variables(root, member)) > 1:
+        return [*dict.fromkeys(p for each in several for p in tree_paths(root, each, context))]
     place = _find(root, member, context.name, labels=False)
     if place.has_obs:
         return [place.node.path, anndata.id_path(place.owner, context)]
     names = place.node.dimensions()
     ids = id_node(place.node, names[sample_axis(names, context)], context) if names else None
     return [node.path for node in (place.node, ids) if node is not None]
+
+
+def _variables(root: Node, member: str | None) -> list[str | None]:
+    """``::u,v`` names several, unless an array has that very name."""
+    if member is None or "," not in member:
+        return [member]
+    with root.open() as top:
+        is_one = is_leaf(top) or member in top or anndata.is_anndata(top)
+    return [member] if is_one else [name.strip() for name in member.split(",")]
 
 
 def _find(root: Node, member: str | None, name: str, labels: bool) -> _Place:

@@ -1,6 +1,6 @@
 """Arrays that come with names for their rows and columns: xarray, AnnData and MuData."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,8 +11,9 @@ from ncca_scale.views.base import Dimension, RowIds
 from ncca_scale.views.checks import listed
 from ncca_scale.views.columns import explicit_names
 from ncca_scale.views.context import Context, Labels
-from ncca_scale.views.conventions import PACKING, coordinate_ids, seconds_in
+from ncca_scale.views.conventions import PACKING, REFERENCES, coordinate_ids, seconds_in
 from ncca_scale.views.dimensions import sample_axis
+from ncca_scale.views.fields import Field
 from ncca_scale.views.grids import Coordinate, dimension, is_degrees
 from ncca_scale.views.objects.arrays import MemoryIds, is_instance
 from ncca_scale.views.objects.frames import series_labels
@@ -32,6 +33,7 @@ class Annotated(NamedTuple):
     ids: RowIds | None
     columns: tuple[str, ...] | None
     dims: tuple[Dimension, ...] = ()
+    fields: tuple[Field, ...] = ()
 
 
 def is_annotated(source: Any) -> bool:
@@ -39,8 +41,36 @@ def is_annotated(source: Any) -> bool:
         isinstance(source, AnnDataPart)
         or is_instance(source, "anndata", "AnnData")
         or is_instance(source, "mudata", "MuData")
-        or is_instance(source, "xarray", "DataArray", "Dataset")
+        or is_xarray(source)
     )
+
+
+def is_xarray(source: Any) -> bool:
+    return is_instance(source, "xarray", "DataArray", "Dataset")
+
+
+def variables_of(source: Any, context: Context) -> list[Any]:
+    """Return a Dataset's variables along the samples, with the samples first; else the source."""
+    if not is_instance(source, "xarray", "Dataset"):
+        return [source]
+    described = {
+        name
+        for each in source.variables.values()
+        for key in REFERENCES
+        for name in str({**each.encoding, **each.attrs}.get(key, "")).split()
+    }
+    aside = *(context.options.ignore_columns or ()), context.options.id_column
+    ignored = [name for name in source if name in aside]
+    context.ignored.update(ignored)
+    source = source.set_coords(ignored)
+    found = [each for name, each in source.items() if name not in described and each.ndim]
+    if not found:
+        raise InputError(f"{context.name} is a Dataset that has no variable with dimensions.")
+    widest = max(found, key=lambda each: each.ndim)
+    along = widest.dims[sample_axis(widest.dims, context)]
+    if static := [each.name for each in found if along not in each.dims]:
+        context.warn(f"{context.name}: left out {listed(static)}, which lack {along!r}.")
+    return [each.transpose(along, ...) for each in found if along in each.dims]
 
 
 def with_owner(source: Any, name: str) -> Any:
@@ -73,7 +103,7 @@ def _matrix(adata: Any, member: str) -> Any:
 
 
 def take_apart(source: Any, context: Context) -> Annotated:
-    if is_instance(source, "xarray", "DataArray", "Dataset"):
+    if is_xarray(source):
         return _from_xarray(source, context)
     part = source if isinstance(source, AnnDataPart) else AnnDataPart(source)
     adata, member = part.adata, part.member
@@ -102,8 +132,11 @@ def take_apart(source: Any, context: Context) -> Annotated:
 
 def annotated_labels(source: Any, context: Context) -> Labels:
     """Return columns of ``obs``, or coordinates along the samples."""
-    if is_instance(source, "xarray", "DataArray", "Dataset"):
-        array = _samples_first(source, context)
+    if is_xarray(source):
+        if context.labels and is_instance(source, "xarray", "Dataset"):
+            source = source.set_coords([name for name in context.labels if name in source])
+            source = variables_of(source, replace(context, warn=lambda doubt: None))[0]
+        array = samples_first(source, context)
         found = _from_xarray(array, context).ids
         ids = found.read(0, len(array)) if found else None
         if not context.labels:
@@ -125,7 +158,7 @@ def _obs_ids(adata: Any, context: Context) -> Any:
     return adata.obs[requested].array if requested in adata.obs else adata.obs_names
 
 
-def _samples_first(array: Any, context: Context) -> Any:
+def samples_first(array: Any, context: Context) -> Any:
     if is_instance(array, "xarray", "Dataset"):
         if len(array.data_vars) != 1:
             raise InputError(
@@ -148,7 +181,8 @@ def _stored_ids(variable: Any, name: str, start: int, stop: int) -> np.ndarray:
 
 
 def _from_xarray(array: Any, context: Context) -> Annotated:
-    array = _samples_first(array, context)
+    array = samples_first(array, context)
+    name = array.name
     if any(key in array.attrs for key in PACKING):  # It was opened without decoding.
         import xarray
 
@@ -167,6 +201,14 @@ def _from_xarray(array: Any, context: Context) -> Annotated:
         if key in grid or (is_degrees(str(key)) and each.dims and {*each.dims} <= {*grid})
     }
     dims = tuple(dimension(str(key), size, coordinates) for key, size in array.sizes.items())
+    if calendar := dims and getattr(array.indexes.get(array.dims[0]), "calendar", None):
+        dims = (replace(dims[0], calendar=calendar), *dims[1:])
+    coordinates |= {
+        str(key): Coordinate(each.dims, each.values, each.attrs)
+        for key, each in array.coords.items()
+        if each.dims and {*each.dims} <= {*grid}
+    }
+    field = Field.of(name, {dim.name: dim.size for dim in dims[1:]}, coordinates, array.attrs)
     # A variable that is still in its file is read slice by slice; `data` would load it whole.
     in_file = array.chunks is None and not getattr(array.variable, "_in_memory", True)
-    return Annotated(array.variable if in_file else array.data, ids, columns, dims)
+    return Annotated(array.variable if in_file else array.data, ids, columns, dims, (field,))

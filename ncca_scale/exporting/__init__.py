@@ -1,0 +1,1 @@
+"""Private: a view's chain as an ONNX model, which runs without this package."""

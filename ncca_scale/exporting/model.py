@@ -1,0 +1,147 @@
+"""A view's whole way as one ONNX file: from the user's columns to their embedding."""
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ncca_scale import storage
+from ncca_scale._version import __version__
+from ncca_scale.embedding.driver import Driver
+from ncca_scale.embedding.labels import column_labels
+from ncca_scale.errors import InputError, OutputExistsError, require
+from ncca_scale.exporting.fragments import fragment
+from ncca_scale.exporting.graph import Graph, Value
+from ncca_scale.stages.chain import Chain
+from ncca_scale.storage.publish import check_replaceable
+from ncca_scale.views import ReadOptions, Schema
+from ncca_scale.views.checks import warn_now
+from ncca_scale.views.missing_values import slack_of
+
+_PRODUCER = "ncca-scale"
+_MOST_BYTES = 2**31 - 2**26  # Protocol buffers end at 2 GiB.
+_TOLERANCE = 1e-4
+
+
+def check_export(out: storage.PathLike, overwrite: bool) -> None:
+    require("onnx", "onnx", "Exporting a model")
+    url = storage.locate(out)
+    if not url.lower().endswith(".onnx"):
+        raise InputError(f"An exported model is ONNX, so end {storage.redact(url)} with .onnx.")
+    if os.path.isdir(url):
+        raise OutputExistsError(f"{url} is a folder. Choose another path.")
+    check_replaceable(url, overwrite, _is_ours)
+
+
+def export(
+    driver: Driver, out: storage.PathLike, options: ReadOptions, dtype: str, overwrite: bool
+) -> None:
+    confirm = partial(check_export, out, overwrite)
+    confirm()
+    chain, schema, terms = driver.chain(), driver.schema, driver.model.info.get("confounds", ())
+    if chain.smoother:
+        raise InputError(
+            f"View {driver.view} is embedded by its neighbours among the training rows, which "
+            "cannot be exported. Compact the model first: model.compact().export(...), or "
+            "ncca-scale compact."
+        )
+    graph, names = Graph(), column_labels(driver)
+    rows = _encoded(graph.input("rows", dtype, len(names)), schema, options)
+    rows = reduced = fragment(chain.reducer, _lagged(rows, schema) if schema.window else rows)
+    if terms:
+        design = _design(graph.input("confounds", dtype, len(terms)).cast(np.float64), terms)
+        rows = reduced = reduced - design @ chain.reducer.removal
+    for stage in chain.stages[1:]:
+        rows = fragment(stage, rows)
+    # A runtime's ReLU may turn NaN into 0, and so give a row that has a gap a plausible embedding.
+    rows += (reduced.row_sums() * 0).cast(np.float32)
+    if graph.n_bytes > _MOST_BYTES:
+        raise InputError(
+            "The model is larger than the 2 GiB of an ONNX file. Fit it with less pca."
+        )
+    if dtype == "float32":
+        _check_rounding(driver, chain)
+    content = graph.serialized(
+        rows,
+        driver.model.info["n_components"],
+        _metadata(driver, names),
+        producer_name=_PRODUCER,
+        producer_version=__version__,
+    )
+    storage.prepare_output(url := storage.locate(out))
+    with storage.create(url, confirm) as file:
+        file.write(content)
+
+
+def _encoded(rows: Value, schema: Schema, options: ReadOptions) -> Value:
+    if schema.empty:
+        rows = rows.columns(np.flatnonzero(~np.isnan(schema.put_back(np.zeros(schema.width)))))
+    for code in options.missing_values or ():
+        rows = rows.unless((rows - code).op("Abs").test("LessOrEqual", slack_of(code)), np.nan)
+    if options.missing != "impute" or schema.imputer is None:
+        return rows
+    if schema.imputer.factors.any():
+        raise InputError(
+            "The model fills gaps by solving a system for each row, which cannot be exported. To "
+            'export it for complete rows, first call set_params(missing="drop"), or pass '
+            "--missing drop: a row that has a gap then gives NaN."
+        )
+    return rows.unless(rows.test("IsNaN"), schema.imputer.mean)
+
+
+def _lagged(rows: Value, schema: Schema) -> Value:
+    """The rows of one call are one segment."""
+    graph, count = rows.graph, rows.op("Shape", dtype=np.int64).indexed("Gather", 0)
+    numbers = graph.constant(0, np.int64).op("Range", count, 1).indexed("Unsqueeze", [1])
+    numbers = (numbers + schema.offsets).op("Clip", 0, count - 1)
+    return rows.op("Gather", numbers).indexed("Reshape", [-1, schema.width * len(schema.offsets)])
+
+
+def _design(confounds: Value, terms: Sequence[Mapping[str, Any]]) -> Value:
+    """As `Confounds.design`. A category comes as the number of its level, or -1 if it is new."""
+    parts = []
+    for at, term in enumerate(terms):
+        values = confounds.columns([at])
+        if "knots" in term:
+            floors = [-np.inf, *[0] * (len(term["knots"]) - 1)]
+            own = ((values - term["knots"]) / term["scale"]).op("Max", floors) - term["centre"]
+        else:
+            count = len(term["levels"])
+            own = (values - range(count)).op("Abs").test("Less", 0.5).cast(np.float64)
+            own = (own - term["centre"]) * own.row_sums()
+        parts.append(own + values * 0)  # NaN stays NaN.
+    return parts[0].op("Concat", *parts[1:], axis=1)
+
+
+def _check_rounding(driver: Driver, chain: Chain) -> None:
+    """float32 cannot hold a column that varies little beside its mean."""
+    reducer = chain.reducer
+    if reducer.cosine or reducer.normalizer.method:
+        return
+    rounding = np.random.default_rng(0).uniform(-1, 1, len(reducer.mean)) * reducer.mean * 2.0**-24
+    rows = driver.model.arrays.read(f"{driver.view}/reference")[:16].astype(np.float64)
+    error = np.abs(chain.embed(rows + rounding @ reducer.projection) - chain.embed(rows)).max()
+    if error > _TOLERANCE:
+        warn_now(
+            f"Rounding the rows of view {driver.view} to float32 moves their embedding by about "
+            f'{error:.0e}. Unless they are float32 already, export with dtype="float64" (--dtype).'
+        )
+
+
+def _metadata(driver: Driver, names: Sequence[str]) -> dict[str, str]:
+    info, schema = driver.model.info, driver.schema
+    terms = [
+        {key: term[key] for key in ("name", "levels") if key in term}
+        for term in info.get("confounds", ())
+    ]
+    fields = [{"name": each.name, "sizes": each.sizes} for each in schema.fields]
+    lists = {"columns": names, "fields": fields, "lags": schema.offsets, "confounds": terms}
+    texts = {key: json.dumps(value, ensure_ascii=False) for key, value in lists.items()}
+    return texts | {"model": info["id"], "view": driver.view}
+
+
+def _is_ours(url: str) -> bool:
+    return _PRODUCER.encode() in storage.read_bytes(url, 0, 32)
