@@ -28,8 +28,8 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - tutorial.md
-  - Guide: [is-it-real.md, method.md, tuning.md, using.md, data.md, cli.md, clusters.md, scheduled-embedding.md]
-  - Reference: [api.md, model-format.md]
+  - Examples: [examples/study.md, examples/fields.md, examples/retrieval.md]
+  - Guide: [is-it-real.md, tuning.md, using.md, fields.md, serving.md, clusters.md, scheduled-embedding.md]
+  - Reference: [method.md, data.md, cli.md, api.md, model-format.md]
   - Figures: [real-data.md, performance.md, experiments.md]
   - Project: [architecture.md, contributing.md]

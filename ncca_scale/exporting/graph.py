@@ -65,7 +65,7 @@ class Graph:
     def __init__(self) -> None:
         self._onnx = require("onnx", "onnx", "Exporting a model")
         self._inputs, self._nodes, self._constants = list[Any](), list[Any](), list[Any]()
-        self.n_bytes = 0
+        self._outputs, self.n_bytes = list[Any](), 0
 
     def type_of(self, dtype: Any) -> int:
         return int(self._onnx.helper.np_dtype_to_tensor_dtype(np.dtype(dtype)))
@@ -73,6 +73,10 @@ class Graph:
     def input(self, name: str, dtype: Any, width: int) -> Value:
         self._inputs.append(self._table(name, dtype, width))
         return Value(self, name, np.dtype(dtype))
+
+    def output(self, name: str, value: Value, width: int) -> None:
+        self._nodes.append(self._onnx.helper.make_node("Identity", [value.name], [name]))
+        self._outputs.append(self._table(name, value.dtype, width))
 
     def constant(self, values: Any, dtype: Any) -> Value:
         array, name = np.asarray(values, dtype), f"constant_{len(self._constants)}"
@@ -85,14 +89,10 @@ class Graph:
         self._nodes.append(self._onnx.helper.make_node(kind, names, [name], **attributes))
         return Value(self, name, np.dtype(dtype))
 
-    def serialized(
-        self, result: Value, width: int, metadata: dict[str, str], **producer: str
-    ) -> bytes:
+    def serialized(self, metadata: dict[str, str], **producer: str) -> bytes:
         helper = self._onnx.helper
-        nodes = [*self._nodes, helper.make_node("Identity", [result.name], ["embedding"])]
-        outputs = [self._table("embedding", result.dtype, width)]
         model = helper.make_model(
-            helper.make_graph(nodes, "embed", self._inputs, outputs, self._constants),
+            helper.make_graph(self._nodes, "embed", self._inputs, self._outputs, self._constants),
             opset_imports=[helper.make_opsetid("", _OPSET)],
             ir_version=_IR_VERSION,
             **producer,

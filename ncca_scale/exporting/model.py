@@ -12,9 +12,11 @@ from ncca_scale import storage
 from ncca_scale._version import __version__
 from ncca_scale.embedding.driver import Driver
 from ncca_scale.embedding.labels import column_labels
+from ncca_scale.embedding.together import evidence_of
 from ncca_scale.errors import InputError, OutputExistsError, require
 from ncca_scale.exporting.fragments import fragment
 from ncca_scale.exporting.graph import Graph, Value
+from ncca_scale.methods.pairs import Evidence
 from ncca_scale.stages.chain import Chain
 from ncca_scale.storage.publish import check_replaceable
 from ncca_scale.views import ReadOptions, Schema
@@ -58,6 +60,8 @@ def export(
         rows = fragment(stage, rows)
     # A runtime's ReLU may turn NaN into 0, and so give a row that has a gap a plausible embedding.
     rows += (reduced.row_sums() * 0).cast(np.float32)
+    graph.output("embedding", rows, count := driver.model.info["n_components"])
+    graph.output("query_vectors", _query_vectors(rows, evidence_of(driver.model)), count + 2)
     if graph.n_bytes > _MOST_BYTES:
         raise InputError(
             "The model is larger than the 2 GiB of an ONNX file. Fit it with less pca."
@@ -65,8 +69,6 @@ def export(
     if dtype == "float32":
         _check_rounding(driver, chain)
     content = graph.serialized(
-        rows,
-        driver.model.info["n_components"],
         _metadata(driver, names),
         producer_name=_PRODUCER,
         producer_version=__version__,
@@ -114,6 +116,15 @@ def _design(confounds: Value, terms: Sequence[Mapping[str, Any]]) -> Value:
             own = (own - term["centre"]) * own.row_sums()
         parts.append(own + values * 0)  # NaN stays NaN.
     return parts[0].op("Concat", *parts[1:], axis=1)
+
+
+def _query_vectors(f: Value, evidence: Evidence) -> Value:
+    """`Evidence.query_vectors`, as an affine map of the embedding and of its squares."""
+    count = len(evidence.correlations)
+    [origin], axes = evidence.query_vectors(np.zeros((1, count))), evidence.queries(np.eye(count))
+    vectors = f @ np.pad(axes, ((0, 0), (0, 2)))
+    squares = (f * f).row_sums() - (vectors * vectors).row_sums()
+    return vectors + origin + squares * np.r_[np.zeros(count + 1), 0.5]
 
 
 def _check_rounding(driver: Driver, chain: Chain) -> None:

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from pipelines.benchmarks import fits, latency, readers, scale, shapes
+from pipelines.benchmarks import fits, latency, readers, scale, serving, shapes
 
 CASES = {
     case.__name__: case
@@ -11,7 +11,7 @@ CASES = {
         *(fits.compare, fits.descent, fits.workers, fits.large, fits.release, fits.update),
         *(latency.transform, latency.compact, latency.single, latency.limits),
         *(shapes.searches, shapes.wide, shapes.matching, scale.huge, scale.counts),
-        readers.readers,
+        *(serving.serve, readers.readers),
     )
 }
 

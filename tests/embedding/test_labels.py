@@ -1,5 +1,7 @@
 """Labelled results, on the two winter fields of the eofs package, against xeofs."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,26 +32,30 @@ def model(fields, tmp_path_factory):
 
 
 @pytest.mark.parametrize("standardize", [False, True])
-def test_the_same_correlations_and_patterns_as_xeofs(fields, standardize):
+def test_the_same_correlations_and_patterns_as_xeofs(fields, standardize, monkeypatch):
     from xeofs.cross import CCA as Theirs
+    from xeofs.preprocessing import pca
     from xeofs.single import EOF
 
+    # Its CCA has no setting for an exact PCA, or for that PCA's seed.
+    monkeypatch.setattr(pca, "SVD", partial(pca.SVD, solver="full"))
+    fields = [each.sel(latitude=slice(89)) for each in fields]  # xeofs has NaN at the pole.
     ours = CCA(3, pca=6, column_weights="coslat", standardize=standardize, check=False).fit(*fields)
-    theirs = Theirs(3, standardize, use_coslat=True, n_pca_modes=6, random_state=0)
+    theirs = Theirs(3, standardize, use_coslat=True, n_pca_modes=6, solver="full", random_state=0)
     theirs.fit(*fields, dim="time")
     correlations = xr.corr(*theirs.scores(), dim="time")
-    np.testing.assert_allclose(ours.singular_values_, correlations, atol=1e-4)
+    np.testing.assert_allclose(ours.singular_values_, correlations, atol=1e-5)
     patterns, _ = theirs.homogeneous_patterns()
     for view, field, scores, pattern in zip("xy", fields, theirs.scores(), patterns, strict=True):
         own = ours.transform(field, view=view).rename(component="mode")
         signs = np.sign(agreement := xr.corr(own, scores, dim="time"))
         assert (abs(agreement) > 1 - 1e-6).all()
         whole = (xr.corr(field, scores, dim="time") * signs).transpose("mode", ...)
-        np.testing.assert_allclose(ours.loadings(view), whole, atol=1e-3)
+        np.testing.assert_allclose(ours.loadings(view), whole, atol=1e-5)
         # Their own patterns are of the field as its leading EOFs rebuild it.
-        eofs = EOF(6, standardize=standardize, use_coslat=True, random_state=0).fit(field, "time")
+        eofs = EOF(6, standardize=standardize, use_coslat=True, solver="full").fit(field, "time")
         rebuilt = ours.loadings(view, eofs.inverse_transform(eofs.scores()))
-        np.testing.assert_allclose(rebuilt, (pattern * signs).transpose("mode", ...), atol=1e-3)
+        np.testing.assert_allclose(rebuilt, (pattern * signs).transpose("mode", ...), atol=1e-5)
 
 
 def test_results_have_the_inputs_coordinates_and_gaps(fields, model):

@@ -29,7 +29,9 @@ def served(tmp_path):
         session = onnxruntime.InferenceSession(path)
         run.metadata = session.get_modelmeta().custom_metadata_map
         inputs = {name: np.asarray(each, dtype) for name, each in {"rows": rows, **more}.items()}
-        return session.run(["embedding"], inputs)[0]
+        embedding, vectors = session.run(["embedding", "query_vectors"], inputs)
+        np.testing.assert_allclose(vectors, model.query_vectors(embedding), 1e-5, 1e-4)
+        return embedding
 
     return run
 

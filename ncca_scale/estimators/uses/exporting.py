@@ -22,7 +22,7 @@ class Exporting(ModelHolder):
         ----------
         out : path or fsspec URL
             Ends in ``.onnx``. The model takes ``rows``, and ``confounds`` if the fit had any, and
-            gives ``embedding``. Its metadata names their columns.
+            gives ``embedding`` and ``query_vectors``. Its metadata names their columns.
         view : str or int
         dtype : {"float32", "float64"}
             Of the inputs.
