@@ -57,6 +57,12 @@ class Document:
             self.problems += [where + _explained(error) for error in reversed(first.values())]
             return None
 
+    def with_files(self, value: Any) -> Any:
+        """Return a setting with the files that it names, if any, found from the job file."""
+        if isinstance(value, list):
+            return [*map(self.with_files, value)]
+        return self._resolved(value) if self._is_file(value) else value
+
     def _is_file(self, value: Any) -> bool:
         """Tell a path from the names of columns."""
         return type(value) is str and storage.exists(self._resolved(value.partition("::")[0]))

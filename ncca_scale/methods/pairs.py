@@ -37,10 +37,10 @@ class Evidence:
         return np.asarray(self.queries(g) * self.correlations, np.float32)
 
     def query_vectors(self, f: np.ndarray) -> np.ndarray:
-        """Return vectors whose inner product with `candidate_vectors` is the score."""
+        """Return vectors whose inner product with `candidate_vectors` is the score. NaN stays."""
         points = self.queries(f)
         own = self.scores(f, np.square(points).sum(axis=1, keepdims=True))
-        return np.hstack([points, np.ones_like(own), own])
+        return np.hstack([points, 0 * own + 1, own])
 
     def candidate_vectors(self, g: np.ndarray) -> np.ndarray:
         points = self.candidates(g)

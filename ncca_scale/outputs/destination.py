@@ -26,10 +26,10 @@ class Format:
 _FORMATS = {
     ".zarr": Format(zarr_array.write, zarr_array.is_ours, zarr_array.attributes),
     ".npy": Format(npy.write, npy.is_ours, npy.attributes),
-    ".nc": Format(netcdf.write, netcdf.is_ours, netcdf.attributes),
     ".parquet": Format(tabular.write_parquet, tabular.is_our_parquet, tabular.parquet_attributes),
     ".csv": Format(tabular.write_text, tabular.is_our_text),
     ".tsv": Format(tabular.write_text, tabular.is_our_text),
+    ".nc": Format(netcdf.write, netcdf.is_ours, netcdf.attributes),
 }
 
 

@@ -161,11 +161,8 @@ def seed_of(random_state: Any) -> int:
 
 
 def to_json(settings: dict[str, Any]) -> dict[str, Any]:
-    return {
-        name: _without_weights(value) if name == "column_weights" else _plain(value)
-        for name, value in settings.items()
-        if name not in _NOT_STORED
-    }
+    forms = {"column_weights": _without_weights, "lags": _plain_lags}
+    return {n: forms.get(n, _plain)(value) for n, value in settings.items() if n not in _NOT_STORED}
 
 
 def from_json(settings: dict[str, Any]) -> dict[str, Any]:
@@ -175,6 +172,11 @@ def from_json(settings: dict[str, Any]) -> dict[str, Any]:
     if restored.get("read_options"):
         restored["read_options"] = ReadOptions(**restored["read_options"])
     return restored
+
+
+def _plain_lags(value: Any) -> Any:
+    """As a bare list, ``range(2)`` would come back as a count for each view."""
+    return _plain([value] if are_offsets(value) else value)
 
 
 def _without_weights(value: Any) -> Any:

@@ -42,7 +42,7 @@ def test_an_array_of_embeddings(model, truth):
 
 
 @pytest.mark.parametrize("ending", ["zarr", "npy", "parquet", "csv", "nc"])
-def test_stored_embeddings_keep_their_ids(model, truth, ending, tmp_path, client):
+def test_stored_embeddings_keep_their_ids(model, truth, ending, tmp_path):
     model.transform_to(ITEMS, path := tmp_path / f"items.{ending}", view="y")
     check(model.match(QUERIES, path, 4, embedded=True), IDS[truth[0]], truth[1])
     check(model.match(QUERIES, model.catalogue(path), 4), IDS[truth[0]], truth[1])

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from distributed import Client
 
 from ncca_scale import CCA, NCCA, MultiNCCA, load
@@ -87,3 +88,23 @@ def test_the_driver_has_a_plan_too(monkeypatch):
     for use in (model.predict, lambda x: model.update(x, Y), lambda x: CCA().fit(x, Y)):
         with pytest.raises(PlanError, match=r"its driver may use.*MiB would do"):
             use(X)
+
+
+def test_lags_weights_and_stored_candidates(cluster, tmp_path):
+    ids, groups = [f"row {at}" for at in range(150)], np.arange(150) // 50
+
+    def results(out):
+        model = CCA(2, ridge=1, lags=(2, 0), column_weights=([1, 2, 3, 4], None), check=False)
+        model._block_rows = 40
+        model.fit(X, Y, groups=groups).transform_to(X, out / "f.nc", groups=groups)
+        found = [model.embedding_x_, xr.load_dataarray(out / "f.nc")]
+        for name in ("g.zarr", "g.npy"):
+            model.transform_to(pd.DataFrame(Y, ids), out / name, view="y")
+            best = model.match(X[:50], out / name, 1, embedded=True).ids
+            found.append([ids.index(each) for each in best[:, 0]])
+        return found
+
+    expected = results(tmp_path / "here")
+    with Client(cluster):
+        for found, own in zip(results(tmp_path / "there"), expected, strict=True):
+            np.testing.assert_allclose(found, own, atol=1e-5)

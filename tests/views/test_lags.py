@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse as sp
 import xarray as xr
 import zarr
+from sklearn.base import clone
 
 from ncca_scale import CCA, NCCAWarning, load
 from ncca_scale.errors import InputError
@@ -54,6 +55,11 @@ def test_a_count_is_of_earlier_rows():
     plain = CCA(2, check=False).fit(*(stacked(each, None, [-2, -1, 0]) for each in (X, Y)))
     for lags in (2, "-2..0", [-2, -1, 0], range(-2, 1), np.arange(-2, 1)):
         same(lagged(lags=lags).fit(X, Y).singular_values_, plain.singular_values_)
+
+
+def test_a_stored_range_is_still_offsets(tmp_path):
+    model = lagged(lags=range(2)).fit(X, Y, out=tmp_path / "model")
+    same(clone(load(tmp_path / "model")).fit(X, Y).singular_values_, model.singular_values_)
 
 
 def test_new_rows_bring_their_groups_as_a_list_or_a_column():
@@ -140,7 +146,7 @@ def test_rows_out_of_order_are_refused():
         lagged().fit(table.sample(frac=1, random_state=0), Y)
 
 
-def test_commands_on_workers(tmp_path, monkeypatch, client):
+def test_commands(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "in").mkdir()
     for name, array in (("in/x", X), ("y", Y), ("groups", GROUPS)):
@@ -150,6 +156,5 @@ def test_commands_on_workers(tmp_path, monkeypatch, client):
     here("transform", "m", "in/x.npy", "--out", "f.npy", *groups).ok()
     same(np.load("f.npy"), expected := by_hand(GROUPS))
     same(load("m").transform("in/x.npy", groups=GROUPS), expected)
-    same(lagged().fit(X, Y, groups=GROUPS).embedding_x_, expected)
     here("embed", "m", "--inbox", "in", "--outbox", "out", "--settle", 0, "--format", "npy").ok()
     same(np.load("out/x.npy.npy")[:49], expected[:49])

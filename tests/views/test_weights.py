@@ -8,7 +8,7 @@ from sklearn.base import clone
 
 from ncca_scale import CCA, NCCA, load
 from ncca_scale.errors import InputError
-from tests.cli.support import here
+from tests.cli.support import cli, here
 
 pytestmark = pytest.mark.filterwarnings("ignore::ncca_scale.NCCAWarning")
 RNG = np.random.default_rng(0)
@@ -67,10 +67,18 @@ def test_files_of_weights(tmp_path, monkeypatch):
     np.save("y.npy", Y), np.save("w.npy", WEIGHTS), TABLE.to_csv("x.csv", index=False)
     FIELD.to_netcdf("x.nc"), BY_LATITUDE.to_netcdf("w.nc")
     pd.Series(WEIGHTS, TABLE.columns, name="weight")[::-1].to_csv("w.csv", index_label="column")
+    plain = ridge().fit(X * WEIGHTS, Y)
     flags = "--method", "cca", "--ridge", 1, "--no-check", "--out", "m", "--overwrite"
-    for x, w in (("x.nc", "coslat"), ("x.nc", "w.nc"), ("x.csv", "w.csv"), ("x.csv", "w.npy")):
+    for x, w in (("x.nc", "coslat"), ("x.nc", "w.nc"), ("x.csv", "w.csv")):
         here("fit", x, "y.npy", *flags, "--column-weights", w, "none").ok()
-        same(load("m"), X, ridge().fit(X * WEIGHTS, Y), X * WEIGHTS)
+        same(load("m"), X, plain, X * WEIGHTS)
+    (job := tmp_path / "job.toml").write_text(
+        'model = "m2"\n[inputs]\nx = "x.csv"\ny = "y.npy"\n[cluster]\nworkers = 0\n[fit]\n'
+        '[method]\nname = "cca"\nridge = 1\ncolumn_weights = ["w.npy", "none"]'
+    )
+    monkeypatch.chdir(tmp_path.parent)
+    cli("run", job).ok()
+    same(load(tmp_path / "m2"), X, plain, X * WEIGHTS)
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,10 @@ class Fit(OnViews):
         """The views stand in [inputs], and the estimator's name and settings in [method]."""
         keys, reading = document.take("inputs") | table, [each.name for each in fields(ReadOptions)]
         fit = document.read(cls, f"{where} with [inputs]", keys, near=reading)
-        settings = {key: _setting(value) for key, value in document.take("method").items()}
+        method = document.take("method")
+        if "column_weights" in method:
+            method["column_weights"] = document.with_files(method["column_weights"])
+        settings = {key: _setting(value) for key, value in method.items()}
         fit = replace(fit or cls(x="", y=""), method=str(settings.pop("name", "ncca")))
         if together := fit._refusal(settings):
             # One at a time too, so that each wrong setting is named.
