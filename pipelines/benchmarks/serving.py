@@ -36,7 +36,7 @@ def serve(store: Path, work: Path) -> None:
     exported = each_row(lambda row: session.run(None, {"rows": row}))
     print(f"one row, exported: {exported}; largest difference {error:.1e}")
     code = "import sys, onnxruntime; onnxruntime.InferenceSession(sys.argv[1])"
-    print(f"a new process loads the export: {measure.python('-c', code, path)}")
+    print(f"a new process loads the export: {measure.python('-c', code, path).seconds:.1f} s")
 
     items, wide = np.asarray(y[:_CANDIDATES]), CCA(64, ridge=0.1, check=False).fit(*pairs)
     for name, model in (("neighbours", full), ("compact", small), ("linear", wide)):
