@@ -11,6 +11,7 @@ import numpy as np
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import open_block, remove_blocks, write_block
 from ncca_scale.views.base import Rows, View
+from ncca_scale.views.fields import Field
 
 MARK = "ncca-scale embedding"
 
@@ -27,6 +28,7 @@ class Embedding:
     block_rows: int
     attributes: dict[str, Any]
     names: Sequence[str] | None = None
+    fields: Sequence[Field] = ()
 
     @property
     def blocks(self) -> range:

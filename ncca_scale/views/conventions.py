@@ -15,7 +15,8 @@ from ncca_scale.views.staging import as_ids
 
 PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 VALID = ("valid_range", "valid_min", "valid_max")
-ATTRIBUTES = (*PACKING, *VALID, "units", "calendar", "coordinates")
+ATTRIBUTES = (*PACKING, *VALID, "units", "calendar", "coordinates", "long_name", "standard_name")
+REFERENCES = ("bounds", "climatology", "coordinates", "grid_mapping", "ancillary_variables")
 
 _KEY = "ncca_packed"
 # NetCDF's values for cells that were never written. Its guide exempts single bytes.
@@ -172,7 +173,8 @@ def _dates(values: np.ndarray, unit: str, origin: str, calendar: str) -> list[st
             for step, value in zip(steps.tolist(), values.tolist(), strict=True)
         ]
     origin = "{}-{}-{} {}:{}:{} ".format(year, month, day, *found.groups("0")[3:6])
-    origin += found[7] or ""
+    if offset := re.fullmatch(r"([+-])(\d\d?):?(\d\d)?", found[7] or ""):
+        origin += "{}{:0>2}:{}".format(*offset.groups("00"))
     counts = [int(value) * length for value in np.floor(values).tolist()]
     if values.dtype.kind == "f":
         # 1/24 of a day is not a float: round away what the stored precision cannot hold.

@@ -83,7 +83,11 @@ def file_tables(url: str, columns: list[str] | None = None) -> Iterator[pa.Table
     """Yield a file's rows. The first one shows how many may be held at a time."""
     with _open(url) as file:
         first = next(file.iter_batches(1, columns=columns, use_threads=False), None)
-        step = 1 if first is None else min(2**14, 1 + PIECE_BYTES // max(1, first.nbytes))
+        step = (
+            1
+            if first is None
+            else min(2**14, 1 + PIECE_BYTES // max(1, first.get_total_buffer_size()))
+        )
         for batch in file.iter_batches(step, columns=columns, use_threads=False):
             yield pa.Table.from_batches([batch])
 

@@ -147,6 +147,12 @@ def _open_zipped(url: str) -> Iterator[FsspecStore]:
 
 
 class _Zipped(FsspecStore):
+    async def get(self, *arguments: Any, **named: Any) -> Any:
+        try:
+            return await super().get(*arguments, **named)
+        except KeyError:  # How an older fsspec says that the archive has no such file.
+            return None
+
     async def list_dir(self, prefix: str) -> Any:  # FsspecStore expects names to begin with "/".
         for name in self.fs.sync_fs.ls(prefix, detail=False):
             yield name.rsplit("/", 1)[-1]

@@ -136,7 +136,7 @@ def _head(tables: Iterable[pa.Table], name: str) -> tuple[pa.Table, Iterator[pa.
     for table in filter(len, tables):
         first.append(table)
         n_rows += len(table)
-        if n_rows >= SAMPLE_ROWS or table.nbytes >= PIECE_BYTES // 2:
+        if n_rows >= SAMPLE_ROWS or table.get_total_buffer_size() >= PIECE_BYTES // 2:
             break
     if not first:
         raise NoRowsError.of(name)
