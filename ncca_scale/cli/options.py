@@ -67,7 +67,7 @@ def add_cluster_options(parser: argparse.ArgumentParser, work_dir: str | None = 
     group = parser.add_argument_group("cluster (a local one is started unless you name one)")
     add_fields(group, ClusterOptions)
     if work_dir is not None:
-        words = f"scratch that all workers see (default: {work_dir})"
+        words = f"for checkpoints, and for a model that workers have to read (default: {work_dir})"
         group.add_argument("--work-dir", metavar="DIR", help=words)
 
 

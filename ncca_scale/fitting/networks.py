@@ -61,7 +61,12 @@ def correlated_features(
 
 
 def smooth_maps(
-    job: Job, pairs: Sequence[tuple[Panel, Panel]], hidden: int, seed: int, aligned: bool = True
+    job: Job,
+    pairs: Sequence[tuple[Panel, Panel]],
+    hidden: int,
+    seed: int,
+    aligned: bool = True,
+    most_steps: int = _STEPS[1],
 ) -> Sequence[Stage]:
     """Regress each embedding on its paired rows' coordinates: with ``hidden`` units, if any.
 
@@ -69,11 +74,17 @@ def smooth_maps(
     """
     if not hidden:
         return [Linear(_linear_part(job, *pair)) for pair in pairs]
-    job = job.at(f"{pairs[0][1].folder}/networks-{name_for(hidden, *(p[1] for p in pairs))}")
+    job = job.at(
+        f"{pairs[0][1].folder}/networks-{name_for(hidden, most_steps, *(p[1] for p in pairs))}"
+    )
     tasks = [
         [*own, *(other[1] for other in pairs if aligned and other is not own)] for own in pairs
     ]
-    return [*map(Network.of, job.map_once("learned", partial(_regress, hidden, seed), tasks))]
+    return [
+        *map(
+            Network.of, job.map_once("learned", partial(_regress, hidden, most_steps, seed), tasks)
+        )
+    ]
 
 
 def _linear_part(job: Job, coordinates: Panel, embedding: Panel) -> np.ndarray:
@@ -81,10 +92,11 @@ def _linear_part(job: Job, coordinates: Panel, embedding: Panel) -> np.ndarray:
     return np.linalg.lstsq(covariance[:dims, :dims], covariance[:dims, dims:], rcond=1e-8)[0]
 
 
-def _regress(hidden: int, seed: int, panels: Sequence[Panel]) -> Arrays:
+def _regress(hidden: int, most_steps: int, seed: int, panels: Sequence[Panel]) -> Arrays:
     rows, *embeddings = _rows(panels, _chosen(panels, seed))
     sizes = hidden, hidden, (hidden + 1) // 2
-    return fit_network(rows, _pooled(*embeddings), sizes, regressing_steps(len(rows)), seed).arrays
+    steps = min(regressing_steps(len(rows)), most_steps)
+    return fit_network(rows, _pooled(*embeddings), sizes, steps, seed).arrays
 
 
 def _pooled(own: np.ndarray, *partners: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from ncca_scale.linalg.basis import Basis
 from ncca_scale.linalg.chebyshev import Chebyshev
 from ncca_scale.linalg.krylov import Krylov
 from ncca_scale.linalg.operators import Operator
-from ncca_scale.linalg.panel import Derived, Panel, Source, name_for
+from ncca_scale.linalg.panel import Derived, Panel, name_for
 from ncca_scale.linalg.tolerances import Tolerances
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.plan import krylov_width, panel_width
@@ -56,7 +56,6 @@ class _Goal:
     seed: int
     known: Panel | None
     separate: bool
-    guess: Source | None
 
 
 def decomposed(
@@ -68,7 +67,6 @@ def decomposed(
     tolerances: Tolerances,
     seed: int,
     n_blocks: int,
-    guess: Source | None = None,
 ) -> Decomposition:
     """Run `randomized_svd` as a stage. With no ``constant`` to leave out, it finds one more vector.
 
@@ -87,7 +85,6 @@ def decomposed(
             seed=seed,
             known=constant.stored(job) if constant else None,
             separate=tolerances.separate,
-            guess=guess,
         )
         return job.iterate(n_blocks, solve)
 
@@ -105,15 +102,13 @@ def randomized_svd(
     known: Panel | None = None,
     separate: bool = True,
     span: int | None = None,
-    guess: Source | None = None,
 ) -> Decomposition:
     """Return the ``rank`` leading values, apart from that of the unit vector ``known``.
 
     ``span`` is the rank with a margin, where that is more than a block's ``width``.
     Without ``separate``, the vectors of crowded values may stay mixed.
-    A ``guess`` of the leading vectors saves steps.
     """
-    goal = _Goal(rank, width, span or width, tolerance, max_steps, seed, known, separate, guess)
+    goal = _Goal(rank, width, span or width, tolerance, max_steps, seed, known, separate)
     may_filter = goal.span > 2 * width and len(operator.columns) > 1
     return _solve(job, folder, operator, goal, may_filter=may_filter)
 

@@ -1,4 +1,4 @@
-"""Reduced rows in the workspace, and the file of the map that made them."""
+"""Reduced rows in the workspace, and the block of the map that made them."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -17,7 +17,7 @@ from ncca_scale.views.batching import batches
 
 @dataclass(frozen=True)
 class Reduced:
-    """A view's reduced rows, in their original order, and the file of the map that made them."""
+    """A view's reduced rows, in their original order, and the block of the map that made them."""
 
     rows: Panel
     dims: int

@@ -24,6 +24,7 @@ from ncca_scale.stages.smoother import Smoothing, blended
 from ncca_scale.validation.cross_fitting import whole
 
 _HASTY = replace(ROUGH, svd_steps=10)
+_BLEND_STEPS = 2500  # They show whether a network helps. The winner's trains for longer.
 
 Settings = Mapping[str, Any]
 
@@ -82,7 +83,7 @@ def try_neighbors(
     by_view = job.map(partial(_embed, each, skipped), enumerate(views))
     pairs = [*zip(fit.rows, trained, strict=True)]
     for hidden in {one["blend_hidden"] for one in each if one["blend"]}:
-        maps = smooth_maps(job, pairs, hidden, fit.seed)
+        maps = smooth_maps(job, pairs, hidden, fit.seed, most_steps=_BLEND_STEPS)
         for embeddings, smooth, rows in zip(by_view, maps, fit.unpaired.values(), strict=True):
             mapped = smooth(whole(rows))
             for at, one in enumerate(each):

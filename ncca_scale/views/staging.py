@@ -75,7 +75,7 @@ def staged_view(name: str, folder: str, parts: Iterable[list[Piece]], **details:
 
 
 def stage(context: Context, batches: Iterable[Batch], **details: Any) -> View:
-    """Stream ``batches`` to the scratch folder."""
+    """Stream ``batches`` into blocks."""
     folder = context.folder()
     return staged_view(context.name, folder, [write_pieces(folder, 0, batches)], **details)
 

@@ -3,14 +3,14 @@
 import argparse
 from pathlib import Path
 
-from pipelines.benchmarks import fits, latency, readers, scale, serving, shapes
+from pipelines.benchmarks import fits, latency, page, readers, scale, serving, shapes
 
 CASES = {
     case.__name__: case
     for case in (
         *(fits.compare, fits.descent, fits.workers, fits.large, fits.release, fits.update),
         *(latency.transform, latency.compact, latency.single, latency.limits),
-        *(shapes.searches, shapes.wide, shapes.matching, scale.huge, scale.counts),
+        *(shapes.searches, shapes.wide, shapes.matching, scale.huge, scale.scaling, page.page),
         *(serving.serve, readers.readers),
     )
 }

@@ -64,15 +64,15 @@ def large(store: Path, work: Path) -> None:
 
 
 def release(store: Path, work: Path) -> None:
-    """A plain fit by the checkout in WORK/release and by this one; then tune with no settings."""
-    before, _ = _fit(store, work / "released", checkout=work / "release")
+    """The default fit by the checkout in WORK/release and by this one, on 2 workers and on none."""
+    for count in 2, 0:
+        before, _ = _fit(
+            store, work / "released", "--check", workers=count, checkout=work / "release"
+        )
+        now, _ = _fit(store, work / "other", "--check", workers=count)
+        print(f"  {now.seconds / before.seconds:.2f}× the release's time")
     _judge(store, work / "released")
-    _fit(store, work / "other", "--check")
     _judge(store, work / "other")
-    views = store / "train/x", store / "train/y"
-    run = measure.command("tune", *views, "--components", 9, "--out", work / "tuned", "--overwrite")
-    print(f"tune: {run}\n{run.output}  {run.seconds / before.seconds:.1f}× the release's fit")
-    _judge(store, work / "tuned")
 
 
 def update(store: Path, work: Path) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 import psutil
 
 MIB = 2**20
-_SAMPLE_SECONDS = 0.25
+_SAMPLE_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,7 @@ class Run:
     """``peaks`` holds each process's high-water mark, parent first; ``together`` is sampled.
 
     ``stolen`` is the CPU time that a virtual machine's host withheld. Repeat a run that lost much.
+    ``unhindered`` estimates the seconds with a core for every thread.
     """
 
     seconds: float
@@ -32,6 +33,8 @@ class Run:
     peaks: list[int]
     together: int
     output: str
+    unhindered: float
+    file_bytes: int
 
     def __str__(self) -> str:
         peaks = ", ".join(str(peak // MIB) for peak in self.peaks if peak > 50 * MIB)
@@ -42,13 +45,34 @@ class Run:
         )
 
 
+class _UnhinderedClock:
+    """Linux counts how long each thread has run, and how long it has queued for a core."""
+
+    def __init__(self) -> None:
+        self.saved = 0.0
+        """The seconds that the run would not have taken if no thread had queued."""
+        self._time, self._counts = time.perf_counter(), dict[str, np.ndarray]()
+
+    def advance(self, processes: Sequence[psutil.Process]) -> None:
+        gained = np.zeros(2)
+        for process in processes:
+            for path in Path(f"/proc/{process.pid}/task").glob("*/schedstat"):
+                with suppress(OSError, ValueError):
+                    counts = np.array(path.read_text().split()[:2], float) / 1e9
+                    gained += counts - self._counts.get(path.parent.name, 0)
+                    self._counts[path.parent.name] = counts
+        before, self._time = self._time, time.perf_counter()
+        if runnable := gained.sum():
+            self.saved += min(self._time - before, runnable) * gained[1] / runnable
+
+
 def python(
     *arguments: object, cores: Sequence[int] | None = None, folder: Path | None = None
 ) -> Run:
     """Run Python with these arguments, and fail if it does or if a worker is restarted."""
     before, steal, started = _children_cpu(), psutil.cpu_times().steal, time.perf_counter()
     peaks: dict[int, int] = {}
-    together = 0
+    together, file_bytes, clock = 0, 0, _UnhinderedClock()
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as log:
         parent = psutil.Popen(
             [sys.executable, *map(str, arguments)], stdout=output, stderr=log, cwd=folder
@@ -57,7 +81,11 @@ def python(
             parent.cpu_affinity(list(cores))
         while parent.poll() is None:
             with suppress(psutil.Error, OSError, KeyError):
-                family = {p.pid: _memory(p.pid) for p in [parent, *parent.children(recursive=True)]}
+                processes = [parent, *parent.children(recursive=True)]
+                clock.advance(processes)
+                counts = [each.io_counters() for each in processes]
+                file_bytes = max(file_bytes, sum(c.read_chars + c.write_chars for c in counts))
+                family = {each.pid: _memory(each.pid) for each in processes}
                 together = max(together, sum(now for now, _ in family.values()))
                 peaks |= {pid: peak for pid, (_, peak) in family.items()}
             with suppress(psutil.TimeoutExpired, subprocess.TimeoutExpired):
@@ -68,13 +96,14 @@ def python(
         if (parent.returncode, "restart" in (text := log.read()).lower()) != (0, False):
             raise RuntimeError(f"{arguments} failed, or lost a worker:\n{text}")
         used, stolen = _children_cpu() - before, psutil.cpu_times().steal - steal
-        return Run(seconds, used, stolen, list(peaks.values()), together, output.read())
+        memory = list(peaks.values()), together
+        return Run(seconds, used, stolen, *memory, output.read(), seconds - clock.saved, file_bytes)
 
 
 def command(*arguments: object, workers: int = 2, checkout: Path | None = None) -> Run:
     """Run ncca-scale on workers of 1 GiB and one core each: this version, or a checkout's."""
-    cluster = "--workers", workers, "--memory-limit", "1GiB"
-    cores = psutil.Process().cpu_affinity()[:workers]
+    cluster = "--workers", workers, *(("--memory-limit", "1GiB") if workers else ())
+    cores = psutil.Process().cpu_affinity()[: workers or None]
     return python("-m", "ncca_scale", *arguments, *cluster, cores=cores, folder=checkout)
 
 
@@ -83,7 +112,7 @@ def fit(
 ) -> tuple[Run, dict]:
     """Print and return a fit's figures. It checks itself only if ``flags`` say so."""
     shutil.rmtree(out, ignore_errors=True)  # As for the peer. Replacing one waits for the disk.
-    unchecked = () if checkout or "--check" in flags else ("--no-check",)
+    unchecked = () if "--check" in flags else ("--no-check",)
     run = command(
         "fit",
         x,

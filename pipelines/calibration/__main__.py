@@ -70,7 +70,7 @@ def accuracy(design: str, runs: Sequence[Settings]) -> dict[str, str]:
     new = real & np.isnan(_column(runs, "repeats"))
     rows = {
         "called real": ", ".join(f"{each:.1%}" for each in real.mean(axis=0)),
-        "real, and no repeat": ", ".join(f"{each:.1%}" for each in new.mean(axis=0)),
+        "all real, and none a repeat": f"{new.all(axis=1).mean():.1%}",
         "intervals that hold": ", ".join(
             f"{v:.1%}" for v in ((low <= fresh) & (fresh <= high)).mean(0)
         ),

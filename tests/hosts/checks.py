@@ -27,6 +27,16 @@ class Checks:
         run, counts = self._undisturbed
         return self._report("fit", run, counts, _agreement(self._expected, self._model("fit")))
 
+    def unshared(self):
+        """The work folder is on the driver's own disk, and a worker is killed too."""
+        assert self._expected
+        self._cluster.mend()
+        arguments = *self._flags["fit"](BUCKET, f"{BUCKET}/unshared"), "--work-dir", "work"
+        run = self._cluster.command(
+            *arguments, at="svd", fault=lambda _: stop(self._cluster.processes["worker2"])
+        )
+        return self._recovered("unshared", run.ok(), evidence="cannot resume")
+
     def tune(self):
         run, counts = self._measured(*self._flags["tune"](BUCKET, BUCKET))
         there, here = load(f"{BUCKET}/tuned"), self._model("tune", "tuned")

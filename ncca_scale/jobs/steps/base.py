@@ -35,7 +35,7 @@ class JobSettings:
 
     @contextmanager
     def scratch_for(self, out: str) -> Iterator[str]:
-        """Yield the work folder: by default beside ``out``, which every worker has to see."""
+        """Yield the work folder: by default beside ``out``."""
         if self.work_dir is not None:
             yield self.work_dir
             return

@@ -75,7 +75,7 @@ class _Session:
     """One job on one worker."""
 
     def __init__(self, worker: Any, job: str, patience: float) -> None:
-        self.address, self.position = worker.address, 0
+        self.address, self.position, self.budget = worker.address, 0, 0
         self.shard = Shard(worker.local_directory, 0)
         self.reader = Reader(self.shard, partial(_fetch, worker, job, patience))
         self.places: dict[str, Place] = {}
@@ -160,6 +160,12 @@ class _Jobs:
                 self._sessions[job] = _Session(self._worker(), job, patience)
             return self._sessions[job]
 
+    def share_memory(self, session: _Session, budget: int) -> None:
+        """Jobs that run at once share the least of their budgets: each plan counts on its own."""
+        session.budget, sessions = budget, [*self._sessions.values()]
+        for each in sessions:
+            each.shard.resize(min(other.budget for other in sessions) // len(sessions))
+
     def end(self, job: str) -> None:
         with _starting:
             session = self._sessions.pop(job, None)
@@ -201,9 +207,10 @@ def run_bundle(pickled: bytes, *computed: Any) -> bytes:
     """Return a pickled `Answer`. A ``computed`` part of a dask collection is the task's item."""
     bundle, worker = Bundle(*pickle.loads(pickled)), distributed.get_worker()
     check_version(__version__, bundle.version, "A worker")
-    session, outcomes = jobs_of(worker).session(bundle.job, bundle.patience), []
+    jobs, outcomes = jobs_of(worker), []
+    session = jobs.session(bundle.job, bundle.patience)
+    jobs.share_memory(session, bundle.budget)
     if session.catch_up(bundle.start, bundle.log) or computed:
-        session.shard.resize(bundle.budget)
         outcomes = [_run(session, bundle.root, *task, *computed) for task in bundle.tasks]
     return dumps(Answer(worker.address, session.position, outcomes))
 

@@ -1,4 +1,4 @@
-"""CSV and TSV files, parsed once in batches into the scratch folder."""
+"""CSV and TSV files, parsed once in batches into blocks."""
 
 import math
 from collections.abc import Iterator

@@ -71,6 +71,14 @@ def first_step(folder, index):
     write_block(f"{folder}/0/{index}", {"values": np.full(5000, index)})
 
 
+def test_jobs_at_once_share_a_workers_memory(client):
+    with open_job() as first, open_job() as second:
+        for job, files in (first, 0), (second, 4):  # Each keeps three blocks of 40 kB on a worker.
+            job.engine.resize(170_000)
+            job.map(partial(first_step, job.workspace), range(6))
+            assert sum(spilled(client)) == files
+
+
 def next_step(folder, step, index):
     parts = [open_block(f"{folder}/{step - 1}/{each}")["values"] for each in range(4)]
     write_block(f"{folder}/{step}/{index}", {"values": sum(parts) + index})
