@@ -54,6 +54,15 @@ def blocks_never_change():
 
 
 @pytest.fixture
+def mudata():
+    try:
+        import mudata
+    except TypeError as error:  # Some of its releases do not load beside the newest anndata.
+        pytest.skip(f"mudata cannot be imported: {error}")
+    return mudata
+
+
+@pytest.fixture
 def usual_refits(monkeypatch):
     for (module, name), value in REFITS.items():
         monkeypatch.setattr(module, name, value)

@@ -1,7 +1,6 @@
 """The joint embedding, pair scores and matches."""
 
 import anndata
-import mudata
 import numpy as np
 import pandas as pd
 import pytest
@@ -56,7 +55,7 @@ def test_joint_rows_are_brought_together_by_id(model, tmp_path, client, monkeypa
     np.testing.assert_allclose(found.loc[x.index], expected, atol=1e-5)
 
 
-def test_a_mudata_gets_the_joint_embedding(model):
+def test_a_mudata_gets_the_joint_embedding(model, mudata):
     x, y = named(NEW_X, "g", range(300))[:200], named(NEW_Y, "p", range(300))[::-1]
     cells = mudata.MuData({"prot": anndata.AnnData(y), "rna": anndata.AnnData(x)})
     write_obsm(model, cells)

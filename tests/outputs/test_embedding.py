@@ -3,6 +3,7 @@ import os
 import uuid
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 
 import fsspec
 import numpy as np
@@ -42,8 +43,9 @@ def read(out):
     fs, path = fsspec.url_to_fs(out)
     if out.endswith(".zarr"):
         has_ids = fs.exists(f"{path}/ids/zarr.json")
-        ids = zarr.open(f"{out}/ids", mode="r")[:].tolist() if has_ids else None
-        return zarr.open(out, mode="r")[:], ids
+        located = str if "://" in out else Path  # zarr would take a "?" in text for a URL's.
+        ids = zarr.open(located(f"{out}/ids"), mode="r")[:].tolist() if has_ids else None
+        return zarr.open(located(out), mode="r")[:], ids
     if out.endswith(".npy"):
         ids = path.replace(".npy", ".ids.npy")
         with fs.open(path) as file:

@@ -5,7 +5,6 @@ import io
 
 import anndata
 import h5py
-import mudata
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,7 +95,7 @@ def test_a_loom_file(tmp_path, read):
 
 
 @pytest.mark.parametrize("name", ["x.h5mu", "x.zarr"])
-def test_modalities_of_a_mudata(name, tmp_path, read):
+def test_modalities_of_a_mudata(name, tmp_path, read, mudata):
     rna = anndata.AnnData(pd.DataFrame(COUNTS[:, :3], CELLS, list("abc")))
     rna.layers["twice"], rna.obs["kind"] = 2 * rna.X, list("BTT") * 3
     both = mudata.MuData(

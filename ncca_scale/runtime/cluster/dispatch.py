@@ -109,9 +109,15 @@ class Dispatcher:
 
     def on_each(self, function: Callable[..., Any]) -> dict[str, Any]:
         """Return each worker's result. One that has just left has none."""
+        scheduler, seats = self.client.scheduler, self.seats
+        run = partial(self.client.run, function, on_error="return")
+        asking = (
+            ask_worker(to, partial(run, workers=[to]), scheduler, self._patience) for to in seats
+        )
         with explained("prepare"):
-            answers = self._watch(lambda: self.client.run(function, on_error="return"))
-        return {to: each for to, each in answers.items() if not isinstance(each, Exception)}
+            answers = self._watch(lambda: asyncio.gather(*asking))
+        found = (pair for answer in answers for pair in (answer or {}).items())
+        return {to: each for to, each in found if not isinstance(each, Exception)}
 
     def check(self, now: bool = False) -> None:
         """Raise if the cluster cannot be used. Now and then, see who has left and joined."""
