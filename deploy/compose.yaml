@@ -4,7 +4,7 @@
 name: ncca-scale
 
 x-common: &common
-  image: ncca-scale:0.1.0
+  image: ncca-scale:0.2.0
   pull_policy: never
   init: true
   volumes:

@@ -35,6 +35,7 @@ from ncca_scale.model.arrays import Contents
 from ncca_scale.runtime.job import Job, open_job
 from ncca_scale.runtime.memory import check_driver
 from ncca_scale.runtime.plan import Plan, make_plan
+from ncca_scale.runtime.progress import logger
 from ncca_scale.runtime.resources import Resources
 from ncca_scale.stages.base import through
 from ncca_scale.stages.chain import Chain, Rotation
@@ -138,11 +139,13 @@ def _quick_to_read(fit: Fit, views: Views) -> Views:
 
 def workspace_key(spec: FitSpec, arguments: FitArguments) -> str | None:
     """Return a digest of all that decides the blocks, or None if some of it cannot be told."""
-    if spec.work_dir is None or not arguments.resumable:
+    if spec.work_dir is None:
         return None
     sources = [*arguments.sources.values(), *arguments.unpaired.values()]
-    prints = [fingerprint(source, spec.read_options) for source in sources]
-    if None in prints:
+    prints = [fingerprint(each, spec.read_options) for each in sources if arguments.resumable]
+    if not prints or None in prints:
+        cause = "an input may change unseen" if prints else "its search may go another way"
+        logger.info("This fit cannot resume if it is interrupted, since %s.", cause)
         return None
     facts = __version__, spec.name, spec.settings, prints, [*arguments.unpaired], arguments.tuning
     return xxhash.xxh3_128_hexdigest(json.dumps(facts, sort_keys=True, default=repr).encode())

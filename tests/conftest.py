@@ -8,7 +8,7 @@ from distributed import Client, LocalCluster
 
 from ncca_scale import CCA, NCCA, PLCCA, storage
 from ncca_scale.runtime.job import open_job
-from ncca_scale.storage.blocks.shard import Shard
+from ncca_scale.storage.blocks.resident import ResidentBlocks
 from ncca_scale.validation import cross_fitting, stability
 from tests.dense import curved_pairs
 
@@ -31,7 +31,7 @@ def fewer_refits():
 @pytest.fixture(scope="session", autouse=True)
 def blocks_never_change():
     """Readers share a block's arrays. Read-only ones would have every kernel compiled twice."""
-    put, read = Shard._put, Shard.find
+    put, read = ResidentBlocks._put, ResidentBlocks.find
 
     def digest(block):
         return [xxhash.xxh3_64_intdigest(array.tobytes()) for _, array in block.items()]
@@ -48,8 +48,10 @@ def blocks_never_change():
 
     digests = weakref.WeakKeyDictionary()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Shard, "_put", noted)
-        patch.setattr(Shard, "find", lambda self, url: read(self, url) and checked(self, url))
+        patch.setattr(ResidentBlocks, "_put", noted)
+        patch.setattr(
+            ResidentBlocks, "find", lambda self, url: read(self, url) and checked(self, url)
+        )
         yield
 
 

@@ -24,7 +24,7 @@ spec:
             seccompProfile: {type: RuntimeDefault}
           containers:
             - name: embed
-              image: ncca-scale:0.1.0
+              image: ncca-scale:0.2.0
               command: [ncca-scale, embed, "s3://my-bucket/model",
                         --inbox, "s3://my-bucket/inbox", --outbox, "s3://my-bucket/outbox",
                         --max-drift, "2", --workers, "2", --memory-limit, 1GiB]

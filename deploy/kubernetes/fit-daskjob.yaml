@@ -16,7 +16,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: fit
-          image: &image ncca-scale:0.1.0
+          image: &image ncca-scale:0.2.0
           # The operator sets DASK_SCHEDULER_ADDRESS.
           command: [ncca-scale, fit, "s3://my-bucket/x.zarr", "s3://my-bucket/y.zarr",
                     --out, "s3://my-bucket/model", --work-dir, "s3://my-bucket/work",

@@ -145,7 +145,7 @@ def _expect(
     out = Panel(folder, weights.matrix.rows)
     job.map(partial(_send, weights, scores, inbox), blocks)
     job.map(partial(_regress, weights, inbox, outbox), blocks)
-    moments = job.fold(partial(_collect, weights, outbox, out, others), blocks, add)
+    moments = job.map_reduce(partial(_collect, weights, outbox, out, others), blocks, add)
     width = len(moments.mean) // (1 + len(others))
     own, *crossed = np.hsplit(moments.covariance[:width], 1 + len(others))
     whiten = inverse_root(own, _NULL_VARIANCE)

@@ -11,7 +11,7 @@ import numpy as np
 from ncca_scale.fitting.description import Fit
 from ncca_scale.linalg.panel import Panel
 from ncca_scale.runtime.plan import BATCH_BYTES
-from ncca_scale.storage.exchange import Exchange, dealt
+from ncca_scale.storage.exchange import Exchange, split_by_block
 
 _BUCKET_ROWS = 16_384
 _FEWEST_ROWS = 256  # So that no bucket is left empty by chance.
@@ -56,5 +56,8 @@ def _deal_block(views: Sequence[Panel], pairs: Pairs, seed: int, index: int) -> 
     keys = np.random.PCG64(seed).advance(start).random_raw(stop - start)
     buckets = (keys % pairs.n_buckets).astype(np.int64)
     # One view's block at a time.
-    rows = (dealt(buckets, **{v: view.block(index)}) for v, view in zip("xy", views, strict=True))
-    pairs.buckets.send(index, chain(dealt(buckets, keys=keys), chain.from_iterable(rows)))
+    rows = (
+        split_by_block(buckets, **{v: view.block(index)})
+        for v, view in zip("xy", views, strict=True)
+    )
+    pairs.buckets.send(index, chain(split_by_block(buckets, keys=keys), chain.from_iterable(rows)))

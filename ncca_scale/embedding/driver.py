@@ -295,7 +295,7 @@ def spans(view: View, resources: Resources | None, width: int = 0) -> Partition:
 def embedded_moments(job: Job, chains: Sequence[Chain], views: Sequence[View]) -> Moments:
     """Return the moments of the views' embeddings, side by side."""
     blocks = spans(views[0], job.resources)
-    return job.fold(partial(_moments, chains, views), blocks, add)
+    return job.map_reduce(partial(_moments, chains, views), blocks, add)
 
 
 def _moments(chains: Sequence[Chain], views: Sequence[View], span: tuple[int, int]) -> Moments:

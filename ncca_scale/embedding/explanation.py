@@ -75,7 +75,7 @@ def explaining_needs(model: Model) -> Needs:
 
 def loadings_of_rows(job: Job, chain: Chain, view: View) -> np.ndarray:
     blocks = spans(view, job.resources)
-    return job.fold(partial(_of_span, chain, view), blocks, add).correlations
+    return job.map_reduce(partial(_of_span, chain, view), blocks, add).correlations
 
 
 def training_loadings(model: Model, view: str) -> np.ndarray:

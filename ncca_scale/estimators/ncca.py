@@ -104,7 +104,8 @@ class NCCA(NeighborEstimator):
     keep_operator : bool
         Assemble S and keep it in the model, for `operator_blocks`.
     work_dir : path or fsspec URL, optional
-        A folder for checkpoints. If every worker sees it, an interrupted fit resumes.
+        A folder for checkpoints. If every worker sees it, an interrupted fit resumes,
+        unless an input is a dask collection.
     verbose : bool
         Show progress bars.
     random_state : int, RandomState or None

@@ -21,7 +21,9 @@ _SIZES_KEPT = 100
 def supports(job: Job, panels: Sequence[Panel]) -> np.ndarray:
     """Return the effective number of rows that each component lives on: (Σf²)² / Σf⁴."""
     with job.stage("check"):
-        sums = [job.fold(partial(_powers, each), each.partition.blocks, np.add) for each in panels]
+        sums = [
+            job.map_reduce(partial(_powers, each), each.partition.blocks, np.add) for each in panels
+        ]
     counts = [
         np.divide(two**2, four, out=np.full_like(two, np.inf), where=four > 0) for two, four in sums
     ]

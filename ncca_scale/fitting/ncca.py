@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import cast
+from operator import call
+from typing import Any, cast
 
 import numpy as np
 
@@ -141,9 +142,14 @@ class NCCAMethod(Method):
         ):
             return solve(), None
         again = partial(
-            self._without, fit.on(fit.job.aside("self-check")), graphs, settings, fit.held_out
+            self._without,
+            fit.on(fit.job.background_trial("self-check")),
+            graphs,
+            settings,
+            fit.held_out,
         )
-        found, without = fit.job.together(solve, again)
+        steps: list[Callable[[], Any]] = [solve, again]
+        found, without = fit.job.concurrently(call, steps)
         return found, without
 
     def _blended(self, placed: Placed, learned: Learned) -> Learned:
@@ -161,7 +167,7 @@ class NCCAMethod(Method):
         self, fit: Fit, graphs: Sequence[Graph], settings: Settings, gone: Keep
     ) -> Learned:
         """Solve again from a random start: the first solution would carry those pairs' mark."""
-        left = fit.job.overlap(partial(masked, fit.job, gone=gone), graphs)
+        left = fit.job.concurrently(partial(masked, fit.job, gone=gone), graphs)
         found = self.solve(left, replace(settings, assemble=False), ROUGH, fit.seed)
         views = zip(fit.views, found.extensions, strict=True)
         return Learned(found.spectrum.values, {v: (smoother_without(e, gone),) for v, e in views})

@@ -29,7 +29,7 @@ def alignment(
     Also return each rotated component's cosine with the old one.
     """
     grams = (
-        job.fold(partial(_gram, view, embedding, chain), _runs(view.n_rows), np.add)
+        job.map_reduce(partial(_gram, view, embedding, chain), _runs(view.n_rows), np.add)
         for view, embedding, chain in zip(views, embeddings, old, strict=True)
     )
     return procrustes(job, np.asarray(sum(grams)))

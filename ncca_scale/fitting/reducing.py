@@ -103,7 +103,7 @@ def reduced(job: Job, plan: Plan, spec: FitSpec, views: Views, unpaired: Views) 
             each, wide = reduce_together(fit.job, plan, read, spec.reductions, spec.wide, fit.seed)
             fit = replace(fit, views=each, wide=wide)
         else:
-            each = dict(zip(views, job.overlap(one, range(len(views))), strict=True))
+            each = dict(zip(views, job.concurrently(one, range(len(views))), strict=True))
             fit = _without_confounds(replace(fit, views=each), views, {})
         others = {name: normalized_view(normalizers[name], v) for name, v in unpaired.items()}
         return _with_others(fit, others)
@@ -139,7 +139,7 @@ def resampled(fit: Fit, name: str, training: Change, others: Change | None = Non
             return own, None
         return own, _copy(job, job.folder(f"{at}-others"), apart[view], _blocks(plan, apart[view]))
 
-    made = dict(zip(views, job.overlap(copied, range(len(views))), strict=True))
+    made = dict(zip(views, job.concurrently(copied, range(len(views))), strict=True))
     unpaired = {view: more for view, (_, more) in made.items() if more}
     new = replace(new, views={view: own for view, (own, _) in made.items()}, unpaired=unpaired)
     return _without_confounds(new, views, apart)

@@ -219,7 +219,7 @@ def _mapped(fit: Fit, maps: Sequence[Projection], folder: str) -> Fit:
         rows = rowwise(by_view[view], fit.views[view].rows).stored(fit.job)
         return replace(fit.views[view], rows=rows, dims=width(rows))
 
-    views = dict(zip(fit.views, fit.job.overlap(one, [*fit.views]), strict=True))
+    views = dict(zip(fit.views, fit.job.concurrently(one, [*fit.views]), strict=True))
     unpaired = {
         view: rowwise(by_view[view], rows).stored(fit.job) for view, rows in fit.unpaired.items()
     }

@@ -25,7 +25,9 @@ def component_sizes(job: Job, matrices: Sequence[BlockCSR]) -> np.ndarray:
     blocks = [(n, index) for n, matrix in enumerate(matrices) for index in matrix.rows.blocks]
     job.map(partial(_send_pieces, matrices, inboxes), enumerate(blocks))
     owners = matrices[0].routes.owners
-    _, roots, counts = job.fold(partial(_join_pieces, matrices, inboxes), owners.blocks, _merge)
+    _, roots, counts = job.map_reduce(
+        partial(_join_pieces, matrices, inboxes), owners.blocks, _merge
+    )
     sizes = np.bincount(np.unique(roots, return_inverse=True)[1], counts).astype(np.int64)
     return np.sort(sizes[sizes > 0])[::-1]
 

@@ -43,7 +43,7 @@ class Coupled:
         places = [(at, block) for at, m in enumerate(self.matrices) for block in m.rows.blocks]
         job.map(partial(self._start, source, sent), enumerate(places))
         job.map(partial(self._cross, sent, returned), self.matrices[0].routes.owners.blocks)
-        return job.fold(partial(self._finish, sink, returned), enumerate(places), np.add)
+        return job.map_reduce(partial(self._finish, sink, returned), enumerate(places), np.add)
 
     def _start(self, source: Source, outboxes: list[str], task: _Place) -> None:
         number, (at, index) = task

@@ -56,7 +56,7 @@ class BlockCSR:
             job.folder("sent"),
         )
         job.map_once(
-            "sent", partial(_tell, self.routes, numbers, exchange), numbers.partition.blocks
+            "sent", partial(_distribute, self.routes, numbers, exchange), numbers.partition.blocks
         )
         job.map_once("done", partial(_reroute, self.routes, new, exchange), self.rows.blocks)
         remove_blocks(exchange)
@@ -102,7 +102,7 @@ class BlockCSR:
         return CSRBlock(self, index, sparse.csr_array(parts, shape=tuple(stored["shape"])))
 
 
-def _tell(routes: Routes, numbers: Panel, exchange: str, owner: int) -> None:
+def _distribute(routes: Routes, numbers: Panel, exchange: str, owner: int) -> None:
     routes.distribute(owner, numbers.block(owner), exchange)
 
 

@@ -42,7 +42,7 @@ class Krylov:
         noise = self._new_panel()
         width = min(width, noise.partition.n_rows - self.known.size)
         draw = partial(_draw, noise, width, self.operator.dtype, seed, by_runs, self.known)
-        overlaps = self.job.fold(draw, noise.partition.blocks, np.add)
+        overlaps = self.job.map_reduce(draw, noise.partition.blocks, np.add)
         spanning, weights, _, _ = self._orthonormalise(self.known, self.known, noise, overlaps)
         return State(Basis(), np.zeros((0, 0)), spanning, weights, ())
 
@@ -138,7 +138,7 @@ class Krylov:
         while True:
             combination = source.combine(weights, self._new_panel())
             measure = partial(_measure, combination, against)
-            overlaps = self.job.fold(measure, block.partition.blocks, np.add)
+            overlaps = self.job.map_reduce(measure, block.partition.blocks, np.add)
             inside, gram = overlaps[:size], overlaps[size:]
             source = against + Basis((combination.out,), (len(gram),))
             rest = inside.copy() if rest is None else rest

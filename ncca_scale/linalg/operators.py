@@ -52,13 +52,13 @@ class Factored:
     def gram(self, job: Job, source: Source, sink: Sink, new_folder: NewFolder) -> Any:
         sent, returned = new_folder(), new_folder()
         job.map(partial(self._start, source, sent), self.right.rows.blocks)
-        across = pass_on(job, [(self.right, sent)], self.left, new_folder)
+        across = exchange_sums(job, [(self.right, sent)], self.left, new_folder)
         remove_blocks(sent)  # At once, so that a worker has room for the next.
-        job.map(partial(self._turn, across, returned), self.left.rows.blocks)
+        job.map(partial(self._there_and_back, across, returned), self.left.rows.blocks)
         remove_blocks(across)
-        back = pass_on(job, [(self.left, returned)], self.right, new_folder)
+        back = exchange_sums(job, [(self.left, returned)], self.right, new_folder)
         remove_blocks(returned)
-        total = job.fold(partial(self._finish, sink, back), self.right.rows.blocks, np.add)
+        total = job.map_reduce(partial(self._finish, sink, back), self.right.rows.blocks, np.add)
         remove_blocks(back)
         return total
 
@@ -66,7 +66,7 @@ class Factored:
         values = source(index) * self.right_scale.block(index)[:, None]
         self.right.block(index).push(values, outbox)
 
-    def _turn(self, inbox: str, outbox: str, index: int) -> None:
+    def _there_and_back(self, inbox: str, outbox: str, index: int) -> None:
         block = self.left.block(index)
         values = block.pull(inbox)
         values *= self.left_scale.block(index)[:, None] ** 2
@@ -95,13 +95,13 @@ class Assembled:
     def gram(self, job: Job, source: Source, sink: Sink, new_folder: NewFolder) -> Any:
         sent, returned = new_folder(), new_folder()
         job.map(partial(self._start, source, sent), self.columns.blocks)
-        job.map(partial(self._turn, sent, returned), self.matrix.rows.blocks)
-        return job.fold(partial(self._finish, sink, returned), self.columns.blocks, np.add)
+        job.map(partial(self._there_and_back, sent, returned), self.matrix.rows.blocks)
+        return job.map_reduce(partial(self._finish, sink, returned), self.columns.blocks, np.add)
 
     def _start(self, source: Source, outbox: str, index: int) -> None:
         self.matrix.routes.distribute(index, source(index), outbox)
 
-    def _turn(self, inbox: str, outbox: str, index: int) -> None:
+    def _there_and_back(self, inbox: str, outbox: str, index: int) -> None:
         block = self.matrix.block(index)
         block.push(block.pull(inbox), outbox)
 
@@ -109,7 +109,7 @@ class Assembled:
         return sink(index, self.matrix.routes.collect(index, inbox))
 
 
-def pass_on(
+def exchange_sums(
     job: Job,
     sources: Sequence[tuple[BlockCSR, str]],
     target: BlockCSR,

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from ncca_scale.linalg.csr import BlockCSR
-from ncca_scale.linalg.operators import pass_on
+from ncca_scale.linalg.operators import exchange_sums
 from ncca_scale.linalg.panel import Panel, Tall, store
 from ncca_scale.linalg.tolerances import Tolerances
 from ncca_scale.runtime.job import Job
@@ -109,7 +109,7 @@ def _iterate(
             relaxation = (None if v else 1.0) if last else _relaxation(errors)
             update = _Update(matrix, targets[v], folders[v], iteration.folder(), relaxation)
             others = [(matrices[w], outbox) for w, outbox in sent.items() if w != v]
-            inbox = pass_on(job, others, matrix, iteration.folder)
+            inbox = exchange_sums(job, others, matrix, iteration.folder)
             folders[v], sent[v] = update.out, iteration.folder()
             found = np.sum(job.map(partial(update, inbox, sent[v]), matrix.rows.blocks), axis=0)
             squares, total = squares + found[0] * (v > 0), total + found[1]

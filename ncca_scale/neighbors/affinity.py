@@ -89,7 +89,7 @@ class Product:
             ordered = partial(
                 BlockCSR.with_columns, job=job, numbers=pages.positions, owners=pages.partition
             )
-            first, second = job.overlap(ordered, [a, b])
+            first, second = job.concurrently(ordered, [a, b])
         return first, second
 
 

@@ -98,12 +98,12 @@ def find_neighbors(
 ) -> list[Graph]:
     """Return each request's graph. Their tasks overlap."""
     with job.stage("cells"):
-        trials = job.overlap(partial(_try_out, job, plan, recall, seed), requests)
+        trials = job.concurrently(partial(_try_out, job, plan, recall, seed), requests)
     with job.stage("neighbors"):
         if any(choice.method == "nndescent" for choice, _ in trials):
             _compile_pynndescent(job)
         search = partial(_search_until_met, job, plan, recall, seed)
-        return job.overlap(search, list(zip(requests, trials, strict=True)))
+        return job.concurrently(search, list(zip(requests, trials, strict=True)))
 
 
 def _try_out(

@@ -12,7 +12,7 @@ from ncca_scale.neighbors.centroids import probable_cells
 from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job
 from ncca_scale.storage.blocks import Arrays, open_block, remove_blocks, write_block
-from ncca_scale.storage.exchange import Exchange, dealt
+from ncca_scale.storage.exchange import Exchange, split_by_block
 
 FIELDS = ("rows", "probes", "keys")
 
@@ -97,4 +97,4 @@ def _send(
     pages.positions.write(index, positions.astype(np.int32))
     keys = make_keys(np.arange(*rows.partition.span(index)), positions)
     homes = rows.partition.block_of(positions)
-    inbox.send(index, dealt(homes, rows=rows.block(index), probes=nearest, keys=keys))
+    inbox.send(index, split_by_block(homes, rows=rows.block(index), probes=nearest, keys=keys))

@@ -141,7 +141,7 @@ def _train(
 
 
 def _find_truth(job: Job, rows: Panel, folder: str, k: int) -> None:
-    truth = job.fold(
+    truth = job.map_reduce(
         partial(_search_block, rows, folder, k), rows.partition.blocks, Neighbors.merged
     )
     arrays = {"bounds": truth.distances[:, -1], "homes": positions_of(truth.keys)}

@@ -23,7 +23,7 @@ from ncca_scale.stages.base import through
 from ncca_scale.stages.listing import chain_of
 from ncca_scale.stages.smoother import KEYS, Smoother
 from ncca_scale.storage.blocks import write_block
-from ncca_scale.storage.exchange import Exchange, dealt
+from ncca_scale.storage.exchange import Exchange, split_by_block
 from ncca_scale.views.batching import pieces
 
 _PAGE_ROWS = 2**15
@@ -93,7 +93,7 @@ class _Merge:
         ids = self.before[-1] + np.arange(*table.partition.span(index))
         arrays = {"rows": own["coordinates"].block(index), "table": table.block(index)}
         arrays[KEYS] = make_keys(ids, positions)
-        self.inbox.send(index, dealt(self.pages.block_of(positions), **arrays))
+        self.inbox.send(index, split_by_block(self.pages.block_of(positions), **arrays))
 
     def page(self, name: str, old: Tall, index: int) -> np.ndarray:
         first, last = self.pages.span(index)

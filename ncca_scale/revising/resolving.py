@@ -21,7 +21,7 @@ from ncca_scale.runtime.plan import make_plan
 from ncca_scale.runtime.problem import Problem, ViewShape
 from ncca_scale.stages.listing import chain_of
 from ncca_scale.stages.smoother import KEYS, Smoother
-from ncca_scale.storage.exchange import Exchange, dealt
+from ncca_scale.storage.exchange import Exchange, split_by_block
 
 
 def solved_again(
@@ -72,7 +72,7 @@ def _send(old: Tall, keys: Tall, new: Panel, blocks: Partition, out: Exchange, i
         rows, ids = old.block(index), ids_of(keys.block(index))
     else:
         rows, ids = new.block(later), old.partition.n_rows + np.arange(*new.partition.span(later))
-    out.send(index, dealt(blocks.block_of(ids), ids=ids, rows=rows))
+    out.send(index, split_by_block(blocks.block_of(ids), ids=ids, rows=rows))
 
 
 def _received(inbox: Exchange, index: int) -> np.ndarray:

@@ -28,7 +28,7 @@ _SAME_ROW = 2e-5  # In reduced units: what float32 products may change.
 
 def pairs_digest(job: Job, views: Sequence[View]) -> str:
     """Return the sum of the pairs' hashes, which their order and their blocks do not change."""
-    total = job.fold(partial(_hashed, views), spans(views[0], job.resources), add)
+    total = job.map_reduce(partial(_hashed, views), spans(views[0], job.resources), add)
     return f"{total % 2**128:032x}"
 
 
@@ -41,7 +41,7 @@ def _known_share(job: Job, model: Model, new: Mapping[str, Tall]) -> float:
     if len(np.unique(own, axis=0)) < len(own):
         return 0.0
     panels = [*new.values()]
-    found = job.fold(partial(_found, own, panels), panels[0].partition.blocks, np.logical_or)
+    found = job.map_reduce(partial(_found, own, panels), panels[0].partition.blocks, np.logical_or)
     return float(found.mean())
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from ncca_scale import storage
 from ncca_scale.runtime.engine import Engine, Round
 from ncca_scale.runtime.progress import logger
-from ncca_scale.storage.blocks import is_file, remove_blocks
+from ncca_scale.storage.blocks import is_on_store, remove_blocks
 from ncca_scale.storage.blocks.packs import SUFFIX, Copy, pack, unpack
 
 _MANIFEST = "checkpoint.json"
@@ -37,7 +37,7 @@ class Checkpoints:
     def __init__(self, engine: Engine, root: str, folder: str, resumable: bool) -> None:
         self._engine, self._root = engine, root
         self._folder = folder if engine.sees(folder) else f"{root}/checkpoints"
-        self.is_resumable = resumable and is_file(self._folder)
+        self.is_resumable = resumable and is_on_store(self._folder)
         self._saved: dict[str, _Saved] = {}
         self._last = self._looked = time.monotonic()
         if resumable and not self.is_resumable:
@@ -50,7 +50,7 @@ class Checkpoints:
     def resume(self, manifest: Any) -> None:
         self._engine.run(Round("resume", unpack, manifest["copies"]))
         copies = {url: (a, b) for share in manifest["copies"] for url, (a, b) in share.items()}
-        with self._engine.frozen() as holdings:
+        with self._engine.snapshot() as holdings:
             self._saved = {u: _Saved(own[u][0], copies[u]) for own in holdings for u in own}
         self._engine.note_copies(copies)
         self._last = time.monotonic()
@@ -67,7 +67,7 @@ class Checkpoints:
             self.save(_TIME_SHARE)
 
     def save(self, time_share: float = float("inf")) -> None:
-        with self._engine.frozen() as holdings:
+        with self._engine.snapshot() as holdings:
             own = [{u: v for u, v in each.items() if not u.endswith(SUFFIX)} for each in holdings]
             packs = {url for each in holdings for url in each}
             saved = {
@@ -75,7 +75,7 @@ class Checkpoints:
                 for each in own
                 for url, (serial, _) in each.items()
                 if (kept := self._saved.get(url)) and kept.serial == serial
-                if is_file(kept.copy[0]) or kept.copy[0] in packs
+                if is_on_store(kept.copy[0]) or kept.copy[0] in packs
             }
             new = [[url for url in each if url not in saved] for each in own]
             size = max(sum(each[u][1] for u in urls) for each, urls in zip(own, new, strict=True))
@@ -84,7 +84,7 @@ class Checkpoints:
             ):
                 return
             tasks = [(f"{self._folder}/{uuid.uuid4().hex}{SUFFIX}", urls) for urls in new]
-            shift = int(not is_file(self._folder))
+            shift = int(not is_on_store(self._folder))
             self._engine.run(Round("checkpoint", pack, tasks[shift:] + tasks[:shift]))
             for each, (packed, urls) in zip(own, tasks, strict=True):
                 saved |= {url: _Saved(each[url][0], (packed, at)) for at, url in enumerate(urls)}

@@ -17,7 +17,7 @@ from ncca_scale.runtime.memory import machine_memory
 from ncca_scale.runtime.resources import Resources
 from ncca_scale.storage.blocks import mounted
 from ncca_scale.storage.blocks.packs import Copy
-from ncca_scale.storage.blocks.shard import Shard
+from ncca_scale.storage.blocks.resident import ResidentBlocks
 
 # Blocks gain nothing from more, and the caller's own data needs room too.
 _IN_PROCESS_BYTES_PER_THREAD = 2 * 2**30
@@ -56,7 +56,7 @@ class Engine(Protocol):
     def resize(self, budget: int) -> None:
         """Let each process keep so many bytes of blocks in memory."""
 
-    def frozen(self) -> AbstractContextManager[Sequence[Holdings]]:
+    def snapshot(self) -> AbstractContextManager[Sequence[Holdings]]:
         """Yield each worker's blocks. Meanwhile no other thread adds or removes any."""
 
     def note_copies(self, copies: Mapping[str, Copy]) -> None:
@@ -74,7 +74,7 @@ class InProcessEngine:
     def __init__(self, resources: Resources, spill: str = "") -> None:
         self.resources = resources
         self.pool: ThreadPoolExecutor | None = None
-        self.shard = Shard(spill, resources.least_resident_bytes)
+        self.resident = ResidentBlocks(spill, resources.least_resident_bytes)
         self._cancelled = False
 
     def run(self, tasks: Round) -> list[Any]:
@@ -96,13 +96,13 @@ class InProcessEngine:
         return True
 
     def resize(self, budget: int) -> None:
-        self.shard.resize(budget)
+        self.resident.resize(budget)
 
     @contextmanager
-    def frozen(self) -> Iterator[Sequence[Holdings]]:
-        with self.shard.lock:
-            blocks = self.shard.blocks.items()
-            yield [{url: (self.shard.serials[url], block.size) for url, block in blocks}]
+    def snapshot(self) -> Iterator[Sequence[Holdings]]:
+        with self.resident.lock:
+            blocks = self.resident.blocks.items()
+            yield [{url: (self.resident.serials[url], block.size) for url, block in blocks}]
 
     def note_copies(self, copies: Mapping[str, Copy]) -> None:
         """A process loses no block while it lives."""
@@ -133,8 +133,8 @@ def in_process_engine(root: str, spill: str) -> Iterator[Engine]:
     engine = InProcessEngine(in_process_resources(), spill)
     with (
         one_blas_thread(),
-        closing(engine.shard),
-        mounted(root, engine.shard),
+        closing(engine.resident),
+        mounted(root, engine.resident),
         ThreadPoolExecutor(engine.resources.threads) as engine.pool,
     ):
         yield engine

@@ -10,7 +10,6 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial, reduce
-from operator import call
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -101,7 +100,7 @@ class Job:
         inner.warnings, inner._log_level = [], logging.DEBUG
         return inner
 
-    def aside(self, stage: str) -> "Job":
+    def background_trial(self, stage: str) -> "Job":
         """Return a `trial` that runs beside the job's stages, neither in their record nor way."""
         inner = self.trial(stage)
         inner._progress, inner._listener = _Progress(stage), lambda _: None
@@ -181,14 +180,14 @@ class Job:
         now.peak = max(now.peak, *(peak for _, peak in results))
         return [result for result, _ in results]
 
-    def fold(
+    def map_reduce(
         self, function: Callable[[T], R], items: Iterable[T], combine: Callable[..., Any]
     ) -> R:
         """Combine the tasks' results, with a bounded number of them on the driver at a time."""
         items = list(items)
         groups = min(len(items), 4 * self.resources.slots)
         shares = [items[start::groups] for start in range(groups)]
-        return reduce(combine, self.map(partial(_fold, function, combine), shares))
+        return reduce(combine, self.map(partial(_reduce, function, combine), shares))
 
     def map_once(
         self, name: str, function: Callable[[T], Arrays | None], items: Iterable[T]
@@ -213,7 +212,7 @@ class Job:
         write_block(url, {"text": np.array(text.encode())})
         return json.loads(text)
 
-    def as_tasks(self, functions: Sequence[Callable[["Job"], R]]) -> list[R]:
+    def each_as_task(self, functions: Sequence[Callable[["Job"], R]]) -> list[R]:
         """Run each many-task function as one task, where blocks are too few to share out.
 
         It is given a job whose tasks take turns.
@@ -223,9 +222,9 @@ class Job:
 
     def iterate(self, n_blocks: int, function: Callable[["Job"], R]) -> R:
         """Run an iteration. On one block, scheduling its steps would cost more than they do."""
-        return function(self) if n_blocks > 1 else self.as_tasks([function])[0]
+        return function(self) if n_blocks > 1 else self.each_as_task([function])[0]
 
-    def overlap(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    def concurrently(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """Drive ``function`` for all items at once, so that their tasks fill each other's gaps."""
         if isinstance(self.engine, InProcessEngine) and self.engine.pool is None:
             return [*map(function, items)]
@@ -240,10 +239,6 @@ class Job:
             except BaseException:
                 self.engine.cancel()
                 raise
-
-    def together(self, *functions: Callable[[], Any]) -> list[Any]:
-        """Like `overlap`, for functions that differ."""
-        return self.overlap(call, functions)
 
     def _tick(self) -> None:
         with self._lock:
@@ -302,5 +297,5 @@ def _serially(workspace: str, memory: int, function: Callable[[Job], R]) -> R:
     return function(serial_job(workspace, memory))
 
 
-def _fold(function: Callable[[T], R], combine: Callable[[R, R], R], items: list[T]) -> R:
+def _reduce(function: Callable[[T], R], combine: Callable[[R, R], R], items: list[T]) -> R:
     return reduce(combine, map(function, items))

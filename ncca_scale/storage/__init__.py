@@ -1,4 +1,4 @@
-"""Private: paths, blocks, the exchange, publishing and locks. Nothing here knows of dask."""
+"""Private: paths, blocks, the exchange, publishing and locks. Nothing here knows of tasks."""
 
 from ncca_scale.storage.faults import fault_behind, patiently  # noqa: F401
 from ncca_scale.storage.paths import (  # noqa: F401

@@ -41,7 +41,7 @@ class Exchange:
         remove_blocks(self.folder)
 
 
-def dealt(receivers: np.ndarray, **arrays: np.ndarray) -> Parcels:
+def split_by_block(receivers: np.ndarray, **arrays: np.ndarray) -> Parcels:
     """Deal row ``i`` of each array to ``receivers[i]``."""
     for receiver, rows in group_by(receivers):
         for name, values in arrays.items():

@@ -27,11 +27,11 @@ class Score:
     value: float = -np.inf
     errors: np.ndarray = field(default_factory=lambda: np.zeros(1))
 
-    def beats(self, other: "Score", by: float = _LEAST_GAIN) -> bool:
-        """Whether it leads by more than the share ``by``, and than noise on the same rows."""
+    def beats(self, other: "Score", by: float = _LEAST_GAIN, errors: float = _DEVIATIONS) -> bool:
+        """Whether it leads by more than the share ``by``, and than ``errors`` standard errors."""
         if not np.isfinite([self.value, other.value]).all():
             return self.value > other.value
-        noise = _DEVIATIONS * np.linalg.norm(self.errors - other.errors)
+        noise = errors * np.linalg.norm(self.errors - other.errors)
         return bool(self.value - other.value > max(noise, by * abs(other.value)))
 
 

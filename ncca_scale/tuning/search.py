@@ -190,4 +190,4 @@ def _each(tuner: Tuner, function: Callable[[Family], T], families: Sequence[Fami
     """Under a time limit they take turns, simplest first, so that each step can be timed."""
     if tuner.budget.limit is not None or not families:
         return [*map(function, families)]
-    return tuner.fits.job.overlap(function, families)
+    return tuner.fits.job.concurrently(function, families)

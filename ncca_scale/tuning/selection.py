@@ -117,7 +117,7 @@ class Selection:
         return tuner, finalists
 
     def _decide(self, tuner: Tuner, finalists: Sequence[Candidate]) -> Result:
-        """Take the simplest that the best does not beat: the best of many leads partly by luck."""
+        """Take the simplest within one standard error of the best (Breiman et al., 1984)."""
         results = sorted((r for r in map(tuner.result, finalists) if r.agreement), key=_simplicity)
         if not results:
             raise tuner.refusal or InputError(
@@ -127,11 +127,11 @@ class Selection:
             raise InputError("scoring gave no candidate a finite score. Check the function.")
         results = [r for r in results if tuner.budget.affords_fitting(r.candidate)] or results[:1]
         top = max((each.score for each in results), key=lambda score: score.value)
-        tied = [each for each in results if not top.beats(each.score)]
+        tied = [each for each in results if not top.beats(each.score, errors=1)]
         if not self.by_correlation or self.listed:
             return tied[0]
         # Curves of one factor add to the total, and nothing to what tells rows apart.
-        others = [r for r in tuner.results if r.folds and not top.beats(r.score)]
+        others = [r for r in tuner.results if r.folds and not top.beats(r.score, errors=1)]
         tied += [each for each in others if tuner.budget.affords_fitting(each.candidate)]
         found = [*map(_retrieval, tied)]
         best = max(found, key=lambda score: score.value)

@@ -202,7 +202,7 @@ class Tuner:
     def _of_folds(self, pairs: Sequence[tuple[Candidate, int]]) -> list[Fit]:
         if len(pairs) < 2 or not self.fits.job.is_remote:
             return [self.fits.of_fold(*pair) for pair in pairs]
-        return self.fits.job.overlap(lambda pair: self.fits.of_fold(*pair), pairs)
+        return self.fits.job.concurrently(lambda pair: self.fits.of_fold(*pair), pairs)
 
     def _with_graph_depth(self, candidate: Candidate) -> Candidate:
         """Return the candidate with as many neighbours as its graphs will have."""
@@ -247,4 +247,4 @@ def _run(job: Job, tasks: Sequence[Callable[[Job], T]], fits: Sequence[Fit]) -> 
     alone = len(tasks) == 1 and not job.is_remote
     if alone or any(fit.plan.n_blocks > 1 for fit in fits):
         return [task(job) for task in tasks]
-    return job.as_tasks(tasks)
+    return job.each_as_task(tasks)

@@ -84,7 +84,7 @@ def cross_fit(
     if fit.n_rows > SCORED_ROWS and (fit.plan.n_blocks > 1 or learned.without):
         found = iter([trial(fit.job) for trial in trials])
     else:
-        found = iter(fit.job.as_tasks(trials))
+        found = iter(fit.job.each_as_task(trials))
     outcomes = [[(rows, next(found)) for rows in own] for own in scored]
     repeats = [[Scored(r, [*o["embeddings"]]) for r, o in own] for own in outcomes]
     width = min(outcome["linear"].shape[2] for _, outcome in outcomes[0])

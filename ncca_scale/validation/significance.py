@@ -45,7 +45,9 @@ def noise_floor(
         trial = partial(_refitted_value, method.for_scoring(), fit, inputs.samples, order)
     trials = [partial(trial, fit.seed + at) for at in range(SHUFFLES)]
     is_small = fit.plan.n_blocks == 1 and not inputs.samples
-    tops = np.array(fit.job.as_tasks(trials) if is_small else [each(fit.job) for each in trials])
+    tops = np.array(
+        fit.job.each_as_task(trials) if is_small else [each(fit.job) for each in trials]
+    )
     floor = (1 + _SLACK) * max(tops.max(), tops.mean() + _DEVIATIONS * tops.std(ddof=1))
     return {"noise_floor": float(floor), "shuffled_values": tops.tolist()}
 

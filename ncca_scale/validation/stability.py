@@ -61,7 +61,7 @@ def stability(job: Job, model: Model, spec: FitSpec) -> Stability:
     # Many independent rows are thinned further, and the spread of those fits is scaled down.
     share = np.mean(masks) * len(units) / min(model.info["n_rows"], _LOADING_ROWS)
     is_thinned, errors = are_rows and len(units) > 2 * _MOST_ROWS, {}
-    if 2 * len(fitted := [each for each in job.as_tasks(trials) if each]) < RESAMPLES:
+    if 2 * len(fitted := [each for each in job.each_as_task(trials) if each]) < RESAMPLES:
         raise InputError(
             "The data cannot support intervals for the loadings: most halves of the rows cannot be "
             "fitted. Ask for fewer components, or merge rare levels."

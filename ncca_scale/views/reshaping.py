@@ -8,7 +8,7 @@ import numpy as np
 from ncca_scale.errors import InputError
 from ncca_scale.partition import Partition
 from ncca_scale.runtime.progress import logger
-from ncca_scale.storage.exchange import Exchange, dealt
+from ncca_scale.storage.exchange import Exchange, split_by_block
 from ncca_scale.views.base import View
 from ncca_scale.views.checks import table_shape
 from ncca_scale.views.columns import explicit_names
@@ -68,7 +68,9 @@ def by_rows(batches: Iterable[Entries], blocks: Partition) -> Iterator[Entries |
     with private_blocks() as folder:
         exchange = Exchange(folder, 0)
         for rows, columns, values in batches:
-            parcels = dealt(blocks.block_of(rows), rows=rows, columns=columns, values=values)
+            parcels = split_by_block(
+                blocks.block_of(rows), rows=rows, columns=columns, values=values
+            )
             exchange.send(exchange.n_senders, parcels)
             exchange = replace(exchange, n_senders=exchange.n_senders + 1)
         for block, (start, _) in enumerate(blocks):

@@ -12,7 +12,7 @@ from ncca_scale import storage
 from ncca_scale.errors import InputError
 from ncca_scale.partition import Partition
 from ncca_scale.storage.blocks import Block, mounted, new_root, open_block, write_block
-from ncca_scale.storage.blocks.shard import Shard
+from ncca_scale.storage.blocks.resident import ResidentBlocks
 from ncca_scale.storage.exchange import Exchange, Parcels
 from ncca_scale.storage.workspace import spill_folder
 from ncca_scale.views.base import RowIds, Rows, View
@@ -138,8 +138,8 @@ def private_blocks() -> Iterator[str]:
     """Yield a folder for blocks that no other process will read."""
     with (
         spill_folder() as spill,
-        closing(Shard(spill, PIECE_BYTES)) as shard,
-        mounted(root := new_root(), shard),
+        closing(ResidentBlocks(spill, PIECE_BYTES)) as resident,
+        mounted(root := new_root(), resident),
     ):
         yield root
 

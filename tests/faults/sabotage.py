@@ -14,13 +14,13 @@ STAGES = ("reduce", "neighbors", "affinity", "balance", "svd", "project", "save"
 
 
 def before_each_write(action):
-    from ncca_scale.storage.blocks.shard import Shard
+    from ncca_scale.storage.blocks.resident import ResidentBlocks
 
-    def write(self, url, *rest, plain=Shard.write, **how):
+    def write(self, url, *rest, plain=ResidentBlocks.write, **how):
         action(url)
         plain(self, url, *rest, **how)
 
-    Shard.write = write
+    ResidentBlocks.write = write
     sys.addaudithook(lambda event, paths: action(paths[1]) if event == "os.rename" else None)
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from ncca_scale.errors import StorageError
 from ncca_scale.storage.blocks import find_block, open_block, write_block
-from ncca_scale.storage.blocks.shard import Shard
+from ncca_scale.storage.blocks.resident import ResidentBlocks
 from ncca_scale.storage.iteration import Iteration
 
 
@@ -34,21 +34,21 @@ def rows(value, count=100):
     return [("values", np.full(count, value, float))]
 
 
-def test_a_shard_spills_its_oldest_blocks_and_frees_them(tmp_path):
-    shard = Shard(str(tmp_path), 2000)
+def test_the_oldest_blocks_spill_and_are_freed(tmp_path):
+    resident = ResidentBlocks(str(tmp_path), 2000)
     for value in range(2):
-        shard.write(f"a/{value}", rows(value))
+        resident.write(f"a/{value}", rows(value))
     assert not files_in(tmp_path)
-    shard.write("ab", rows(2))
+    resident.write("ab", rows(2))
     [spilled] = files_in(tmp_path)
     assert np.fromfile(spilled, float, 100).tolist() == [0] * 100
-    assert [shard.open(url)["values"].mean() for url in ("a/0", "a/1", "ab")] == [0, 1, 2]
-    shard.remove("a")
-    assert ([*shard.blocks], files_in(tmp_path)) == (["ab"], [])
+    assert [resident.open(url)["values"].mean() for url in ("a/0", "a/1", "ab")] == [0, 1, 2]
+    resident.remove("a")
+    assert ([*resident.blocks], files_in(tmp_path)) == (["ab"], [])
 
 
 def test_a_block_larger_than_the_budget_is_streamed(tmp_path):
-    shard, alive = Shard(str(tmp_path), 2000), weakref.WeakValueDictionary()
+    resident, alive = ResidentBlocks(str(tmp_path), 2000), weakref.WeakValueDictionary()
 
     def arrays():
         for number in range(20):
@@ -56,17 +56,17 @@ def test_a_block_larger_than_the_budget_is_streamed(tmp_path):
             alive[number] = array = np.full(100, float(number))
             yield str(number), array
 
-    shard.write("large", arrays())
-    assert [array[0] for _, array in shard.open("large").items()] == [*range(20)]
+    resident.write("large", arrays())
+    assert [array[0] for _, array in resident.open("large").items()] == [*range(20)]
 
 
 def test_copies_make_way_and_are_never_spilled(tmp_path):
-    shard = Shard(str(tmp_path), 2000)
-    shard.write("own", rows(0))
-    shard.write("copy", rows(1), is_copy=True)
-    shard.write("new", rows(2))
-    shard.write("refused", rows(3), is_copy=True)
-    assert ([*shard.blocks], files_in(tmp_path)) == (["own", "new"], [])
+    resident = ResidentBlocks(str(tmp_path), 2000)
+    resident.write("own", rows(0))
+    resident.write("copy", rows(1), is_copy=True)
+    resident.write("new", rows(2))
+    resident.write("refused", rows(3), is_copy=True)
+    assert ([*resident.blocks], files_in(tmp_path)) == (["own", "new"], [])
 
 
 def test_an_iteration_keeps_only_what_its_state_needs_and_counts_on(job):

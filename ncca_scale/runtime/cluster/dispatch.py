@@ -22,8 +22,14 @@ from distributed.core import clean_exception
 from ncca_scale._version import __version__
 from ncca_scale.errors import ClusterError
 from ncca_scale.runtime.cluster import worker
-from ncca_scale.runtime.cluster.catalog import Task
-from ncca_scale.runtime.cluster.health import LOST, await_workers, explained, patience, watch
+from ncca_scale.runtime.cluster.directory import Task
+from ncca_scale.runtime.cluster.health import (
+    LOST,
+    await_workers,
+    dask_errors_explained,
+    patience,
+    watch,
+)
 from ncca_scale.runtime.cluster.peers import Change, Reply, ask_worker
 from ncca_scale.runtime.cluster.worker import Answer, Bundle, Outcome, check_version
 from ncca_scale.runtime.progress import logger
@@ -79,7 +85,7 @@ class Dispatcher:
         bundles = [self._bundle(None if is_retry else to, own, logs) for to, own in shares]
         is_upload = isinstance(tasks[0].item, partial)
         is_direct = is_upload or (are_short and self._is_direct and not is_retry)
-        with explained(name), self._counted([to for to, _ in shares if to]):
+        with dask_errors_explained(name), self._counted([to for to, _ in shares if to]):
             if is_direct and self._greeted.issuperset(to for to, _ in shares):
                 calls = zip((to for to, _ in shares), ({"bundle": b} for b in bundles), strict=True)
                 answers = self._call("ncca_run", [*calls])
@@ -102,7 +108,7 @@ class Dispatcher:
         return found
 
     def fetch(self, requests: Mapping[str, dict[str, Any]]) -> Sequence[Reply | None]:
-        with explained("fetch"):
+        with dask_errors_explained("fetch"):
             return self._call(
                 "ncca_fetch", [(to, {"job": self._job, **v}) for to, v in requests.items()]
             )
@@ -114,10 +120,16 @@ class Dispatcher:
         asking = (
             ask_worker(to, partial(run, workers=[to]), scheduler, self._patience) for to in seats
         )
-        with explained("prepare"):
+        with dask_errors_explained("prepare"):
             answers = self._watch(lambda: asyncio.gather(*asking))
-        found = (pair for answer in answers for pair in (answer or {}).items())
-        return {to: each for to, each in found if not isinstance(each, Exception)}
+        found = {to: each for answer in answers for to, each in (answer or {}).items()}
+        for to, each in found.items():
+            if isinstance(each, Exception) and not isinstance(each, OSError):
+                raise ClusterError(
+                    f"Worker {to} cannot load ncca-scale: {each!r}. Install the same version "
+                    "everywhere."
+                )
+        return {to: each for to, each in found.items() if not isinstance(each, OSError)}
 
     def check(self, now: bool = False) -> None:
         """Raise if the cluster cannot be used. Now and then, see who has left and joined."""
@@ -141,7 +153,7 @@ class Dispatcher:
     def end(self) -> None:
         """Free the workers' blocks now. Without this, each does soon after `close`."""
         holding = self._holds.keys() & self._greeted
-        with suppress(OSError, ClusterError), explained("end"):
+        with suppress(OSError, ClusterError), dask_errors_explained("end"):
             self._call("ncca_end", [(to, {"job": self._job}) for to in holding])
             ended = (self._holds[to]._result(raiseit=False) for to in holding)
             self._watch(lambda: asyncio.wait_for(asyncio.gather(*ended), _CONNECT_SECONDS))

@@ -15,7 +15,7 @@ from distributed.protocol.pickle import dumps
 
 from ncca_scale import storage
 from ncca_scale.errors import ClusterError
-from ncca_scale.runtime.cluster.catalog import Catalog, Task
+from ncca_scale.runtime.cluster.directory import Directory, Task
 from ncca_scale.runtime.cluster.dispatch import Dispatcher
 from ncca_scale.runtime.cluster.health import LOST
 from ncca_scale.runtime.cluster.peers import BlocksLost, Place, Reader
@@ -25,7 +25,7 @@ from ncca_scale.runtime.resources import Resources
 from ncca_scale.storage.blocks import Arrays, Block, mounted, write_block
 from ncca_scale.storage.blocks.base import BlockStore, Pairs, under
 from ncca_scale.storage.blocks.packs import Copy, unpack
-from ncca_scale.storage.blocks.shard import Shard
+from ncca_scale.storage.blocks.resident import ResidentBlocks
 
 T = TypeVar("T")
 
@@ -51,10 +51,10 @@ class DaskEngine(BlockStore):
 
     def __init__(self, client: distributed.Client, root: str, spill: str) -> None:
         self.client = client
-        self._catalog, self._lock = Catalog(), threading.RLock()
-        self._dispatcher = Dispatcher(client, root, self._catalog.log)
-        self._shard = Shard(spill, _DRIVER_BLOCK_BYTES)
-        self._reader = Reader(self._shard, self._dispatcher.fetch)
+        self._directory, self._lock = Directory(), threading.RLock()
+        self._dispatcher = Dispatcher(client, root, self._directory.log)
+        self._resident = ResidentBlocks(spill, _DRIVER_BLOCK_BYTES)
+        self._reader = Reader(self._resident, self._dispatcher.fetch)
         self._unsent: dict[str, Task] = {}
         self._own: dict[str, str] = {}
         self._put = dumps(_put)
@@ -97,50 +97,50 @@ class DaskEngine(BlockStore):
         self._dispatcher.budget = budget
 
     @contextmanager
-    def frozen(self) -> Iterator[Sequence[Holdings]]:
+    def snapshot(self) -> Iterator[Sequence[Holdings]]:
         with self._lock:
             self._upload()
             self._notice_losses()
             seats = {address: at for at, address in enumerate(self._dispatcher.seats)}
             holdings: list[dict] = [{} for _ in seats]
-            for url, place in (self._catalog.places | self._catalog.lost).items():
+            for url, place in (self._directory.places | self._directory.lost).items():
                 holdings[seats.get(place.holder, 0)][url] = place.key, place.size
             yield holdings
 
     def note_copies(self, copies: Mapping[str, Copy]) -> None:
-        self._catalog.copies = dict(copies)
+        self._directory.copies = dict(copies)
 
     def cancel(self) -> None:
         self._dispatcher.is_cancelled = True
 
     def close(self) -> None:
         self._dispatcher.close()
-        self._shard.close()
+        self._resident.close()
 
     def write(self, url: str, arrays: Pairs) -> None:
-        self._shard.write(key := uuid.uuid4().hex, arrays)
-        block = self._shard.open(key)
-        upload = partial(_upload_of, url, self._shard, key)
+        self._resident.write(key := uuid.uuid4().hex, arrays)
+        block = self._resident.open(key)
+        upload = partial(_upload_of, url, self._resident, key)
         with self._lock:
-            task = Task("upload", self._put, upload, len(self._catalog.lineage) + len(self._own))
+            task = Task("upload", self._put, upload, len(self._directory.lineage) + len(self._own))
             if block.size > _INLINE_BYTES:
                 self._own[url], self._unsent[url] = key, task
                 return
             self.remove(url)
-            self._catalog.add(url, Place("", key, block.size, {}, block.read_all()), task)
+            self._directory.add(url, Place("", key, block.size, {}, block.read_all()), task)
 
     def find(self, url: str) -> Block | None:
         with self._lock:
             if url in self._own:
-                return self._shard.open(self._own[url])
-            if not (place := self._catalog.places.get(url) or self._catalog.lost.get(url)):
+                return self._resident.open(self._own[url])
+            if not (place := self._directory.places.get(url) or self._directory.lost.get(url)):
                 return None
         if place.arrays is not None:
             return Block.of(place.arrays)
         return Block(place.layouts, partial(self._read, url))
 
     def open(self, url: str) -> Block:
-        return self.find(url) or self._shard.open(url)
+        return self.find(url) or self._resident.open(url)
 
     def parts(self, urls: Sequence[str], number: int) -> list[Block]:
         def read() -> list[Block]:
@@ -153,15 +153,15 @@ class DaskEngine(BlockStore):
     def remove(self, url: str) -> None:
         with self._lock:
             for each in under(url, self._own):
-                self._shard.drop(self._own.pop(each))
+                self._resident.drop(self._own.pop(each))
                 del self._unsent[each]
-            self._catalog.remove(url)
+            self._directory.remove(url)
 
     def _read(self, url: str, name: str) -> Any:
-        return self._despite_losses(lambda: self._reader.once(url, self._place(url), name))
+        return self._despite_losses(lambda: self._reader.read_through(url, self._place(url), name))
 
     def _place(self, url: str) -> Place:
-        if (place := self._catalog.places.get(url)) is None:
+        if (place := self._directory.places.get(url)) is None:
             raise BlocksLost({url: None})
         return place
 
@@ -177,7 +177,7 @@ class DaskEngine(BlockStore):
             while self._unsent:
                 size, batch = 0, {}
                 for url, task in self._unsent.items():
-                    batch[url], size = task, size + self._shard.open(self._own[url]).size
+                    batch[url], size = task, size + self._resident.open(self._own[url]).size
                     if size > _UPLOAD_BYTES:
                         break
                 self._complete([*batch.values()])
@@ -209,12 +209,12 @@ class DaskEngine(BlockStore):
                     missing |= outcome.missing or {}
                     if results is None:
                         for url, place in outcome.written.items():
-                            if self._catalog.lineage.get(url) is task or task.name == _RESTORE:
-                                self._catalog.add_again(url, place)
+                            if self._directory.lineage.get(url) is task or task.name == _RESTORE:
+                                self._directory.add_again(url, place)
                     elif not task.is_stuck:
-                        self._catalog.discard(outcome.removed)
+                        self._directory.discard(outcome.removed)
                         for url, place in outcome.written.items():
-                            self._catalog.add(url, place, task)
+                            self._directory.add(url, place, task)
                         results[task] = outcome.result
                 self._notice_losses()
             answered = {task for task, _ in found}
@@ -230,22 +230,22 @@ class DaskEngine(BlockStore):
             try:
                 while rounds:
                     if missing:
-                        rounds += self._remedies(missing)
+                        rounds += self._recovery_rounds(missing)
                     tasks = rounds.pop()
                     if missing := self._attempt(tasks, None if rounds else results):
                         rounds.append([task for task in tasks if task.is_stuck])
             finally:
-                self._catalog.tidy()
+                self._directory.drop_revived()
 
-    def _remedies(self, missing: Mapping[str, str | None]) -> list[Sequence[Task]]:
+    def _recovery_rounds(self, missing: Mapping[str, str | None]) -> list[Sequence[Task]]:
         self._dispatcher.check(now=True)
         self._notice_losses()
         keys = {*missing.values()}
-        self._catalog.lose(lambda place: place.key in keys)
-        copies, tasks = self._catalog.remedy(missing)
+        self._directory.lose(lambda place: place.key in keys)
+        copies, tasks = self._directory.recovery_of(missing)
         by_seat = defaultdict[int | None, dict[str, Copy]](dict)
         for url, copy in copies.items():
-            by_seat[self._catalog.lineage[url].seat][url] = copy
+            by_seat[self._directory.lineage[url].seat][url] = copy
         restoring = [Task(_RESTORE, dumps(unpack), dumps(v), at) for at, v in by_seat.items()]
         kinds = defaultdict[Any, list[Task]](list)
         for task in (*restoring, *tasks):
@@ -255,7 +255,7 @@ class DaskEngine(BlockStore):
     def _notice_losses(self) -> None:
         present = {"", *self._dispatcher.workers}
         if not present >= self._known:
-            self._catalog.lose(lambda place: place.holder not in present)
+            self._directory.lose(lambda place: place.holder not in present)
         self._known = present
 
 
@@ -277,7 +277,7 @@ def dask_engine(client: distributed.Client, root: str, spill: str) -> Iterator[D
                 yield engine
                 engine._dispatcher.end()
         finally:
-            stream.interval = interval
+            stream.interval = interval or stream.interval  # 0 was another job's doing.
 
 
 def _exists(url: str) -> bool:
@@ -287,8 +287,8 @@ def _exists(url: str) -> bool:
         return False
 
 
-def _upload_of(url: str, shard: Shard, key: str) -> bytes:
-    return dumps((url, dict(shard.open(key).items())))  # type: ignore[no-any-return]
+def _upload_of(url: str, resident: ResidentBlocks, key: str) -> bytes:
+    return dumps((url, dict(resident.open(key).items())))  # type: ignore[no-any-return]
 
 
 def _put(task: tuple[str, Arrays]) -> None:

@@ -47,7 +47,7 @@ def watch(
 
 
 @contextmanager
-def explained(name: str) -> Iterator[None]:
+def dask_errors_explained(name: str) -> Iterator[None]:
     """Turn dask's own errors, while it runs the tasks of a stage, into ones that name the fix."""
     try:
         yield
@@ -57,6 +57,11 @@ def explained(name: str) -> Iterator[None]:
             "Raise their memory limit, or see their logs."
         ) from error
     except _DISCONNECTED as error:
+        if "lost dependencies" in str(error):
+            raise ClusterError(
+                "The cluster has lost chunks of an input that was scattered, or persisted and then "
+                "cancelled. Give it the input again."
+            ) from error
         raise ClusterError(LOST) from error
     except RuntimeError as error:
         if "deserialization of the task graph" not in str(error):

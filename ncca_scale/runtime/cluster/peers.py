@@ -12,7 +12,7 @@ import numpy as np
 from ncca_scale.errors import ClusterError
 from ncca_scale.storage.blocks import Arrays, Block
 from ncca_scale.storage.blocks.base import PART, Layouts
-from ncca_scale.storage.blocks.shard import Shard
+from ncca_scale.storage.blocks.resident import ResidentBlocks
 
 # Of all the parcels for one task, this much comes with the first message to each worker.
 _PREFETCHED_BYTES = 2**25
@@ -62,11 +62,11 @@ Fetch = Callable[[Mapping[str, dict[str, Any]]], Sequence[Reply | None]]
 
 
 def serve(
-    shard: Shard, keys: Sequence[str], part: int | None, name: str | None, limit: int
+    resident: ResidentBlocks, keys: Sequence[str], part: int | None, name: str | None, limit: int
 ) -> Reply:
     """Return one array of each block or part; or with no ``name``, all within ``limit`` bytes."""
     found: list[tuple[Layouts, Arrays] | None] = []
-    for block in map(shard.find, keys):
+    for block in map(resident.find, keys):
         if block is None:
             found.append(None)
             continue
@@ -79,19 +79,21 @@ def serve(
 class Reader:
     """Opens blocks by their places. It keeps copies of other workers' arrays if it has room."""
 
-    def __init__(self, shard: Shard, fetch: Fetch) -> None:
-        self.shard, self._fetch = shard, fetch
+    def __init__(self, resident: ResidentBlocks, fetch: Fetch) -> None:
+        self.resident, self._fetch = resident, fetch
         self._fetched: set[str] = set()
 
     def block(self, url: str, place: Place) -> Block:
         if place.arrays is not None:
             return Block.of(place.arrays)
-        return self.shard.find(place.key) or Block(place.layouts, partial(self._copy, url, place))
+        return self.resident.find(place.key) or Block(
+            place.layouts, partial(self._copy, url, place)
+        )
 
     def parts(self, places: Mapping[str, Place], number: int) -> list[Block]:
         found, remote = dict[str, Block](), defaultdict[str, list[str]](list)
         for url, place in places.items():
-            if place.arrays is not None or self.shard.find(place.key):
+            if place.arrays is not None or self.resident.find(place.key):
                 found[url] = self.block(url, place).part(number)
             else:
                 remote[place.holder].append(url)
@@ -100,22 +102,22 @@ class Reader:
             found[url] = Block(layouts, partial(self._array, url, places[url], number, arrays))
         return [found[url] for url in places]
 
-    def once(self, url: str, place: Place, name: str) -> np.ndarray:
+    def read_through(self, url: str, place: Place, name: str) -> np.ndarray:
         """Read an array, and keep a copy only in memory."""
         self._fetched.clear()
         return self.block(url, place)[name]
 
     def drop(self, place: Place) -> None:
         for key in (place.key, *(f"{place.key}/{name}" for name in place.layouts)):
-            self.shard.drop(key)
+            self.resident.drop(key)
             self._fetched.discard(key)
 
     def _copy(self, url: str, place: Place, name: str) -> np.ndarray:
-        if held := self.shard.find(key := f"{place.key}/{name}"):
+        if held := self.resident.find(key := f"{place.key}/{name}"):
             return held[name]
         array = self._array(url, place, None, {}, name)
         # What is fetched again is worth the disk: a worker that joined late reads it at every step.
-        self.shard.write(key, [(name, array)], is_copy=key not in self._fetched)
+        self.resident.write(key, [(name, array)], is_copy=key not in self._fetched)
         self._fetched.add(key)
         return array
 

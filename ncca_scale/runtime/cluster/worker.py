@@ -31,13 +31,13 @@ from ncca_scale.runtime.cluster.peers import (
 )
 from ncca_scale.storage.blocks import Block, mounted_for_task
 from ncca_scale.storage.blocks.base import BlockStore, Pairs, under
-from ncca_scale.storage.blocks.shard import Shard
+from ncca_scale.storage.blocks.resident import ResidentBlocks
 
 _POLL_SECONDS = 0.1
 
 
 class Bundle(NamedTuple):
-    """Tasks for one worker, with the catalog's log from entry ``start`` on.
+    """Tasks for one worker, with the directory's log from entry ``start`` on.
 
     Each task is a pickled function, a pickled item, and the blocks that it wrote in an earlier run.
     """
@@ -76,8 +76,8 @@ class _Session:
 
     def __init__(self, worker: Any, job: str, patience: float) -> None:
         self.address, self.position, self.budget = worker.address, 0, 0
-        self.shard = Shard(worker.local_directory, 0)
-        self.reader = Reader(self.shard, partial(_fetch, worker, job, patience))
+        self.resident = ResidentBlocks(worker.local_directory, 0)
+        self.reader = Reader(self.resident, partial(_fetch, worker, job, patience))
         self.places: dict[str, Place] = {}
         self.unlisted: dict[str, Place] = {}
         """What finished tasks wrote here, and the log has not yet told of."""
@@ -108,11 +108,11 @@ class _TaskBlocks(BlockStore):
         self.outcome = Outcome()
 
     def write(self, url: str, arrays: Pairs) -> None:
-        shard, key = self._session.shard, uuid.uuid4().hex
-        shard.write(key, arrays)
+        resident, key = self._session.resident, uuid.uuid4().hex
+        resident.write(key, arrays)
         if old := self.outcome.written.get(url):
-            shard.drop(old.key)
-        self.outcome.written[url] = Place.of(self._session.address, key, shard.open(key))
+            resident.drop(old.key)
+        self.outcome.written[url] = Place.of(self._session.address, key, resident.open(key))
 
     def find(self, url: str) -> Block | None:
         return self._session.reader.block(url, place) if (place := self._place(url)) else None
@@ -130,14 +130,14 @@ class _TaskBlocks(BlockStore):
 
     def remove(self, url: str) -> None:
         for own in under(url, self.outcome.written):
-            self._session.shard.drop(self.outcome.written.pop(own).key)
+            self._session.resident.drop(self.outcome.written.pop(own).key)
         others = under(url, [*self._session.places, *self._session.unlisted])
         self.outcome.removed += [each for each in others if each not in self._hidden]
         self._hidden.update(others)
 
     def discard(self) -> None:
         for place in self.outcome.written.values():
-            self._session.shard.drop(place.key)
+            self._session.resident.drop(place.key)
 
     def _place(self, url: str) -> Place | None:
         theirs = self._session.places.get(url) or self._session.unlisted.get(url)
@@ -164,21 +164,21 @@ class _Jobs:
         """Jobs that run at once share the least of their budgets: each plan counts on its own."""
         session.budget, sessions = budget, [*self._sessions.values()]
         for each in sessions:
-            each.shard.resize(min(other.budget for other in sessions) // len(sessions))
+            each.resident.resize(min(other.budget for other in sessions) // len(sessions))
 
     def end(self, job: str) -> None:
         with _starting:
             session = self._sessions.pop(job, None)
             self.ended[job].set()
         if session:
-            session.shard.close()
+            session.resident.close()
 
     async def _end(self, job: str) -> None:
         await asyncio.to_thread(self.end, job)
 
     def _fetch(self, job: str, **request: Any) -> Any:
         session = self._sessions.get(job)
-        return to_serialize(serve(session.shard, **request)) if session else None
+        return to_serialize(serve(session.resident, **request)) if session else None
 
     async def _run(self, bundle: bytes) -> Any:
         """Run a bundle in one of the worker's slots, as a task, but with no scheduler between."""

@@ -60,12 +60,12 @@ def remove_blocks(url: str) -> None:
     _store_of(url).remove(url)
 
 
-def is_file(url: str) -> bool:
+def is_on_store(url: str) -> bool:
     return not url.startswith(_SCHEME)
 
 
 def _store_of(url: str) -> BlockStore:
-    if is_file(url):
+    if is_on_store(url):
         return _FILES
     root, own = _of_task.get()
     if url[:_ROOT_LENGTH] == root:

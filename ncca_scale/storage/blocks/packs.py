@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import cache
 
-from ncca_scale.storage.blocks import is_file, open_block, open_parts, write_block
+from ncca_scale.storage.blocks import is_on_store, open_block, open_parts, write_block
 from ncca_scale.storage.blocks.base import in_parts
 
 SUFFIX = ".pack"
@@ -22,5 +22,7 @@ def unpack(copies: Mapping[str, Copy]) -> None:
     """Write each block again, from its copy."""
     files = cache(open_block)  # A file's table is read once.
     for url, (packed, number) in copies.items():
-        part = files(packed).part(number) if is_file(packed) else open_parts([packed], number)[0]
+        part = (
+            files(packed).part(number) if is_on_store(packed) else open_parts([packed], number)[0]
+        )
         write_block(url, part.items())

@@ -42,7 +42,7 @@ def survey(
     """
     task = partial(_survey_piece, view, whole_rows)
     spans = list(pieces_of(view, *(span or (0, view.n_rows))))
-    return job.fold(task, spans, _joined) if job else reduce(_joined, map(task, spans))
+    return job.map_reduce(task, spans, _joined) if job else reduce(_joined, map(task, spans))
 
 
 def has_gap(rows: Rows) -> np.ndarray:

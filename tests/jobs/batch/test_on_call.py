@@ -103,7 +103,10 @@ def test_a_workspace_without_flock_resumes_and_is_left_to_its_job(tmp_path, monk
         raise OSError(number, os.strerror(number))
 
     monkeypatch.setattr(fcntl, "flock", refusing)
-    with open_workspace(tmp_path, None) as (running, _), open_workspace(tmp_path, "key") as (first, _):
+    with (
+        open_workspace(tmp_path, None) as (running, _),
+        open_workspace(tmp_path, "key") as (first, _),
+    ):
         assert os.path.exists(running)
         with open_workspace(tmp_path, "key") as (second, _):  # As if the first had been killed.
             assert second == first

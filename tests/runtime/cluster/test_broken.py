@@ -8,8 +8,10 @@ from functools import partial
 from pathlib import Path
 
 import dask
+import dask.array as da
+import numpy as np
 import pytest
-from distributed import Client
+from distributed import Client, futures_of, wait
 
 import ncca_scale
 from ncca_scale import NCCA
@@ -60,6 +62,24 @@ def test_workers_that_are_absent_or_unfit(processes, refit, tmp_path):
         with pytest.raises(ClusterError, match=r"A worker has ncca-scale 0\.0\.0"):
             job.map(abs, range(50))
     join().refused(5, "Worker tcp://", "has ncca-scale 0.0.0")
+
+
+def test_a_worker_whose_package_does_not_load(processes, refit, tmp_path):
+    other = tmp_path / "other" / "ncca_scale"
+    shutil.copytree(Path(ncca_scale.__file__).parent, other)
+    (other / "runtime/cluster/worker.py").unlink()
+    processes.scheduler()
+    processes.worker(env={"PYTHONPATH": str(other.parent)})
+    refit("--scheduler", processes.address).refused(5, "Worker tcp://", "cannot load ncca-scale")
+
+
+def test_an_input_that_the_cluster_has_lost(client):
+    rows = np.random.default_rng(0).normal(size=(60, 3))
+    persisted = (da.from_array(rows, chunks=20) * 2).persist()
+    wait(persisted)
+    client.cancel(futures_of(persisted))
+    with pytest.raises(ClusterError, match="lost chunks of an input"):
+        ncca_scale.CCA(1).fit(persisted, rows)
 
 
 def test_a_scheduler_without_the_package(processes, refit, tmp_path):

@@ -18,7 +18,7 @@ def test_rounds_at_once_keep_their_own_large_functions(client):
         return [job.map(partial(operator.getitem, table), range(3)) for _ in range(3)]
 
     with open_job() as job:
-        assert job.overlap(look_up, [1, 2]) == [[[1] * 3] * 3, [[2] * 3] * 3]
+        assert job.concurrently(look_up, [1, 2]) == [[[1] * 3] * 3, [[2] * 3] * 3]
 
 
 def test_bundled_tasks_keep_their_order_and_are_each_counted(client):

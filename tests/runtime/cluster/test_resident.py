@@ -34,7 +34,7 @@ def held(client):
     """Return how many blocks each worker has."""
 
     def count(dask_worker):
-        return sum(len(each.shard.blocks) for each in jobs_of(dask_worker)._sessions.values())
+        return sum(len(each.resident.blocks) for each in jobs_of(dask_worker)._sessions.values())
 
     return [*client.run(count).values()]
 

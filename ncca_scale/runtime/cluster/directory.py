@@ -9,7 +9,7 @@ from typing import Any
 
 from ncca_scale.errors import ClusterError
 from ncca_scale.runtime.cluster.peers import Change, Place
-from ncca_scale.storage.blocks import is_file
+from ncca_scale.storage.blocks import is_on_store
 from ncca_scale.storage.blocks.base import under
 from ncca_scale.storage.blocks.packs import SUFFIX, Copy
 
@@ -32,7 +32,7 @@ class Task:
     """Whether it lacked a block when it last ran."""
 
 
-class Catalog:
+class Directory:
     """Workers learn of ``places`` from the ``log``, whose new entries travel with their tasks."""
 
     def __init__(self) -> None:
@@ -51,7 +51,7 @@ class Catalog:
         self._list(url, place)
 
     def add_again(self, url: str, place: Place) -> None:
-        """Record a block that was made again. If it had been removed, `tidy` removes it again."""
+        """Record a remade block. If it had been removed, it lasts until `drop_revived`."""
         if url not in self.lost and url not in self.places:
             self._revived.append(url)
         self._list(url, place)
@@ -70,7 +70,7 @@ class Catalog:
         # Nothing can make a lost checkpoint again: the next one saves those blocks anew.
         self.lost |= {url: place for url, place in lost.items() if not url.endswith(SUFFIX)}
 
-    def remedy(self, missing: Iterable[str]) -> tuple[dict[str, Copy], list[Task]]:
+    def recovery_of(self, missing: Iterable[str]) -> tuple[dict[str, Copy], list[Task]]:
         """Return the copies and the tasks that bring back some missing blocks, and their likes."""
         absent = [url for url in missing if url not in self.places and not url.endswith(SUFFIX)]
         for url in absent:
@@ -86,7 +86,7 @@ class Catalog:
         self._remakes.update({*copies, *(url for task in tasks for url in task.outputs)})
         return copies, tasks
 
-    def tidy(self) -> None:
+    def drop_revived(self) -> None:
         self.discard(self._revived)
         self._revived, self._remakes = [], Counter()
 
@@ -101,7 +101,7 @@ class Catalog:
 
     def _has_copy(self, url: str) -> bool:
         packed = self.copies[url][0] if url in self.copies else None
-        return packed is not None and (is_file(packed) or packed in self.places)
+        return packed is not None and (is_on_store(packed) or packed in self.places)
 
     def _forget(self, urls: Iterable[str]) -> None:
         for url in [*urls]:

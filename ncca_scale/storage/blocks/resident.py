@@ -17,7 +17,7 @@ from ncca_scale.storage.blocks.base import Block, BlockStore, Pairs, under
 from ncca_scale.storage.blocks.files import write_file
 
 
-class Shard(BlockStore):
+class ResidentBlocks(BlockStore):
     """Keeps ``budget`` bytes in memory, and spills to a new folder in ``parent``.
 
     The oldest blocks go first, and stay on the disk. So what a job keeps for long is written at
