@@ -5,6 +5,7 @@ import shutil
 import threading
 import uuid
 import weakref
+from bisect import bisect_left, insort
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain
@@ -13,7 +14,7 @@ import numpy as np
 
 from ncca_scale import storage
 from ncca_scale.errors import StorageError
-from ncca_scale.storage.blocks.base import Block, BlockStore, Pairs, under
+from ncca_scale.storage.blocks.base import Block, BlockStore, Pairs
 from ncca_scale.storage.blocks.files import write_file
 
 
@@ -30,6 +31,7 @@ class ResidentBlocks(BlockStore):
         """Each changes when its block is written again, but not when it is spilled."""
         self.lock = threading.RLock()
         self._folder, self._budget = f"{parent}/spill-{uuid.uuid4().hex}", budget
+        self._sorted_urls: list[str] = []
         self._in_memory: dict[str, int] = {}
         self._copies: dict[str, int] = {}
         self._held, self._is_closed = 0, False
@@ -63,12 +65,15 @@ class ResidentBlocks(BlockStore):
 
     def remove(self, url: str) -> None:
         with self.lock:
-            for each in under(url, self.blocks):
+            # "0" is the character after "/".
+            start, stop = (bisect_left(self._sorted_urls, url + end) for end in "/0")
+            for each in url, *self._sorted_urls[start:stop]:
                 self.drop(each)
 
     def drop(self, url: str) -> None:
         with self.lock:
-            self.blocks.pop(url, None)
+            if self.blocks.pop(url, None) is not None:
+                del self._sorted_urls[bisect_left(self._sorted_urls, url)]
             self.serials.pop(url, None)
             self._held -= self._in_memory.pop(url, 0) + self._copies.pop(url, 0)
 
@@ -86,6 +91,8 @@ class ResidentBlocks(BlockStore):
             if self._is_closed:
                 raise InterruptedError
             self._held -= self._in_memory.pop(url, 0) + self._copies.pop(url, 0)
+            if url not in self.blocks:
+                insort(self._sorted_urls, url)
             self.blocks[url], self.serials[url] = block, serial
 
     def _reserve(self, size: int, may_spill: bool) -> None:
