@@ -9,7 +9,7 @@ import numpy as np
 from ncca_scale.embedding.driver import Driver, spans
 from ncca_scale.embedding.together import evidence_of
 from ncca_scale.errors import InputError
-from ncca_scale.outputs.stored import open_embedding
+from ncca_scale.outputs.stored import open_embedding, origin_of
 from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job
 from ncca_scale.runtime.memory import check_driver
@@ -64,6 +64,15 @@ def open_candidates(driver: Driver, source: Any, job: Job | None) -> View:
     return view
 
 
+def report_embedded(driver: Driver, source: Any, job: Job) -> None:
+    """With as many columns as components, nothing else tells an embedding from the view's rows."""
+    info = driver.model.info
+    if driver.schema.n_columns == info["n_components"]:
+        origin = origin_of(source)
+        if (origin.get("model"), origin.get("view")) == (info["id"], driver.view):
+            job.warn("The candidates are embeddings already. Pass embedded=True (--embedded).")
+
+
 def catalogue_of(driver: Driver, source: Any) -> Catalogue:
     """Rows that have no embedding are left out."""
     view, evidence = open_candidates(driver, source, None), evidence_of(driver.model)
@@ -71,7 +80,7 @@ def catalogue_of(driver: Driver, source: Any) -> Catalogue:
         check_driver("match", size)
     blocks = Partition.of_size(view.n_rows, 2**16)
     vectors = np.concatenate([evidence.candidate_vectors(view.read(*span)) for span in blocks])
-    ids = np.concatenate([names_of(view, span) for span in blocks])
+    ids = np.concatenate([ids_in(view, span) for span in blocks])
     if not (usable := ~np.isnan(vectors[:, -2])).all():
         vectors, ids = vectors[usable], ids[usable]
     if not len(vectors):
@@ -79,11 +88,11 @@ def catalogue_of(driver: Driver, source: Any) -> Catalogue:
     return Catalogue(vectors, ids, driver.model.info["id"], driver.view)
 
 
-def names_of(view: View, span: tuple[int, int]) -> np.ndarray:
+def ids_in(view: View, span: tuple[int, int]) -> np.ndarray:
     return np.array(view.ids.read(*span).tolist(), str) if view.ids else view.input_rows(*span)
 
 
-def best_in(
+def best_matches(
     catalogue: Catalogue, driver: Driver, queries: View, k: int
 ) -> Iterator[dict[str, np.ndarray]]:
     """Yield blocks as `matches` does."""
@@ -99,7 +108,7 @@ def best_in(
                 scores[row] = own[numbers[row]]
         ids = catalogue.ids[numbers]
         ids[np.isnan(scores)] = "" if ids.dtype.kind == "U" else -1
-        yield {"queries": names_of(queries, span), "ids": ids, "scores": scores}
+        yield {"queries": ids_in(queries, span), "ids": ids, "scores": scores}
 
 
 def _highest(scores: np.ndarray, k: int) -> np.ndarray:

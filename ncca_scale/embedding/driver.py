@@ -41,7 +41,8 @@ from ncca_scale.views import (
     read_columns,
     with_confounds,
 )
-from ncca_scale.views.features.lags import lagged
+from ncca_scale.views.features.history import with_history
+from ncca_scale.views.features.lags import new_windows
 from ncca_scale.views.fields import Field
 from ncca_scale.views.labels import group_codes
 
@@ -221,14 +222,23 @@ def in_windows(
     """
     if not (windows := [view.schema.window for view in views if view.schema.window]):
         return list(views)
-    read = partial(read_columns, what="groups", sources=sources, views=views, options=options)
-    codes = next((found for view in views if (found := view.groups()) is not None), None)
-    if groups is not None:
-        codes = group_codes(read(groups))
-    elif windows[0].groups:
-        with suppress(InputError):
-            codes = group_codes(read(list(windows[0].groups)))
-    return [lagged(view, codes, job) if view.schema.window else view for view in views]
+
+    def groups_of(inputs: Sequence[Any], *rows: View) -> np.ndarray | None:
+        read = partial(read_columns, what="groups", sources=inputs, views=rows, options=options)
+        if groups is not None:
+            return group_codes(read(groups))
+        if windows[0].groups:
+            with suppress(InputError):
+                return group_codes(read(list(windows[0].groups)))
+        return next((found for view in rows if (found := view.groups()) is not None), None)
+
+    codes, stacked = groups_of(sources, *views), partial(new_windows, job=job)
+    return [
+        with_history(view, source, codes, partial(groups_of, [source]), stacked, options, job)
+        if view.schema.window
+        else view
+        for view, source in zip(views, sources, strict=True)
+    ]
 
 
 def open_pairs(

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ncca_scale.embedding.catalogue import names_of
+from ncca_scale.embedding.catalogue import ids_in
 from ncca_scale.embedding.driver import Driver, spans
 from ncca_scale.embedding.needs import Needs
 from ncca_scale.embedding.together import evidence_of
@@ -59,7 +59,7 @@ def _embed(
     rows, numbers = evidence.candidates(read(*span)), np.arange(*span)
     usable = ~np.isnan(rows[:, 0])
     arrays = {"rows": rows[usable], "keys": make_keys(numbers, numbers)[usable]}
-    write_block(f"{folder}/{index}", arrays | {"ids": names_of(view, span)})
+    write_block(f"{folder}/{index}", arrays | {"ids": ids_in(view, span)})
 
 
 def _search(
@@ -90,5 +90,5 @@ def _search(
     ids = names[np.argsort(np.concatenate([own for _, own in groups]))].reshape(scores.shape)
     ids[np.isnan(scores)] = "" if ids.dtype.kind == "U" else -1
     write_block(
-        f"{folder}/found-{index}", {"queries": names_of(view, span), "ids": ids, "scores": scores}
+        f"{folder}/found-{index}", {"queries": ids_in(view, span), "ids": ids, "scores": scores}
     )

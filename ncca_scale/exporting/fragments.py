@@ -25,7 +25,7 @@ def fragment(stage: Stage, rows: Value) -> Value:
 def _normalize(stage: Normalizer, rows: Value) -> Value:
     if stage.method is None:
         return rows
-    rows = rows.unless(rows.test("Less", 0), np.nan)  # A graph cannot refuse them.
+    rows = rows.replaced_where(rows.condition("Less", 0), np.nan)  # A graph cannot refuse them.
     if stage.method == "clr":
         logs = (rows + 1).op("Log")
         return logs - logs.op("ReduceMean", axes=[1])
@@ -97,4 +97,4 @@ def _unit_length(rows: Value) -> Value:
 
 
 def _or_one(sums: Value) -> Value:
-    return sums.unless(sums.test("LessOrEqual", 0), 1)
+    return sums.replaced_where(sums.condition("LessOrEqual", 0), 1)

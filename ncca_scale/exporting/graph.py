@@ -52,13 +52,13 @@ class Value:
     def row_sums(self) -> "Value":
         return self.indexed("ReduceSum", [1])
 
-    def test(self, kind: str, *others: Any) -> "Value":
+    def condition(self, kind: str, *others: Any) -> "Value":
         return self.op(kind, *others, dtype=np.bool_)
 
-    def unless(self, condition: "Value", other: Any) -> "Value":
+    def replaced_where(self, condition: "Value", other: Any) -> "Value":
         """Return ``other`` where the condition holds."""
-        inputs = [condition, self.graph.constant(other, self.dtype), self]
-        return self.graph.node("Where", inputs, self.dtype)
+        other = other if isinstance(other, Value) else self.graph.constant(other, self.dtype)
+        return self.graph.node("Where", [condition, other, self], self.dtype)
 
 
 class Graph:

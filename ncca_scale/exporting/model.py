@@ -21,11 +21,12 @@ from ncca_scale.stages.chain import Chain
 from ncca_scale.storage.publish import check_replaceable
 from ncca_scale.views import ReadOptions, Schema
 from ncca_scale.views.checks import warn_now
+from ncca_scale.views.fields import Field
 from ncca_scale.views.missing_values import slack_of
 
 _PRODUCER = "ncca-scale"
 _MOST_BYTES = 2**31 - 2**26  # Protocol buffers end at 2 GiB.
-_TOLERANCE = 1e-4
+_TOLERANCE, _PROBES = 1e-4, 16
 
 
 def check_export(out: storage.PathLike, overwrite: bool) -> None:
@@ -82,7 +83,9 @@ def _encoded(rows: Value, schema: Schema, options: ReadOptions) -> Value:
     if schema.empty:
         rows = rows.columns(np.flatnonzero(~np.isnan(schema.put_back(np.zeros(schema.width)))))
     for code in options.missing_values or ():
-        rows = rows.unless((rows - code).op("Abs").test("LessOrEqual", slack_of(code)), np.nan)
+        rows = rows.replaced_where(
+            (rows - code).op("Abs").condition("LessOrEqual", slack_of(code)), np.nan
+        )
     if options.missing != "impute" or schema.imputer is None:
         return rows
     if schema.imputer.factors.any():
@@ -91,15 +94,26 @@ def _encoded(rows: Value, schema: Schema, options: ReadOptions) -> Value:
             'export it for complete rows, first call set_params(missing="drop"), or pass '
             "--missing drop: a row that has a gap then gives NaN."
         )
-    return rows.unless(rows.test("IsNaN"), schema.imputer.mean)
+    return rows.replaced_where(rows.condition("IsNaN"), schema.imputer.mean)
 
 
 def _lagged(rows: Value, schema: Schema) -> Value:
-    """The rows of one call are one segment."""
+    """As `lags._read`. The rows of one call are one segment, but for those that have gaps."""
     graph, count = rows.graph, rows.op("Shape", dtype=np.int64).indexed("Gather", 0)
+    gaps = rows.row_sums() * 0
+    segments = gaps.condition("IsNaN").cast(np.int64).indexed("CumSum", 0)
+    segments = segments * 2 - gaps.condition("IsNaN").cast(np.int64)
     numbers = graph.constant(0, np.int64).op("Range", count, 1).indexed("Unsqueeze", [1])
-    numbers = (numbers + schema.offsets).op("Clip", 0, count - 1)
-    return rows.op("Gather", numbers).indexed("Reshape", [-1, schema.width * len(schema.offsets)])
+    numbers += schema.offsets
+    inside = numbers.op("Clip", 0, count - 1)
+    is_own = segments.indexed("Reshape", [-1]).op("Gather", inside).condition("Equal", segments)
+    is_absent = is_own.op("And", inside.condition("Equal", numbers)).op("Not")
+    earliest = numbers.replaced_where(is_absent, count).op("ReduceMin", axes=[1])
+    latest = numbers.replaced_where(is_absent, -1).op("ReduceMax", axes=[1])
+    padding = np.zeros(schema.width) if schema.padding is None else schema.padding
+    padded = rows.op("Concat", padding[None], axis=0)
+    windows = padded.op("Gather", numbers.op("Min", latest).op("Max", earliest))
+    return windows.indexed("Reshape", [-1, schema.width * len(schema.offsets)]) + gaps
 
 
 def _design(confounds: Value, terms: Sequence[Mapping[str, Any]]) -> Value:
@@ -112,7 +126,7 @@ def _design(confounds: Value, terms: Sequence[Mapping[str, Any]]) -> Value:
             own = ((values - term["knots"]) / term["scale"]).op("Max", floors) - term["centre"]
         else:
             count = len(term["levels"])
-            own = (values - range(count)).op("Abs").test("Less", 0.5).cast(np.float64)
+            own = (values - range(count)).op("Abs").condition("Less", 0.5).cast(np.float64)
             own = (own - term["centre"]) * own.row_sums()
         parts.append(own + values * 0)  # NaN stays NaN.
     return parts[0].op("Concat", *parts[1:], axis=1)
@@ -128,13 +142,26 @@ def _query_vectors(f: Value, evidence: Evidence) -> Value:
 
 
 def _check_rounding(driver: Driver, chain: Chain) -> None:
-    """float32 cannot hold a column that varies little beside its mean."""
-    reducer = chain.reducer
-    if reducer.cosine or reducer.normalizer.method:
-        return
-    rounding = np.random.default_rng(0).uniform(-1, 1, len(reducer.mean)) * reducer.mean * 2.0**-24
-    rows = driver.model.arrays.read(f"{driver.view}/reference")[:16].astype(np.float64)
-    error = np.abs(chain.embed(rows + rounding @ reducer.projection) - chain.embed(rows)).max()
+    """float32 cannot hold a column, or a confound, that varies little beside its mean."""
+    reducer, rng = chain.reducer, np.random.default_rng(0)
+
+    def rounding(sizes: Any) -> np.ndarray:
+        return np.asarray(rng.uniform(-1, 1, (_PROBES, len(sizes))) * sizes * 2.0**-24)
+
+    # After a logarithm, a value's relative error is an absolute one.
+    sizes = np.abs(reducer.mean).clip(min=reducer.normalizer.method is not None)
+    moves = rounding(sizes)
+    if reducer.cosine:  # A row's length does not count.
+        moves -= np.outer(moves @ reducer.mean, reducer.mean)
+    moves = moves @ reducer.projection
+    if terms := driver.model.info.get("confounds"):
+        sizes = [
+            np.abs(t["knots"]) / t["scale"] if "knots" in t else 0 * np.array(t["centre"])
+            for t in terms
+        ]
+        moves += rounding(np.concatenate(sizes)) @ reducer.removal
+    rows = driver.model.arrays.read(f"{driver.view}/reference")[:_PROBES].astype(np.float64)
+    error = np.abs(chain.embed(rows + moves[: len(rows)]) - chain.embed(rows)).max()
     if error > _TOLERANCE:
         warn_now(
             f"Rounding the rows of view {driver.view} to float32 moves their embedding by about "
@@ -148,10 +175,18 @@ def _metadata(driver: Driver, names: Sequence[str]) -> dict[str, str]:
         {key: term[key] for key in ("name", "levels") if key in term}
         for term in info.get("confounds", ())
     ]
-    fields = [{"name": each.name, "sizes": each.sizes} for each in schema.fields]
+    fields = [
+        {"name": each.name, "sizes": each.sizes, "coordinates": _axes(each)}
+        for each in schema.fields
+    ]
     lists = {"columns": names, "fields": fields, "lags": schema.offsets, "confounds": terms}
     texts = {key: json.dumps(value, ensure_ascii=False) for key, value in lists.items()}
     return texts | {"model": info["id"], "view": driver.view}
+
+
+def _axes(field: Field) -> dict[str, list[Any]]:
+    own = {name: each.values for name, each in field.coordinates.items() if name in field.sizes}
+    return {k: (v.astype(str) if v.dtype.kind in "mM" else v).tolist() for k, v in own.items()}
 
 
 def _is_ours(url: str) -> bool:

@@ -1,6 +1,6 @@
 """From what `fit` was given to opened views, with their groups and their confounds."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from ncca_scale.errors import InputError
 from ncca_scale.fitting.description import Fit, FitArguments, FitSpec, Learned, Method, Views
 from ncca_scale.fitting.incomplete import Samples
+from ncca_scale.fitting.outliers import warn_of_far_confounds
 from ncca_scale.fitting.reducing import as_view
 from ncca_scale.linalg.panel import name_for, stored_panel
 from ncca_scale.partition import Partition
@@ -22,7 +23,8 @@ from ncca_scale.views import (
     read_columns,
 )
 from ncca_scale.views.features.confounds import FEW_VALUES
-from ncca_scale.views.features.lags import lagged, with_lags
+from ncca_scale.views.features.history import with_history
+from ncca_scale.views.features.lags import new_windows, training_windows
 from ncca_scale.views.features.weights import weighted
 from ncca_scale.views.labels import column_names, group_codes
 
@@ -89,6 +91,7 @@ def open_inputs(job: Job, spec: FitSpec, arguments: FitArguments) -> Inputs:
         job.workspace = job.folder(f"with-{name_for(groups, columns, *column_weights)}")
     if columns:
         confounds = Confounds.learned(*columns)
+        warn_of_far_confounds(job, columns[0])
         designs = [confounds.design(each, job) for each in columns]
         views = {name: replace(view, confounds=designs[0]) for name, view in views.items()}
         if samples:
@@ -116,15 +119,27 @@ def _in_windows(
 ) -> tuple[dict[str, View], Samples | None]:
     """Add lags and column weights. Where samples lack views, each view's own rows are a series."""
     changed, names = dict(samples.views if samples else views), column_names([arguments.groups])
+
+    def groups_of(rows: Views) -> np.ndarray | None:
+        if arguments.groups is None:
+            return _recordings([*rows.values()])
+        return group_codes(read(arguments.groups, "groups", rows))
+
+    def windows(name: str, view: View, offsets: Sequence[int]) -> View:
+        return with_history(
+            view,
+            arguments.sources[name],
+            groups_of({name: view} if samples else views),
+            lambda series: groups_of({name: series}),
+            lambda series, groups: training_windows(series, offsets, groups, names, job),
+            spec.read_options,
+            job,
+        )
+
     for (name, view), lags, weights in zip(
         changed.items(), spec.lags, spec.column_weights, strict=True
     ):
-        if lags:
-            groups = _recordings([view] if samples else [*views.values()])
-            if arguments.groups is not None:
-                rows = {name: view} if samples else views
-                groups = group_codes(read(arguments.groups, "groups", rows))
-            view = with_lags(view, lags, groups, names, job)
+        view = windows(name, view, lags) if lags else view
         changed[name] = view if weights is None else weighted(view, weights)
     samples = samples and replace(samples, views=changed)
     return dict(samples.leading) if samples else changed, samples
@@ -155,4 +170,4 @@ def _are_alike(groups: np.ndarray, confound: np.ndarray) -> bool:
 def _unpaired(job: Job, spec: FitSpec, name: str, rows: Any, paired: View) -> View:
     schema = replace(paired.schema, owner="the fit")
     view = open_new(rows, f"view {name}, unpaired", schema, spec.read_options, job, complete=True)
-    return lagged(view, None, job) if schema.window else view
+    return new_windows(view, None, job) if schema.window else view

@@ -5,7 +5,7 @@ outlier is told by the gap between it and all the other values, which a long tai
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 
 import numpy as np
@@ -41,6 +41,18 @@ def warn_of_outliers(job: Job, view: View, reduced: Tall, is_rescaled: bool) -> 
         found = _wild_rows(view, numbers[order], squares[order], totals.sum())
     for message in found:
         job.warn(message)
+
+
+def warn_of_far_confounds(job: Job, columns: Mapping[str, np.ndarray]) -> None:
+    for name, values in columns.items():
+        if values.dtype.kind in "iuf" and len(values) >= _FEWEST_ROWS:
+            for _, rows in _outlying(values.astype(np.float64)[:, None]):
+                job.warn(
+                    f"The outlier {values[rows[0]]:g} lies far from the other values of the "
+                    f"confound {name!r}, in {len(rows):,} row(s). The confound's effect may then "
+                    "stay in both views, and pass for a real component: correct or leave out "
+                    "those rows."
+                )
 
 
 def _farthest(reduced: Tall, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -23,12 +23,10 @@ from ncca_scale.views.staging import as_ids, stage_ids
 def open_embedding(source: Any, name: str, job: Job | None) -> tuple[View, dict[str, Any]]:
     """Also return what its file says of where it came from. A row of NaN had no embedding."""
     view = open_view(source, name, job) if job else memory_view(source, name)
-    view, origin = replace(view, allows_gaps=True), dict[str, Any]()
+    view, origin = replace(view, allows_gaps=True), origin_of(source)
     if not is_path(source):
         return view, origin
     url = storage.locate(source)
-    with suppress(InputError, FileNotFoundError, KeyError, ValueError):  # Another program's.
-        origin = format_of(url).attributes(url)
     if url.lower().endswith(".zarr") and storage.exists(f"{url}/ids/zarr.json"):
         view = replace(view, ids=RowIds(partial(_zarr_ids, f"{url}/ids")))
     elif url.lower().endswith(".npy") and storage.exists(npy.ids_url(url)):
@@ -37,6 +35,13 @@ def open_embedding(source: Any, name: str, job: Job | None) -> tuple[View, dict[
             ids = stage_ids(ids, view.n_rows, job_context(source, f"{name} ids", job, DETECT, None))
         view = replace(view, ids=ids)
     return view, origin
+
+
+def origin_of(source: Any) -> dict[str, Any]:
+    if is_path(source):
+        with suppress(InputError, OSError, KeyError, ValueError):  # Another program's.
+            return format_of(url := storage.locate(source)).attributes(url)
+    return {}
 
 
 def _zarr_ids(url: str, start: int, stop: int) -> np.ndarray:

@@ -10,16 +10,19 @@ from ncca_scale.views.spellings import exact
 
 SINCE = "microseconds since 1970-01-01"
 _DATE = re.compile(r"\d{4}-\d\d(-\d\d( [\d:.]+)?)?")
+_COMPACT_DATE = re.compile(r"([12]\d{3})(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+_WEEK = re.compile(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d")
 _QUARTER = re.compile(r"(\d{4})-?Q([1-4])")
 _NUMPY_CALENDARS = (None, "standard", "gregorian", "proleptic_gregorian")
 
 
 def ticks_of(ids: np.ndarray, calendar: str | None = None) -> tuple[np.ndarray, bool] | None:
     """Return the ids as numbers, and whether they are dates (in `SINCE`); None for names."""
-    for dtype in (np.int64, np.float64):
-        with suppress(ValueError, OverflowError):
-            return ids.astype(dtype), False
-    texts = [_month_of_quarter(exact(text)) for text in ids.tolist()]
+    if not all(map(_COMPACT_DATE.fullmatch, ids.tolist())):
+        for dtype in (np.int64, np.float64):
+            with suppress(ValueError, OverflowError):
+                return ids.astype(dtype), False
+    texts = [_first_day(text) for text in ids.tolist()]
     if not all(map(_DATE.fullmatch, texts)):
         return None
     with suppress(ValueError):
@@ -35,7 +38,11 @@ def is_numpy_calendar(calendar: str | None) -> bool:
     return calendar in _NUMPY_CALENDARS
 
 
-def _month_of_quarter(text: str) -> str:
+def _first_day(text: str) -> str:
+    """Of a quarter, of a week as pandas writes it, or of a date such as 20200131."""
+    if found := _COMPACT_DATE.fullmatch(text):
+        return "-".join(found.groups())
+    text = exact(text.partition("/")[0] if _WEEK.fullmatch(text) else text)
     found = _QUARTER.fullmatch(text)
     return f"{found[1]}-{3 * int(found[2]) - 2:02d}" if found else text
 

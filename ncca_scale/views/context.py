@@ -25,6 +25,7 @@ class Expected:
     categories: frozenset[int] = frozenset()
     most_levels: int = MAX_LEVELS
     sample_dim: str | None = None
+    variables: str | None = None  # As "u,v", if the columns are the cells of several.
     only: bool = True  # Other columns are ignored.
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -116,6 +117,15 @@ def field_order(
         at = names.index(field.name)
         cells.append(starts[at] + cell_order(found[at].dims, field.dims, name, owner))
     return np.concatenate(cells)
+
+
+def report_other_quantities(
+    found: Sequence[Field], known: Sequence[Field], name: str, warn: Callable[[str], None]
+) -> None:
+    for new, old, key in product(found, known, ("units", "standard_name")):
+        now, then = new.attributes.get(key), old.attributes.get(key)
+        if (new.name == old.name or len(found) == len(known) == 1) and now and then and now != then:
+            warn(f"{name} has the {key} {now!r}, and the training data had {then!r}. Check it.")
 
 
 def _beside(variables: Sequence[View], start: int, stop: int) -> np.ndarray:

@@ -16,7 +16,7 @@ from ncca_scale.evaluation import total_correlation
 from ncca_scale.runtime.job import open_job
 from ncca_scale.views import Schema, open_view
 from ncca_scale.views.batching import dense
-from ncca_scale.views.features.lags import with_lags
+from ncca_scale.views.features.lags import training_windows
 from pipelines.paper.trials import (
     Settings,
     Trials,
@@ -37,7 +37,7 @@ def context_windows(frames: np.ndarray, width: int, utterances: np.ndarray) -> n
     """Return what ``lags`` gives an estimator. The paper shuffles the finished windows."""
     with open_job() as job:
         view = replace(open_view(frames, "the frames", job), schema=Schema(frames.shape[1]))
-        windows = with_lags(view, range(-(width // 2), width // 2 + 1), utterances, (), job)
+        windows = training_windows(view, range(-(width // 2), width // 2 + 1), utterances, (), job)
         return np.asarray(windows.read(0, len(frames)))
 
 

@@ -35,6 +35,13 @@ def check(found, ids, scores):
     np.testing.assert_allclose(found[1], scores, atol=1e-4)
 
 
+def test_embeddings_that_could_pass_for_rows(tmp_path):
+    model = CCA(2).fit(X, Y[:, :2])
+    model.transform_to(Y[:, :2], path := tmp_path / "items.zarr", view="y")
+    with pytest.warns(NCCAWarning, match="embedded=True"):
+        model.match(QUERIES, path)
+
+
 def test_an_array_of_embeddings(model, truth):
     embedding = model.transform_y(Y)
     check(model.match(QUERIES, embedding, 4, embedded=True), *truth)

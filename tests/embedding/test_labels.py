@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from eofs.examples import example_data_path
 
-from ncca_scale import CCA, NCCA, PLCCA, load
+from ncca_scale import CCA, NCCA, PLCCA, NCCAWarning, load
 from ncca_scale.errors import InputError, ModelError
 from ncca_scale.evaluation import plot_loadings
 from tests.cli.support import here
@@ -29,6 +29,12 @@ def model(fields, tmp_path_factory):
     out = tmp_path_factory.mktemp("fields") / "model"
     CCA(3, pca=6, column_weights="coslat", check=False).fit(*fields, out=out)
     return out
+
+
+def test_other_units_get_a_warning(fields):
+    model = CCA(2, pca=4, check=False).fit(fields[0].assign_attrs(units="K"), fields[1])
+    with pytest.warns(NCCAWarning, match="units 'mK', and the training data had 'K'"):
+        model.transform(fields[0].assign_attrs(units="mK"))
 
 
 @pytest.mark.parametrize("standardize", [False, True])

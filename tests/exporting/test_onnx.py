@@ -110,6 +110,28 @@ def test_columns_that_float32_cannot_hold(served):
     same(served(model, x, "float64"), model.transform(x))
 
 
+@pytest.mark.parametrize("settings", [{"metric": "cosine"}, {"normalize": ("clr", None)}])
+def test_rescaled_rows_that_float32_cannot_hold(settings, served):
+    with pytest.warns(NCCAWarning, match="float64"):
+        served(CCA(2, check=False, **settings).fit(x := X.astype(float) + 1e5, Y), x)
+
+
+def test_a_confound_that_float32_cannot_hold(served):
+    times = 1.7e9 + np.arange(300.0)[:, None]
+    model = CCA(2, check=False).fit(x := X + (times - 1.7e9) / 30, Y, confounds=times)
+    with pytest.warns(NCCAWarning, match="float64"):
+        served(model, x, confounds=times)
+    same(served(model, x, "float64", confounds=times), model.transform(x, confounds=times))
+
+
+@pytest.mark.parametrize("offsets", [[-6, -3], [-1, 0, 2], [2]])
+def test_windows_stop_at_a_row_with_a_gap(offsets, served):
+    model, x = CCA(2, lags=(offsets, 0), missing="drop", check=False).fit(X, Y), X.copy()
+    x[[50, 51, 90], 1] = np.nan
+    same(found := served(model, x), model.transform(x))
+    assert np.flatnonzero(np.isnan(found[:, 0])).tolist() == [50, 51, 90]
+
+
 def test_refusals(tmp_path):
     model = CCA(2, missing="impute", check=False).fit(np.c_[X, X + 0.01 * X**2], Y)
     with pytest.raises(InputError, match="fills gaps"):

@@ -33,6 +33,14 @@ def test_one_far_value_is_named_with_its_place(model):
     assert "5000 at row 8 (counting from 1), column 'c'" in warning
 
 
+@pytest.mark.parametrize("count", [1, 20])
+def test_a_far_value_of_a_confound_is_named(count):
+    age = pd.DataFrame({"age": np.random.default_rng(0).normal(40, 10, 300)})
+    assert not said(CCA().fit(X, Y, confounds=age))
+    [warning] = said(CCA().fit(X, Y, confounds=spoiled(age, slice(count), -9999)))
+    assert f"-9999 lies far from the other values of the confound 'age', in {count} " in warning
+
+
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("code", [-9999, -99.99, 32767])
 def test_a_value_that_recurs_is_taken_for_a_code(form, code):

@@ -24,8 +24,9 @@ def stacked(rows, segments=None, offsets=OFFSETS):
     segments = np.zeros(len(rows)) if segments is None else segments
     windows = []
     for t in range(len(rows)):
-        own = np.flatnonzero(segments == segments[t])
-        windows.append(np.concatenate([rows[min(max(t + k, own[0]), own[-1])] for k in offsets]))
+        own = [t + k for k in offsets if t + k in np.flatnonzero(segments == segments[t])]
+        taken = [rows[np.clip(t + k, own[0], own[-1])] if own else rows.mean(0) for k in offsets]
+        windows.append(np.concatenate(taken))
     return np.array(windows)
 
 
@@ -82,8 +83,10 @@ def test_new_rows_bring_their_groups_as_a_list_or_a_column():
         xr.date_range("2000-01-01", periods=N + 1, calendar="noleap", use_cftime=True),
         xr.date_range("2000-01-01", periods=N + 1, calendar="360_day", use_cftime=True),
         pd.Index(0.25 * np.arange(N + 1)),
+        pd.period_range("2000", periods=N + 1, freq="W").astype(str),
+        pd.date_range("2000-01-01", periods=N + 1).strftime("%Y%m%d").astype(int),
     ],
-    ids=["months", "summer time", "quarters", "noleap", "360 days", "numbers"],
+    ids=["months", "summer time", "quarters", "noleap", "360 days", "numbers", "weeks", "20000131"],
 )
 def test_a_window_stops_at_a_gap_in_time(times):
     x = xr.DataArray(X, {"time": times.delete(70)}, ("time", "cell"))
@@ -102,6 +105,59 @@ def test_a_dropped_row_is_a_gap():
     same(model.embedding_x_, expected := by_hand(np.arange(N)[kept] > 40, X[kept], Y[kept]))
     same(model.transform(x), np.insert(expected, 40, np.nan, axis=0))
     assert lagged(missing="impute", check=True).fit(x, Y).info_["n_significant"] == 2
+
+
+@pytest.mark.parametrize("kind", [np.asarray, lambda x: (9 * x).astype(int)])
+def test_a_window_with_no_row_of_its_own_holds_the_means(kind, tmp_path):
+    x, offsets = kind(X + 3), [-4, -2]
+    expected = CCA(2, check=False).fit(stacked(x, GROUPS, offsets), Y).embedding_x_
+    same(
+        lagged(lags=(offsets, 0)).fit(x, Y, groups=GROUPS, out=tmp_path / "m").embedding_x_,
+        expected,
+    )
+    same(load(tmp_path / "m").transform(x, groups=GROUPS), expected)
+    same(load(tmp_path / "m").transform(sp.csr_array(x), groups=GROUPS), expected)
+
+
+@pytest.mark.parametrize("lags", [([-1], 0), (0, [1]), ([-2, 0], [-1])])
+def test_an_edge_does_not_give_a_forecast_its_target(lags):
+    noise, groups = np.random.default_rng(2).normal(size=(2000, 3)), np.arange(2000) // 5
+    found = CCA(1, lags=lags).fit(noise, noise, groups=groups).summary()
+    assert abs(found.correlation[1]) < 0.07  # Three standard errors; a leak gives 0.2.
+
+
+@pytest.mark.parametrize("groups", [None, "run", GROUPS])
+@pytest.mark.parametrize("how", ["ids", "drop", "impute"])
+def test_windows_reach_rows_that_have_no_partner(how, groups):
+    days, kept = pd.date_range("2000-01-01", periods=N, name="day"), np.arange(N) % 3 == 1
+    x, y = pd.DataFrame(X, days, [*"abc"]), pd.DataFrame(Y, days)
+    x = x.assign(run=GROUPS) if isinstance(groups, str) else x
+    y = y.where(np.c_[kept, kept]) if how == "drop" else y[kept]
+    model = lagged(missing="error" if how == "ids" else how).fit(x, y, groups=groups)
+    windows = stacked(X, None if groups is None else GROUPS)
+    expected = CCA(2, check=False).fit(windows[kept], Y[kept])
+    same(model.embedding_x_, expected.embedding_x_)
+    same(model.transform(x, groups=groups), expected.transform(windows))
+    same(model.correlations(x, y, groups=groups), expected.singular_values_)
+
+
+def test_a_row_between_two_groups_is_in_neither():
+    days, kept = pd.date_range("2000-01-01", periods=N, name="day"), np.arange(N) % 4 == 3
+    y = pd.DataFrame(Y, days, [*"ab"]).assign(run=GROUPS)[kept]
+    model = lagged().fit(pd.DataFrame(X, days), y, groups="run")
+    segments = np.searchsorted([3, 48, 51, 80, 83], np.arange(N), "right")
+    same(model.embedding_x_, CCA(2).fit(stacked(X, segments)[kept], Y[kept]).embedding_x_)
+
+
+def test_ids_that_hide_their_times():
+    days = pd.date_range("2000-01-01", periods=N // 2)
+    x = xr.DataArray(X.reshape(2, -1, 3), {"member": [0, 1], "time": days, "cell": range(3)})
+    x = x.stack(sample=("member", "time")).T
+    with pytest.raises(InputError, match="several series"):
+        lagged().fit(x, Y)
+    same(lagged().fit(x, Y, groups=x.member.values).embedding_x_, by_hand(x.member.values))
+    with pytest.warns(NCCAWarning, match="not read as times"):
+        lagged().fit(pd.DataFrame(X[:60], days.strftime("%m/%d/%Y").rename("day")), Y[:60])
 
 
 def test_folds_leave_room_for_the_windows():

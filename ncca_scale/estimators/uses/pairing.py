@@ -8,7 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ncca_scale import settings, storage
-from ncca_scale.embedding.catalogue import Catalogue, best_in, catalogue_of, open_candidates
+from ncca_scale.embedding.catalogue import (
+    Catalogue,
+    best_matches,
+    catalogue_of,
+    open_candidates,
+    report_embedded,
+)
 from ncca_scale.embedding.driver import Driver, RowMap, spans
 from ncca_scale.embedding.labels import by_sample, gets_labels
 from ncca_scale.embedding.matching import MATCHING, matches
@@ -139,13 +145,16 @@ class Pairing(Transforming):
         with ExitStack() as stack:
             if isinstance(candidates, Catalogue):
                 _check_catalogue(candidates, driver, None if target is None else other.view)
-                found = best_in(candidates, driver, driver.open(X, options, None, confounds), k)
+                found = best_matches(
+                    candidates, driver, driver.open(X, options, None, confounds), k
+                )
             else:
                 job = stack.enter_context(self._job_for([X, candidates], MATCHING))
                 queries = driver.open(X, options, job, confounds)
                 if embedded:
                     offered = open_candidates(other, candidates, job)
                 else:
+                    report_embedded(other, candidates, job)
                     offered = other.open(candidates, options, job, candidate_confounds)
                 side = None if embedded else other, offered
                 found = matches(job, (driver, queries), side, min(k, offered.n_rows))

@@ -13,7 +13,7 @@ from ncca_scale.views.checks import Warn, check_columns, listed, report_repeats
 from ncca_scale.views.features.gaps import Survey, survey
 from ncca_scale.views.features.imputation import Imputer
 from ncca_scale.views.features.schema import Schema
-from ncca_scale.views.fields import field_order
+from ncca_scale.views.fields import field_order, report_other_quantities
 from ncca_scale.views.grids import cell_order
 from ncca_scale.views.levels import level_code, level_places
 from ncca_scale.views.selection import places_of, take_columns
@@ -36,6 +36,7 @@ def encoded(view: View, schema: Schema, missing: str, warn: Warn) -> View:
         names = schema.in_window(schema.model_columns)
         plain = Schema(schema.width * len(schema.offsets), names, owner=schema.owner)
         return replace(_in_order(view, plain, warn), schema=schema)
+    report_other_quantities(view.fields, schema.fields, view.name, warn)
     view = replace(_in_order(view, schema, warn), allows_gaps=missing != "error")
     if schema.levels or view.levels:
         view = _one_hot(view, schema, warn)

@@ -1,12 +1,15 @@
 """Each row beside its neighbours in time. Windows are put together as rows are read.
 
-A segment is a stretch of consecutive rows: of one group, with no gap in time. A window that reaches
-past its segment's end repeats the row at that end.
+A segment is a stretch of consecutive rows: of one group, with no gap in time. Past its segment's
+end, a window repeats the nearest of its own rows, or has the schema's ``padding`` if there is none.
+It never takes a row at another offset, which might be the very row that a forecast is to predict.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,14 +19,23 @@ from ncca_scale.runtime.job import Job
 from ncca_scale.views.base import View
 from ncca_scale.views.checks import warn_now
 from ncca_scale.views.clocks import ticks_of
-from ncca_scale.views.features.gaps import survey
+from ncca_scale.views.features.gaps import has_gap, survey
 from ncca_scale.views.limits import MAX_COLUMNS
 from ncca_scale.views.sources import open_view
-from ncca_scale.views.table import Rows, row_bytes
+from ncca_scale.views.table import Rows, as_csr, row_bytes, stack
 
-_GAP = 1.5  # In usual steps. Months, and years, differ by less.
+_LONGEST_STEP = 1.5  # In usual steps. Months, and years, differ by less.
 _ID_ROWS = 2**16
+_WRITTEN_DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}\b")
 _SENT_WITH_TASKS = 2**13  # Segments. With more, their ends go to workers through a folder.
+NO_GROUP = -1
+
+
+class _Steps(NamedTuple):
+    """The time from each row to the next: in seconds, if the ids are ``dated``."""
+
+    lengths: np.ndarray
+    dated: bool
 
 
 @dataclass(frozen=True)
@@ -50,7 +62,7 @@ class Window:
         return tuple(f"{name}[{time}]" for time in times for name in columns)
 
 
-def with_lags(
+def training_windows(
     view: View, offsets: Sequence[int], groups: np.ndarray | None, names: Sequence[str], job: Job
 ) -> View:
     """Return the windows of training rows, whose schema gets their `Window`."""
@@ -62,13 +74,37 @@ def with_lags(
     times = _time_steps(view)
     longest = None if groups is None else int(np.diff(_bounds(groups[1:] != groups[:-1])).max())
     window = Window(list(offsets), groups=list(names), longest_group=longest)
-    if times and (forward := times[0][times[0] > 0]).size:
-        window = replace(window, step=float(np.quantile(forward, 0.25)), dated=times[1])
-    view = replace(view, schema=replace(view.schema, window=window))
+    if times and (forward := times.lengths[times.lengths > 0]).size:
+        window = replace(window, step=float(np.quantile(forward, 0.25)), dated=times.dated)
+    if not times and view.ids:
+        _check_untimed(view.name, str(view.ids.read(0, 1)[0]), groups, job)
+    padding = None if 0 in offsets else _padding(view, job)
+    view = replace(view, schema=replace(view.schema, window=window, padding=padding))
     return _windows(view, groups, times, job)
 
 
-def lagged(view: View, groups: np.ndarray | None, job: Job | None) -> View:
+def _check_untimed(name: str, first_id: str, groups: np.ndarray | None, job: Job) -> None:
+    if groups is None and first_id.startswith("("):
+        raise InputError(
+            f"The rows of {name} have ids of several parts, such as {first_id}, so they may be "
+            "several series. Give groups, with each group's rows together and in order of time."
+        )
+    if _WRITTEN_DATE.match(first_id):
+        job.warn(
+            f"The ids of {name}, such as {first_id!r}, were not read as times, so lags take the "
+            "rows as they come, across any gaps. Write dates as 2020-01-31."
+        )
+
+
+def _padding(view: View, job: Job) -> np.ndarray:
+    """The columns' means; zeros for a sparse view, which has to stay so."""
+    if view.density is not None:
+        return np.zeros(view.n_columns)
+    found = survey(view, job)
+    return np.asarray(found.sums / (view.n_rows - found.gaps).clip(1))
+
+
+def new_windows(view: View, groups: np.ndarray | None, job: Job | None) -> View:
     """Return the windows of new rows, which are in the columns of a schema that has one."""
     longest = view.schema.window.longest_group
     if groups is None and view.recordings is None and longest and view.n_rows > longest:
@@ -80,17 +116,15 @@ def lagged(view: View, groups: np.ndarray | None, job: Job | None) -> View:
     return _windows(view, groups, _time_steps(view), job)
 
 
-def _windows(
-    view: View, groups: np.ndarray | None, times: tuple[np.ndarray, bool] | None, job: Job | None
-) -> View:
+def _windows(view: View, groups: np.ndarray | None, times: _Steps | None, job: Job | None) -> View:
     window, warn = view.schema.window, job.warn if job else warn_now
-    apart = np.zeros(view.n_rows - 1, bool)
+    new_group = np.zeros(view.n_rows - 1, bool)
     for labels in (groups, view.groups()):
         if labels is not None:
-            apart |= labels[1:] != labels[:-1]
-    _check_groups(view, _bounds(apart))
-    gaps = _gaps(view, times, apart, job) & ~apart
-    bounds = _bounds(apart | gaps)
+            new_group |= labels[1:] != labels[:-1]
+    _check_groups(view, _bounds(new_group), groups)
+    gaps = _gaps(view, times, new_group, job) & ~new_group
+    bounds = _bounds(new_group | gaps)
     lengths = np.diff(bounds)
     if 2 * lengths[lengths <= window.reach].sum() > view.n_rows:
         raise InputError(
@@ -121,7 +155,8 @@ def _stacked(view: View, window: Window, ends: View) -> View:
     return replace(
         view,
         n_columns=count * view.n_columns,
-        reader=partial(_read, bare, np.array(window.offsets), ends),
+        dtype=view.dtype if view.schema.padding is None else np.promote_types(view.dtype, "f4"),
+        reader=partial(_read, bare, np.array(window.offsets), view.schema.padding, ends),
         # Windows are so many times as large as the stored rows.
         chunk_rows=-(-view.chunk_rows // count),
         read_overhead=view.read_overhead + (2 * view.chunk_rows + 2 * window.reach) * size,
@@ -134,16 +169,27 @@ def _stacked(view: View, window: Window, ends: View) -> View:
     )
 
 
-def _read(view: View, offsets: np.ndarray, ends: View, start: int, stop: int) -> Rows:
-    first, last = ends.read(start, stop).T
-    numbers = (np.arange(start, stop)[:, None] + offsets).clip(first[:, None], last[:, None])
+def _read(
+    view: View, offsets: np.ndarray, padding: np.ndarray | None, ends: View, start: int, stop: int
+) -> Rows:
+    own, (first, last) = np.arange(start, stop), ends.read(start, stop).T
+    earliest = np.searchsorted(offsets, first - own)
+    latest = np.searchsorted(offsets, last - own, "right") - 1
+    is_empty = earliest > latest
+    taken = np.arange(len(offsets)).clip(earliest[:, None], latest[:, None])
+    numbers = own[:, None] + offsets[taken] * ~is_empty[:, None]
     low = int(numbers.min())
-    rows = view.read(low, int(numbers.max()) + 1)
+    rows, numbers = view.read(low, int(numbers.max()) + 1), numbers - low
+    if padding is not None and is_empty.any():
+        extra, count = padding[None].astype(np.promote_types(rows.dtype, "f4")), rows.shape[0]
+        numbers[is_empty & ~has_gap(rows)[numbers[:, 0]]] = count
+        parts = rows.astype(extra.dtype), extra if view.density is None else as_csr(extra)
+        rows = stack(parts, count + 1)
     if view.density is None:
-        return rows[numbers - low]
+        return rows[numbers]
     import scipy.sparse
 
-    return scipy.sparse.hstack([rows[each - low] for each in numbers.T], format="csr")
+    return scipy.sparse.hstack([rows[each] for each in numbers.T], format="csr")
 
 
 def _bounds(breaks: np.ndarray) -> np.ndarray:
@@ -151,8 +197,10 @@ def _bounds(breaks: np.ndarray) -> np.ndarray:
     return np.r_[0, np.flatnonzero(breaks) + 1, len(breaks) + 1]
 
 
-def _check_groups(view: View, bounds: np.ndarray) -> None:
+def _check_groups(view: View, bounds: np.ndarray, groups: np.ndarray | None) -> None:
     lengths, reach = np.diff(bounds), view.schema.window.reach
+    if groups is not None:
+        lengths[groups[bounds[:-1]] == NO_GROUP] = view.n_rows
     if lengths.min() > reach:
         return
     if len(lengths) == 1:
@@ -169,8 +217,7 @@ def _check_groups(view: View, bounds: np.ndarray) -> None:
     )
 
 
-def _time_steps(view: View) -> tuple[np.ndarray, bool] | None:
-    """Return the time from each row to the next, and whether the ids are dates."""
+def _time_steps(view: View) -> _Steps | None:
     if view.ids is None:
         return None
     calendar, parts = view.dims[0].calendar if view.dims else None, []
@@ -179,28 +226,28 @@ def _time_steps(view: View) -> tuple[np.ndarray, bool] | None:
             return None
         parts.append(found[0])
         dated = found[1]
-    return np.diff(np.concatenate(parts)) * (1e-6 if dated else view.ids.seconds or 1), dated
+    return _Steps(
+        np.diff(np.concatenate(parts)) * (1e-6 if dated else view.ids.seconds or 1), dated
+    )
 
 
-def _gaps(
-    view: View, times: tuple[np.ndarray, bool] | None, apart: np.ndarray, job: Job | None
-) -> np.ndarray:
+def _gaps(view: View, times: _Steps | None, new_group: np.ndarray, job: Job | None) -> np.ndarray:
     """Mark each row that the next one does not follow. A row that has NaN stands alone."""
     window = view.schema.window
     if times is None:
         gaps = np.diff(view.input_rows(0, view.n_rows)) != 1
     else:
         steps, dated = times
-        forward = steps[(steps > 0) & ~apart]
+        forward = steps[(steps > 0) & ~new_group]
         step = own = np.quantile(forward, 0.25) if len(forward) else np.inf
         if window.step is not None and window.dated == dated:
             step = window.step
-        if len(forward) > 2 and not step / _GAP < own < step * _GAP:
+        if len(forward) > 2 and not step / _LONGEST_STEP < own < step * _LONGEST_STEP:
             raise InputError(
                 f"The rows of {view.name} are {own:g} apart, and those of the fit were {step:g}"
                 f"{' seconds' * dated}. Lags count rows, so resample it to that step."
             )
-        gaps = (steps <= 0) | (steps > _GAP * step)
+        gaps = (steps <= 0) | (steps > _LONGEST_STEP * step)
     if view.allows_gaps and view.dtype.kind == "f":
         incomplete = survey(view, job).incomplete(view.n_rows)
         gaps |= incomplete[1:] != incomplete[:-1]

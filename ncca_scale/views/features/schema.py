@@ -33,6 +33,7 @@ class Schema:
     fields: tuple[Field, ...] = ()
     window: Window | None = None
     weights: np.ndarray | None = None  # Of the user's columns.
+    padding: np.ndarray | None = None  # The row that fills a window which has none of its own.
 
     def describe(self) -> dict[str, Any]:
         """Return JSON values. With `arrays`, they are all that `restored` needs."""
@@ -47,6 +48,7 @@ class Schema:
             "fields": [each.describe() for each in self.fields],
             "window": self.window and asdict(self.window),
             "weighted": self.weights is not None,
+            "padded": self.padding is not None,
             **self.record,
         }
 
@@ -57,7 +59,8 @@ class Schema:
             arrays |= {f"imputer_{part}": array for part, array in self.imputer._asdict().items()}
         for at, each in enumerate(self.fields):
             arrays |= each.arrays(f"field_{at}_")
-        return arrays if self.weights is None else arrays | {"column_weights": self.weights}
+        optional = {"column_weights": self.weights, "padding": self.padding}
+        return arrays | {name: each for name, each in optional.items() if each is not None}
 
     @property
     def _coordinates(self) -> dict[int, np.ndarray]:
@@ -87,12 +90,15 @@ class Schema:
             fields=tuple(Field.restored(each, read, f"field_{at}_") for at, each in fields),
             window=Window(**described["window"]) if described.get("window") else None,
             weights=read("column_weights") if described.get("weighted") else None,
+            padding=read("padding") if described.get("padded") else None,
         )
 
     @cached_property
     def expected(self) -> Expected:
         along = self.dims[0].name if self.dims else None
-        return Expected(self.n_columns, self.columns, frozenset(self.levels), sample_dim=along)
+        names = ",".join(str(each.name) for each in self.fields) if self.fields[1:] else None
+        columns = self.n_columns, self.columns, frozenset(self.levels)
+        return Expected(*columns, sample_dim=along, variables=names)
 
     @property
     def width(self) -> int:

@@ -43,7 +43,7 @@ class _Place(NamedTuple):
 def tree_view(root: Node, member: str | None, context: Context) -> View:
     if cells := cells_view(root, member, context):
         return cells
-    if len(names := _variables(root, member)) > 1:
+    if len(names := _variables(root, member, context)) > 1:
         return as_one_view([tree_view(root, name, context) for name in names], context.name)
     place = _find(root, member, context.name, labels=False)
     if place.has_obs:
@@ -55,7 +55,7 @@ def tree_labels(root: Node, member: str | None, context: Context) -> Labels:
     first, *others = (
         (member or "").split(",") if context.several and not context.labels else [member]
     )
-    first = _variables(root, first)[0] if context.labels else first
+    first = _variables(root, first, context)[0] if context.labels else first
     place = _find(root, first or None, context.name, labels=not context.labels)
     if place.annotated and (context.labels or place.member.startswith("obs/")):
         names = context.labels or [name.rpartition("obs/")[2] for name in (place.member, *others)]  # type: ignore[union-attr]
@@ -71,13 +71,13 @@ def tree_labels(root: Node, member: str | None, context: Context) -> Labels:
 
 
 def tree_dimensions(root: Node, member: str | None, context: Context) -> tuple[str, ...]:
-    place = _find(root, _variables(root, member)[0], context.name, labels=False)
+    place = _find(root, _variables(root, member, context)[0], context.name, labels=False)
     return () if place.has_obs else place.node.dimensions()
 
 
 def tree_paths(root: Node, member: str | None, context: Context) -> list[str]:
     """Return where the matrix and its ids are."""
-    if len(several := _variables(root, member)) > 1:
+    if len(several := _variables(root, member, context)) > 1:
         return [*dict.fromkeys(p for each in several for p in tree_paths(root, each, context))]
     place = _find(root, member, context.name, labels=False)
     if place.has_obs:
@@ -87,8 +87,11 @@ def tree_paths(root: Node, member: str | None, context: Context) -> list[str]:
     return [node.path for node in (place.node, ids) if node is not None]
 
 
-def _variables(root: Node, member: str | None) -> list[str | None]:
-    """``::u,v`` names several, unless an array has that very name."""
+def _variables(root: Node, member: str | None, context: Context) -> list[str | None]:
+    """``::u,v`` names several, unless an array has that very name. A model names its own."""
+    if member is None and context.expected and not context.labels:
+        with root.open() as top:
+            member = context.expected.variables if is_group(top) else None
     if member is None or "," not in member:
         return [member]
     with root.open() as top:
