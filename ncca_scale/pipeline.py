@@ -41,13 +41,13 @@ from ncca_scale.stages.base import through
 from ncca_scale.stages.chain import Chain, Rotation
 from ncca_scale.stages.listing import listed
 from ncca_scale.validation.cross_fitting import folds_of, masked_for_check
-from ncca_scale.validation.judging import Judge, Search
-from ncca_scale.validation.significance import noise_floor
+from ncca_scale.validation.judging import Judge, Tuned
+from ncca_scale.validation.noise_floor import noise_floor
 from ncca_scale.views import View, encoded, fingerprint, pairing_of, with_confounds
 
 _TINY_ROWS, _TINY_CELLS = 1200, 2**19
 
-Tuning = Callable[[Job, Views, Split], tuple[FitSpec, Search]]
+Tuning = Callable[[Job, Views, Split], tuple[FitSpec, Tuned]]
 """Chooses the fit to run."""
 
 
@@ -59,7 +59,7 @@ def run_fit(spec: FitSpec, arguments: FitArguments, tune: Tuning | None = None) 
         inputs = open_inputs(job, spec, arguments)
         if _are_tiny(inputs) and not job.is_remote:
             job.run_serially()
-        split, search = None, Search()
+        split, search = None, Tuned()
         if tune:
             split = _split(job, "folds", spec, inputs, inputs.views)
             spec, search = tune(job, inputs.views, split)
@@ -256,9 +256,8 @@ def _training_rows(
     views = {name: with_confounds(view) for name, view in inputs.views.items()}
     size = sample_size([*views.values()], fit.n_rows)
     units = split.clusters(np.arange(fit.n_rows)) if split and split.kind == "copies" else None
-    contents = draw_sample(
-        fit.job, views, inputs.groups if units is None else units, size, fit.seed
-    )
+    groups = None if split and split.kind == "runs" else inputs.groups
+    contents = draw_sample(fit.job, views, groups if units is None else units, size, fit.seed)
     if not inputs.is_paired:
         del contents[RUNS]
     references = sample_of(fit.job, fit.rows, REFERENCE_ROWS, fit.seed)

@@ -20,28 +20,34 @@ from ncca_scale.runtime.plan import BATCH_BYTES
 from ncca_scale.stages.chain import Chain
 from ncca_scale.stages.listing import chain_of
 from ncca_scale.storage.blocks import open_block, write_block
-from ncca_scale.views import Rows, View, spread_rows, take_rows
+from ncca_scale.views import Confounds, Rows, View, spread_rows, take_rows
 from ncca_scale.views.batching import batches, dense, pieces, step_rows
 from ncca_scale.views.staging import pack, unpack
 
 _LOADING_ROWS = 20_000
 _SHUFFLED_ROWS, _SHUFFLED_BYTES = 2000, 2**26
 _FEWEST_CHUNKS = 32
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
 class _Cross:
-    """The moments of the columns and of the components, and their centred products."""
+    """The moments of the columns and of the components, and their centred products.
+
+    After the ``count`` components comes the design of any confounds.
+    """
 
     columns: Moments
     components: Moments
     products: np.ndarray
+    count: int
 
     @classmethod
-    def of(cls, rows: Rows, embedding: np.ndarray) -> "_Cross":
-        columns, components = (moments_of([each], diagonal=True) for each in (rows, embedding))
+    def of(cls, rows: Rows, embedding: np.ndarray, design: np.ndarray) -> "_Cross":
+        both = np.hstack([embedding, design], dtype=float)
+        columns, components = moments_of([rows], diagonal=True), moments_of([both])
         centred = rows if sparse.issparse(rows) else rows - columns.mean
-        return cls(columns, components, centred.T @ (embedding - components.mean))
+        return cls(columns, components, centred.T @ (both - components.mean), embedding.shape[1])
 
     def __add__(self, other: "_Cross") -> "_Cross":
         first, second = self.columns.count, other.columns.count
@@ -52,24 +58,37 @@ class _Cross:
         products = (
             self.products + other.products + np.outer(*shifts) * (first * second / (first + second))
         )
-        return _Cross(self.columns + other.columns, self.components + other.components, products)
+        return _Cross(
+            self.columns + other.columns, self.components + other.components, products, self.count
+        )
 
     @property
     def correlations(self) -> np.ndarray:
-        """A constant column has 0."""
+        """They are partial, given the confounds. A column that those leave constant has 0."""
+        own, design, scatter = slice(self.count), slice(self.count, None), self.components.scatter
+        inverse = np.linalg.pinv(scatter[design, design], 1e-10, hermitian=True)
+        effects = self.products[:, design] @ inverse
+        products = self.products[:, own] - effects @ scatter[design, own]
+        columns = self.columns.scatter - (effects * self.products[:, design]).sum(axis=1)
+        components = scatter[own, own] - scatter[own, design] @ inverse @ scatter[design, own]
         varies = self.columns.variance > (1e-15 * self.columns.mean) ** 2
-        lengths = np.sqrt(np.outer(self.columns.scatter * varies, self.components.scatter))
-        return np.divide(self.products, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+        varies &= columns > _ROUNDING * self.columns.scatter
+        lengths = np.sqrt(np.outer(columns * varies, components.diagonal().clip(0)))
+        return np.divide(products, lengths, out=np.zeros_like(lengths), where=lengths > 0)
 
 
-def column_correlations(rows: Rows, embedding: np.ndarray) -> np.ndarray:
-    return _Cross.of(rows.astype(float), embedding.astype(float)).correlations
+def column_correlations(
+    rows: Rows, embedding: np.ndarray, design: np.ndarray | None = None
+) -> np.ndarray:
+    design = embedding[:, :0] if design is None else design
+    return _Cross.of(rows.astype(float), embedding, design).correlations
 
 
 def explaining_needs(model: Model) -> Needs:
     widest = widest_view(model)
     shuffled = min(_SHUFFLED_BYTES, 8 * _SHUFFLED_ROWS * widest)
-    sums = 8 * 6 * widest * model.info["n_components"]
+    design = Confounds(model.info.get("confounds", ())).width
+    sums = 8 * widest * (6 * model.info["n_components"] + 3 * design)
     return Needs("explain", 2 * shuffled + sums, driver=4 * sums)
 
 
@@ -95,14 +114,15 @@ def _of_span(chain: Chain, view: View, span: tuple[int, int]) -> _Cross:
 def _of_batches(chain: Chain, parts: Sequence[Rows]) -> _Cross:
     reducer = chain.reducer
     embedding = chain.embed(np.concatenate([*map(reducer, parts)]))
+    design = np.concatenate([reducer.parted(part)[1].copy() for part in parts])
 
     def each() -> Iterator[_Cross]:
         filled = 0
         for own, _ in map(reducer.parted, parts):
             step = step_rows(own.shape[1]) if reducer.normalizer.method == "clr" else own.shape[0]
             for rows in map(reducer.normalizer, pieces(own, step)):
-                yield _Cross.of(rows, embedding[filled : filled + rows.shape[0]].astype(float))
-                filled += rows.shape[0]
+                span = slice(filled, filled := filled + rows.shape[0])
+                yield _Cross.of(rows, embedding[span], design[span])
 
     return reduce(add, each())
 

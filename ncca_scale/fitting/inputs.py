@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ncca_scale.errors import InputError
+from ncca_scale.fitting.bends import with_bends
 from ncca_scale.fitting.description import Fit, FitArguments, FitSpec, Learned, Method, Views
 from ncca_scale.fitting.incomplete import Samples
 from ncca_scale.fitting.outliers import warn_of_far_confounds
@@ -90,7 +91,9 @@ def open_inputs(job: Job, spec: FitSpec, arguments: FitArguments) -> Inputs:
     if aside or column_weights:
         job.workspace = job.folder(f"with-{name_for(groups, columns, *column_weights)}")
     if columns:
-        confounds = Confounds.learned(*columns)
+        confounds = with_bends(
+            job, Confounds.learned(*columns), columns[0], [*views.values()], groups
+        )
         warn_of_far_confounds(job, columns[0])
         designs = [confounds.design(each, job) for each in columns]
         views = {name: replace(view, confounds=designs[0]) for name, view in views.items()}

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.sparse.csgraph import connected_components
 
 from ncca_scale.linalg.sampling import row_hashes
@@ -45,7 +45,7 @@ def near_copies(views: Sequence[np.ndarray]) -> np.ndarray | None:
     In D dimensions, a row's nearest neighbour is within t times the distance of its m-th with a
     chance of about m·t^D. D is estimated from the neighbours beyond the m-th.
     """
-    rows = np.hstack([_of_length_one(each) for each in views])
+    rows = np.hstack([_normal_scores(each) / np.sqrt(each.shape[1]) for each in views])
     n_rows, m = len(rows), min(_MOST_COPIES, len(rows) // 4)
     if m < 3:
         return None
@@ -62,10 +62,13 @@ def near_copies(views: Sequence[np.ndarray]) -> np.ndarray | None:
     return np.asarray(connected_components(links, directed=False)[1])
 
 
-def _of_length_one(rows: np.ndarray) -> np.ndarray:
-    rows = rows - np.median(rows, axis=0)
-    rows = (rows / np.abs(rows).mean(axis=0).clip(1e-30)).clip(-1e3, 1e3)
-    return np.asarray(rows / np.sqrt(rows.shape[1]), np.float64)
+def _normal_scores(rows: np.ndarray) -> np.ndarray:
+    """In a skewed column, the copies of a large value would lie far apart."""
+    ranks = [
+        np.searchsorted(ordered, own) + np.searchsorted(ordered, own, "right")
+        for ordered, own in zip(np.sort(rows.T), rows.T, strict=True)
+    ]
+    return np.asarray(special.ndtri(np.transpose(ranks) / (2 * len(rows))))
 
 
 def _nearest(rows: np.ndarray, numbers: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,8 @@ _LEVEL = 0.01  # Of the test that a view has any autocorrelation.
 _TAIL = 0.1  # The share of the views' joint autocorrelation that may lie beyond the gap.
 _HIGHEST_ORDER, _LEADING_AXES = 26, 8
 _MOST_STEPS, _ROWS_FOR_A_STEP = 30, 8
-_SHARP = 0.6
+_ABRUPT_SHARE = 0.6
+_NO_DRIFT, _CLEAR_DRIFT = 1, 4  # In standard errors.
 
 
 def series_gap(views: Sequence[np.ndarray]) -> int:
@@ -19,7 +20,7 @@ def series_gap(views: Sequence[np.ndarray]) -> int:
 
     Rows that are only sorted, as by treatment, are no series.
     """
-    views = [_with_leading_axes(rows) for rows in views]
+    views = [with_leading_axes(rows) for rows in views]
     if (gap := _gap(views)) and (steps := _shared_steps(views)):
         within = _gap([_centred_between(rows, steps) for rows in views])
         return within if within <= _TAIL * gap else gap
@@ -34,7 +35,7 @@ def _gap(views: Sequence[np.ndarray]) -> int:
     return max(gaps)
 
 
-def _with_leading_axes(rows: np.ndarray) -> np.ndarray:
+def with_leading_axes(rows: np.ndarray) -> np.ndarray:
     """Something slow may be in one column, or faintly in all. Wild values are cut back."""
     rows = _unit(_unit(rows).clip(-3, 3))
     axes = np.linalg.eigh(rows.T @ rows)[1][:, ::-1][:, : min(_LEADING_AXES, rows.shape[1] // 2)]
@@ -49,13 +50,12 @@ def _unit(rows: np.ndarray) -> np.ndarray:
 def _autocorrelation(rows: np.ndarray) -> np.ndarray:
     """Return the largest of any column's at each lag, as autoregressions extrapolate them."""
     n_rows, order = len(rows), int(np.clip(len(rows) // 12, 1, _HIGHEST_ORDER))
-    size = fft.next_fast_len(n_rows + order)
-    sums = fft.irfft(np.abs(fft.rfft(rows, size, axis=0)) ** 2, size, axis=0)[: order + 1]
-    sums = sums[:, sums[0] > 1e-6]
-    measured, largest = sums / sums[0], np.zeros(n_rows // 4 + 1)
+    measured, largest = _measured(rows, order), np.zeros(n_rows // 4 + 1)
     largest[0] = 1
     if measured[1].sum() + len(measured.T) / n_rows > 3 * np.sqrt(len(measured.T) / n_rows):
         largest[:] = max(0, measured[1].mean()) ** np.arange(len(largest))
+    if order >= 4 and _lasting(measured, n_rows) > _CLEAR_DRIFT:
+        largest = np.maximum(largest, _under_noise(measured[1:].mean(axis=1), n_rows))
     orders = np.arange(1, order + 1)
     by_chance = special.chdtri(orders, _LEVEL / max(1, len(measured.T) * order))
     for own in measured.T:
@@ -65,6 +65,32 @@ def _autocorrelation(rows: np.ndarray) -> np.ndarray:
             weights = models[int(evidence.argmax())]
             largest = np.maximum(largest, np.abs(_continued(weights, len(largest))))
     return largest
+
+
+def _measured(rows: np.ndarray, order: int) -> np.ndarray:
+    """Return the autocorrelations of each centred column that varies, at lags 0 to ``order``."""
+    size = fft.next_fast_len(len(rows) + order)
+    sums = fft.irfft(np.abs(fft.rfft(rows, size, axis=0)) ** 2, size, axis=0)[: order + 1]
+    sums = sums[:, sums[0] > 1e-6]
+    return np.asarray(sums / sums[0])
+
+
+def _lasting(measured: np.ndarray, n_rows: int) -> float:
+    """Return the sum of all lags' and columns' autocorrelations, in standard errors."""
+    return float((measured[1:] + 1 / n_rows).sum() * np.sqrt(n_rows / max(1, measured[1:].size)))
+
+
+def _under_noise(pooled: np.ndarray, n_rows: int) -> np.ndarray:
+    """Return the autocorrelations of a slow drift that is faint beside the noise.
+
+    Those at lags from 1 are small and lasting, which a short autoregression's are not.
+    """
+    lags, unbiased = np.arange(n_rows // 4 + 1), pooled + 1 / n_rows
+    decays = 1 - np.geomspace(0.5, 4 / n_rows, 30)
+    curves = decays[:, None] ** np.arange(1, len(pooled) + 1)
+    heights = (curves @ unbiased / np.square(curves).sum(axis=1)).clip(0, 1)
+    best = np.square(heights[:, None] * curves - unbiased).sum(axis=1).argmin()
+    return np.asarray(heights[best] * decays[best] ** lags)
 
 
 def _autoregressions(measured: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
@@ -86,9 +112,12 @@ def _continued(weights: np.ndarray, length: int) -> np.ndarray:
 
 
 def _shared_steps(views: Sequence[np.ndarray]) -> list[int]:
-    """Return the bounds of classes: one view's steps, if another changes abruptly at them too."""
+    """Return the bounds of classes: one view's steps, if another changes there and only there."""
     for one, other in permutations([rows[:, : 2 * _LEADING_AXES] for rows in views], 2):
-        if len(steps := _steps(one)) > 2 and _sharpness(other, steps) > _SHARP:
+        if len(steps := _steps(one)) <= 2 or _sharpness(other, steps) <= _ABRUPT_SHARE:
+            continue
+        rest = _measured(_centred_between(other, steps), int(np.clip(len(other) // 10, 2, 10)))
+        if _lasting(rest, len(other)) < _NO_DRIFT:
             return _steps(np.hstack([one, other])) or steps
     return []
 

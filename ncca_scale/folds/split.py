@@ -26,14 +26,14 @@ Numbering = Callable[[np.ndarray], np.ndarray]
 class Fold:
     """The units ranked from ``first`` up to ``last``, which have ``share`` of the rows.
 
-    Of their rows, about ``thinning`` are scored. No row within ``gap`` of them is trained on.
+    Of their rows, about ``scored_share`` are scored. No row within ``gap`` of them is trained on.
     """
 
     ranks: Numbering
     first: int
     last: int
     share: float
-    thinning: float
+    scored_share: float
     n_rows: int
     gap: int = 0
     numbers: np.ndarray | None = None
@@ -49,7 +49,7 @@ class Fold:
 
     def scored(self, rows: np.ndarray) -> np.ndarray:
         numbers = self._original(rows)
-        return np.asarray(self._held(numbers) & (row_hashes(numbers, -1) < self.thinning))
+        return np.asarray(self._held(numbers) & (row_hashes(numbers, -1) < self.scored_share))
 
     def scored_rows(self) -> np.ndarray:
         spans = Partition.of_size(self.n_rows, 2**20)
@@ -127,8 +127,8 @@ class Split:
     def _fold(self, first: int, last: int, most: int, repeat: int) -> Fold:
         share = self._share_before(last, repeat) - self._share_before(first, repeat)
         gap = min(self.gap, self.n_rows // (2 * FOLDS))  # Or nothing would be left to train on.
-        thinning, ranks = most / (share * self.n_rows), partial(self.ranks, repeat)
-        return Fold(ranks, first, last, share, thinning, self.n_rows, gap)
+        scored_share, ranks = most / (share * self.n_rows), partial(self.ranks, repeat)
+        return Fold(ranks, first, last, share, scored_share, self.n_rows, gap)
 
     def _share_before(self, unit: int, repeat: int) -> float:
         if not self.ends:

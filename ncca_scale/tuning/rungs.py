@@ -75,7 +75,7 @@ def rungs_of(split: Split, scale: float, with_check: bool, only_all: bool) -> It
         split.kind == "rows" and n_rows > _RESERVING_ROWS and not only_all
     )
     if not only_all and 2 * (first := max(_FEWEST_ROWS, scale * _FIRST_ROWS)) < last:
-        fewer = [replace(fold, thinning=min(1, fold.thinning) / 2) for fold in folds[:1]]
+        fewer = [replace(fold, scored_share=min(1, fold.scored_share) / 2) for fold in folds[:1]]
         yield replace(_sampled(fewer, reserved, first / available), reserved=None, is_last=False)
     if last > _NEARLY_ALL * available:
         yield Rung(folds, available, None, reserved, skipped)

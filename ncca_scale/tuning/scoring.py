@@ -16,7 +16,7 @@ from ncca_scale.tuning.candidates import Candidate
 
 _DEVIATIONS, _LEAST_GAIN = 1.5, 1e-3
 _PARTS = 10  # Of the scored rows, whose differences give a score's error.
-_MOST_CANDIDATES = 1000
+_RANKED_ROWS = 1000
 _HIGHEST = 0.99
 
 
@@ -73,7 +73,7 @@ def retrieval(folds: Sequence[Scored], agreement: Agreement) -> Score:
     correlations = agreement.correlations.clip(0, _HIGHEST)
     evidence, found = Evidence(correlations, np.eye(len(correlations))), []
     for fold in folds:
-        some = [each[:: -(-len(each) // _MOST_CANDIDATES)] for each in fold.embeddings]
+        some = [each[:: -(-len(each) // _RANKED_ROWS)] for each in fold.embeddings]
         ranks = [
             _ranks(evidence.queries(f), evidence.candidates(g)) for f, g in permutations(some, 2)
         ]

@@ -25,8 +25,8 @@ from ncca_scale.tuning.scoring import Result, Score, Scorer, retrieval
 from ncca_scale.tuning.search import Halving
 from ncca_scale.tuning.tuner import Tuner
 from ncca_scale.validation.cross_fitting import CrossFit, folds_of, linear_embeddings
-from ncca_scale.validation.judging import Search
-from ncca_scale.validation.significance import SHUFFLES
+from ncca_scale.validation.judging import Tuned
+from ncca_scale.validation.noise_floor import SHUFFLES
 
 _DEPTHS = (40, 160, 320)
 _RETRIEVES_BETTER = 0.15
@@ -52,7 +52,7 @@ class Selection:
     results: list[tuple[Result, int]] = field(init=False, default_factory=list)
     """Each with its number of training rows."""
 
-    def __call__(self, job: Job, views: Views, split: Split) -> tuple[FitSpec, Search]:
+    def __call__(self, job: Job, views: Views, split: Split) -> tuple[FitSpec, Tuned]:
         scored = split.n_rows // FOLDS
         if scored < 2 or split.n_rows - scored <= self.base.n_components:
             raise InputError(
@@ -139,7 +139,7 @@ class Selection:
             r for r, s in zip(tied, found, strict=True) if not best.beats(s, _RETRIEVES_BETTER)
         )
 
-    def _record(self, tuner: Tuner, winner: Result, split: Split) -> Search:
+    def _record(self, tuner: Tuner, winner: Result, split: Split) -> Tuned:
         share = len(rows_of(winner.folds)) / min(split.n_rows, SCORED_ROWS)
         totals = [cast(Agreement, each.agreement) for each in tuner.results]
         bias = SelectionBias.of(
@@ -153,7 +153,8 @@ class Selection:
             if own
             else 0
         )
-        self.best, self.best_score = winner.candidate, winner.score.value - optimism
+        lowest = min((each.value for each in own), default=-np.inf)
+        self.best, self.best_score = winner.candidate, max(winner.score.value - optimism, lowest)
         if not self.listed:
             growth = split.n_rows / tuner.n_training if tuner.rung.numbers is not None else 1
             self.best = for_more_rows(
@@ -164,10 +165,10 @@ class Selection:
             )
         info = {"tuning": self._described(tuner, winner) | {"split": split.kind}}
         if not winner.reserved:
-            return Search(info, bias)
+            return Tuned(info, bias)
         fit = tuner.fits.of_fold(winner.candidate, 0)
         linear = tuner.reserved_of(linear_embeddings(fit))
-        return Search(info, cross=CrossFit([[winner.reserved]], [linear], fit.n_rows))
+        return Tuned(info, cross=CrossFit([[winner.reserved]], [linear], fit.n_rows))
 
     def _described(self, tuner: Tuner, winner: Result) -> dict[str, Any]:
         name, best = family_of(winner.candidate), winner.candidate

@@ -42,7 +42,7 @@ def check_artefacts(
         if depth is not None and (which := following([curves.along(depth, own, 1)], _DEPTH)):
             job.warn(
                 f"{which} the rows' totals in view {name}, such as sequencing depth. To remove "
-                "that, give the log totals as confounds, or for raw counts set normalize='log'."
+                "that, give the log totals as confounds. normalize='log' alone may not be enough."
             )
     if which := following([curves.along(numbers, each, 3) for each in rows], _TREND):
         job.warn(

@@ -17,13 +17,19 @@ from ncca_scale.methods.inference import SelectionBias, rows_of
 from ncca_scale.runtime.job import Job
 from ncca_scale.validation.artefacts import check_artefacts
 from ncca_scale.validation.cross_fitting import CrossFit, cross_fit
-from ncca_scale.validation.verdict import doubts, no_verdict, verdict, with_signs_of
+from ncca_scale.validation.verdict import (
+    doubts,
+    no_verdict,
+    unrelated_views,
+    verdict,
+    with_signs_of,
+)
 from ncca_scale.views import take_rows
 from ncca_scale.views.base import View
 
 
 @dataclass(frozen=True)
-class Search:
+class Tuned:
     """What a search for settings leaves for the model and its verdict.
 
     ``cross`` is the winner's result on a fold that no choice rests on, if there is one.
@@ -42,7 +48,7 @@ class Judge:
     inputs: Inputs
     split: Split
     folds: Sequence[Sequence[Fold]]
-    search: Search
+    search: Tuned
 
     def __call__(
         self, fit: Fit, learned: Learned, embeddings: Sequence[Panel], rotation: np.ndarray
@@ -59,6 +65,11 @@ class Judge:
             is_aligned = np.count_nonzero(rotation) > len(rotation)
             cross = _with_signs(fit.job, cross, own) if is_aligned or cross.is_pooled else cross
             info = verdict(cross, self.split, self.search.bias, rotation if is_aligned else None)
+            for at in unrelated_views(cross, self.split) if info["n_significant"] else ():
+                fit.job.warn(
+                    f"View {[*self.inputs.views][at]} is at chance with the other views on every "
+                    "component. The summary is a mean over all pairs of views: leave this one out."
+                )
         for doubt in doubts(info, fit.n_rows, tuned=bool(self.search.info)):
             fit.job.warn(doubt)
         rotated = self._paired([each @ rotation for each in embeddings])

@@ -123,8 +123,9 @@ def _loadings(
     rotation = cast(Rotation, pairs[0][0].stages[-1]).rotation
     theirs = [chain.of_rows(with_confounds(view), numbers) @ rotation.T for chain, view in pairs]
     turn = _matching(np.sum([*map(column_correlations, ours, theirs)], axis=0)) @ rotation
+    design = take_rows(confounds, numbers) if (confounds := pairs[0][1].confounds) else None
     return [
-        column_correlations(chain.reducer.normalizer(take_rows(view, numbers)), own @ turn)
+        column_correlations(chain.reducer.normalizer(take_rows(view, numbers)), own @ turn, design)
         for (chain, view), own in zip(pairs, ours, strict=True)
     ]
 

@@ -17,7 +17,7 @@ _CLUSTERS = {"rows": "pairs", "copies": "distinct pairs", "groups": "groups"}
 _REMEDIES = {
     "groups": "To ask what the views share within groups, give the groups as confounds.",
     "runs": "Use a longer series, or give a trend or season as confounds. If the rows are "
-    "independent and only sorted, say so with groups=np.arange(n).",
+    "independent and only sorted, shuffle them, or say so with groups=np.arange(n).",
 }
 
 
@@ -61,6 +61,24 @@ def verdict(
         held["unrotated"] = inference.estimated(cross.repeats, dependence).corrected(bias).tolist()
     n_significant = 0 if summary["unsupported"] else int((p_values < LEVEL).sum())
     return {"summary": summary, "held_out": held, "n_significant": n_significant}
+
+
+def unrelated_views(cross: CrossFit, split: Split) -> list[int]:
+    """Return the views that agree with the others' mean on no component."""
+
+    def is_unrelated(at: int) -> bool:
+        repeats = [
+            [
+                Scored(f.rows, [f.embeddings[at], np.delete(f.embeddings, at, 0).mean(0)])
+                for f in folds
+            ]
+            for folds in cross.repeats
+        ]
+        found = inference.beyond_earlier(repeats, Dependence(split.clusters, split.kind == "runs"))
+        return bool(inference.adjusted(found.p_values(SelectionBias())).min() >= LEVEL)
+
+    count = len(cross.repeats[0][0].embeddings)
+    return [*filter(is_unrelated, range(count))] if count > 2 else []
 
 
 def no_verdict(n_components: int, reason: str) -> dict[str, Any]:

@@ -51,6 +51,13 @@ def series(n_rows: int, weights: list[float], rng: Generator) -> Draw:
     )
 
 
+def drifting(group_rows: int | None, rng: Generator) -> Draw:
+    """Each instrument wanders, about as widely as its noise."""
+    slow = series(1000, [0.95], rng)
+    x, y = (0.3 * view + rng.normal(size=view.shape) for view in (slow.x, slow.y))
+    return Draw(x, y, {"groups": np.arange(1000) // group_rows} if group_rows else {})
+
+
 def grouped(sizes: list[int], rng: Generator) -> Draw:
     groups = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
 
@@ -78,6 +85,24 @@ def confounded(effect: float, widths: tuple[int, int], rng: Generator) -> Draw:
         return np.asarray(effect * design @ rng.normal(size=(14, d)) + rng.normal(size=(100, d)))
 
     return _each(view, widths, confounds=table)
+
+
+def bent(rng: Generator) -> Draw:
+    """An effect of age that levels off, and one of a skewed dose that goes by its logarithm."""
+    table = pd.DataFrame({"age": rng.uniform(0, 80, 150), "dose": rng.lognormal(size=150)})
+    effects = np.c_[3 * np.exp(-table.age / 10), np.log(table.dose)]
+    return _each(
+        lambda d: effects @ rng.normal(size=(2, d)) + rng.normal(size=(150, d)),
+        (8, 6),
+        confounds=table,
+    )
+
+
+def within_subjects(rng: Generator) -> Draw:
+    subjects = np.repeat(np.arange(40), 3)
+    shifts = 3 * rng.normal(size=(40, 1))[subjects]
+    options = {"groups": subjects, "confounds": subjects.astype(str)}
+    return _each(lambda d: shifts + rng.normal(size=(120, d)), (6, 5), **options)
 
 
 @cache
@@ -119,12 +144,16 @@ UNRELATED: dict[str, Design] = {
     "counts": counts,
     "AR(1) at 0.9, 500 rows": partial(series, 500, [0.9]),
     "rhythms, 400 rows": partial(series, 400, [2 * 0.9 * np.cos(2 * np.pi / 12), -(0.9**2)]),
+    "drift under noise, 1,000 rows": partial(drifting, None),
+    "the same, across groups of 4": partial(drifting, 4),
     "40 groups of 5": partial(grouped, [5] * 40),
     "30 groups of 1 to 15": partial(grouped, [*range(1, 16)] * 2),
     "exact copies": partial(copies, 0),
     "near copies": partial(copies, 0.1),
     "unrelated confounds": partial(confounded, 0, (150, 100)),
     "confounds that drive both views": partial(confounded, 1, (20, 10)),
+    "confounds with curved effects": bent,
+    "subjects as confounds": within_subjects,
     "tumours, mispaired": partial(mispaired, "tumours"),
     "digit halves, mispaired": partial(mispaired, "digits"),
 }

@@ -132,7 +132,7 @@ def test_a_dataset_is_one_view(fields, tmp_path):
     for source in (both, f"{tmp_path}/x.nc::sst,mean"):
         model = CCA(2, **settings).fit(source, height)
         shuffled = both[["mean", "sst"]].isel(x=slice(None, None, -1)).assign(more=height)
-        for rows in (shuffled, shuffled.chunk(time=7)):
+        for rows in (shuffled, shuffled.chunk(time=7), tmp_path / "x.nc"):
             np.testing.assert_allclose(model.transform(rows), expected.transform(plain), atol=1e-4)
         own = model.loadings()["mean"].sel(lag=0).T
         np.testing.assert_allclose(own, expected.loadings().loc[0][-29:], atol=1e-5)

@@ -117,3 +117,40 @@ def test_their_removal_does_not_make_held_out_noise_correlate(estimator):
         (x, y), confounds = rng.normal(size=(2, 80, 200)), rng.normal(size=(80, 14))
         totals.append(estimator.fit(x, y, confounds=confounds).info_["held_out"]["total"] / 2)
     assert abs(np.mean(totals)) < 0.15
+
+
+def bent(effect, values, seed=0):
+    noise = np.random.default_rng(seed).normal(size=(2, len(values), 5))
+    return CCA(1).fit(*(noise + effect(values)[:, None]), confounds=values)
+
+
+@pytest.mark.filterwarnings("ignore:Every component is at chance")
+@pytest.mark.parametrize(
+    "effect", [lambda v: 8 * np.exp(-5 * v), lambda v: 2 * np.log(v), lambda v: v**2 / 2]
+)
+def test_a_curved_effect_is_removed_too(effect):
+    values = np.random.default_rng(1).lognormal(0, 0.8, 150)
+    found = [bent(effect, values, seed).summary().correlation[1] for seed in range(6)]
+    assert np.mean(found) < 0.12  # A straight line leaves over 0.6.
+
+
+@pytest.mark.filterwarnings("ignore::ncca_scale.NCCAWarning")
+def test_a_straight_effect_and_time_get_no_more_knots():
+    values = np.random.default_rng(1).normal(size=150)
+    for model in bent(lambda v: 3 * v, values), bent(np.sin, np.arange(150.0) / 10):
+        assert len(model.info_["confounds"][0]["knots"]) == 1
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_loadings_are_partial_correlations(form):
+    x = np.c_[SHIFTED[0], CODES]
+    model, levels = CCA(2).fit(form(x), SHIFTED[1], confounds=BATCH), pd.Series(BATCH)
+    columns, scores = (
+        (table := pd.DataFrame(each)) - table.groupby(levels).transform("mean")
+        for each in (SHIFTED[0], model.embedding_x_)
+    )
+    expected = np.vstack([np.corrcoef(columns.T, scores.T)[:4, 4:], [0, 0]])
+    np.testing.assert_allclose(model.loadings(), expected, atol=1e-4)
+    np.testing.assert_allclose(model.loadings("x", form(x), confounds=BATCH), expected, atol=1e-4)
+    unshifted = CCA(2).fit(X, Y, confounds=BATCH).loadings(interval=0.95)
+    np.testing.assert_allclose(model.loadings(interval=0.95)[:4], unshifted, atol=0.01)

@@ -65,3 +65,27 @@ def test_groups_are_held_out_and_shuffled_whole(job):
     assert sorted(order) == [*range(200)]
     assert len({*zip(groups, groups[order], strict=True)}) == 40
     assert np.mean(groups == groups[order]) < 0.2
+
+
+def drifting(seed):
+    slow, noise = RNG(seed).normal(size=(2, 2, 400, 5))
+    return noise + 0.2 * lfilter([1], [1, -0.98], slow, axis=1)
+
+
+def test_a_drift_under_noise_is_a_series_and_no_classes(job):
+    splits = [split_of(job.at(job.folder(f"{seed}")), drifting(seed)) for seed in range(12)]
+    assert min(split.gap for split in splits) >= 15  # There its autocorrelation is still 0.74.
+
+
+def test_a_drift_links_small_groups(job):
+    groups = np.arange(400) // 4
+    split = split_of(job, drifting(0), groups)
+    assert split.kind == "runs"
+    assert not any({*groups[a]} & {*groups[b]} for a, b in sides(split))
+    assert split_of(job.at(job.folder("rows")), drifting(0), np.arange(400)).kind == "groups"
+
+
+def test_skewed_copies_are_found(job):
+    sources = RNG(0).permutation(120) % 40
+    views = RNG(1).normal(size=(2, 40, 10))[:, sources] + 0.2 * RNG(2).normal(size=(2, 120, 10))
+    assert split_of(job, np.exp(views)).n_units == 40

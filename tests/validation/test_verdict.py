@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ncca_scale import CCA, NCCA, NCCACV, load
+from ncca_scale import CCA, NCCA, NCCACV, MultiNCCA, load
 from ncca_scale.errors import InputError, ModelError
 from ncca_scale.methods import curves
 from tests.cli.support import cli, here
@@ -134,3 +134,16 @@ def test_copies_that_link_all_groups_make_no_finding():
     model = CCA(1).fit(x, y, groups=groups)
     assert model.info_["n_significant"] == 0
     assert "Copies of pairs link all the groups" in said(model)
+
+
+def test_a_study_within_subjects_may_be_sorted_by_subject():
+    (x, y), subjects = gaussian(80, (0.85, 0, 0)), np.arange(80) // 2
+    shifts = 3 * np.random.default_rng(1).normal(size=(40, 3))[subjects]
+    model = CCA(1).fit(x + shifts, y - shifts, groups=subjects, confounds=subjects.astype(str))
+    assert (model.info_["held_out"]["split"], model.info_["n_significant"]) == ("rows", 1)
+
+
+def test_a_view_that_shares_nothing_is_named():
+    (x, y), noise = gaussian(200, (0.95, 0)), np.random.default_rng(1).normal(size=(200, 2))
+    assert "View c is at chance" in said(MultiNCCA(1).fit({"a": x, "b": y, "c": noise}))
+    assert "at chance" not in said(MultiNCCA(1).fit({"a": x, "b": y, "c": x + 0.3 * noise}))

@@ -77,6 +77,8 @@ class Explaining(ModelHolder):
     ) -> Any:
         """Return each column's correlation with each component of its own view.
 
+        If the fit had confounds, it is the partial correlation, given those.
+
         Parameters
         ----------
         view : str or int

@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, nullcontext
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import xxhash
@@ -66,7 +66,9 @@ def embed_inbox(
                 embedder = Embedder(loaded, held, options, attempt, read_options, scratch)
                 for batch in batches:
                     time.sleep(max(0.0, batch.ready - time.time()))
-                    summary.add(embedder.embed(batch))
+                    outcome = embedder.embed(batch)
+                    known = (outcome.input, outcome.rows, outcome.status) in survey.retried
+                    summary.add(replace(outcome, known=known))
     return summary
 
 

@@ -5,7 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -72,6 +72,8 @@ class Survey:
     """A digest of everything but the input that decides whether a batch is bad."""
     summary: Summary
     ledger_changed: bool = False
+    retried: list[tuple[str, Span, str]] = field(default_factory=list)
+    """The input, rows and state of each refused batch that gets another try as it is."""
 
     def new_batches(self, inputs: list[Input]) -> list[NewBatch]:
         recorded: dict[str, list[Entry]] = defaultdict(list)
@@ -125,6 +127,8 @@ class Survey:
             status: Status = "bad" if entry.drift is None else "drifted"
             self.summary.add(Outcome(status, entry.input, entry.rows, None, entry.drift, why, True))
             return True
+        if same and why:
+            self.retried.append((entry.input, entry.rows, entry.state))
         self.ledger.entries.remove(entry)
         self.ledger_changed = True
         return False

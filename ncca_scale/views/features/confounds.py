@@ -60,6 +60,17 @@ class Confounds:
         """Whether new rows may bring them as columns of their own."""
         return not any(name.startswith(_UNNAMED) for name in self.names)
 
+    def with_knot(self, name: str, knot: float, values: np.ndarray) -> "Confounds":
+        """``values`` are that confound's, in the training rows."""
+        return Confounds(
+            [
+                _centred(term | {"knots": sorted({*term["knots"], knot})}, values)
+                if term["name"] == name
+                else term
+                for term in self.terms
+            ]
+        )
+
     def of_new_rows(
         self,
         confounds: Any,
@@ -124,7 +135,12 @@ def _term(name: str, values: np.ndarray, others: Sequence[np.ndarray]) -> Term:
     if len(distinct) > FEW_VALUES:
         count = int(np.clip(len(values) // _ROWS_FOR_A_KNOT, 1, _KNOTS))
         knots = np.unique(np.quantile(values, np.arange(count) / count))
-    term = {"name": name, "knots": knots.tolist(), "scale": float(values.std() or 1)}
+    return _centred(
+        {"name": name, "knots": knots.tolist(), "scale": float(values.std() or 1)}, values
+    )
+
+
+def _centred(term: Term, values: np.ndarray) -> Term:
     return term | {"centre": _hinges(term, values).mean(axis=0).tolist()}
 
 
