@@ -12,7 +12,9 @@ from ncca_scale.storage.blocks import is_on_store, remove_blocks
 from ncca_scale.storage.blocks.packs import SUFFIX, Copy, pack, unpack
 
 _MANIFEST = "checkpoint.json"
-_BYTES_A_SECOND = 1e8  # What one worker is taken to write.
+_BYTES_A_SECOND = 1e8  # What one worker is taken to write, until that has been timed.
+_TIMED_BYTES = 2**24
+_STAGE_SHARE = 0.25
 # Within a stage: the least seconds between two, and the most of the time that they may take.
 _INTERVAL, _TIME_SHARE = 30, 0.05
 
@@ -39,6 +41,7 @@ class Checkpoints:
         self._folder = folder if engine.sees(folder) else f"{root}/checkpoints"
         self.is_resumable = resumable and is_on_store(self._folder)
         self._saved: dict[str, _Saved] = {}
+        self._rate = _BYTES_A_SECOND
         self._last = self._looked = time.monotonic()
         if resumable and not self.is_resumable:
             logger.warning(
@@ -57,9 +60,9 @@ class Checkpoints:
         logger.info("job: resumed from the workspace")
 
     def between_stages(self) -> None:
-        """Save, unless that would take longer than the work at risk did."""
+        """Save, unless that would take over a quarter as long as the work at risk did."""
         if self.is_resumable:
-            self.save(time_share=1)
+            self.save(_STAGE_SHARE)
 
     def between_rounds(self) -> None:
         if time.monotonic() >= max(self._last + _INTERVAL, self._looked + _INTERVAL / 10):
@@ -79,13 +82,14 @@ class Checkpoints:
             }
             new = [[url for url in each if url not in saved] for each in own]
             size = max(sum(each[u][1] for u in urls) for each, urls in zip(own, new, strict=True))
-            if not any(new) or size / _BYTES_A_SECOND > time_share * (
-                time.monotonic() - self._last
-            ):
+            started = time.monotonic()
+            if not any(new) or size / self._rate > time_share * (started - self._last):
                 return
             tasks = [(f"{self._folder}/{uuid.uuid4().hex}{SUFFIX}", urls) for urls in new]
             shift = int(not is_on_store(self._folder))
             self._engine.run(Round("checkpoint", pack, tasks[shift:] + tasks[:shift]))
+            if size > _TIMED_BYTES:
+                self._rate = size / (time.monotonic() - started)
             for each, (packed, urls) in zip(own, tasks, strict=True):
                 saved |= {url: _Saved(each[url][0], (packed, at)) for at, url in enumerate(urls)}
             if self.is_resumable:

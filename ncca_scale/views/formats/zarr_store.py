@@ -39,6 +39,7 @@ class ZarrNode:
     zipped: bool = False
     zarr_format: Any = None
     complete: bool = False
+    metadata: Any = None  # Of a complete array on S3, where asking again would double the requests.
 
     @classmethod
     def of(cls, opened: Any) -> "ZarrNode":
@@ -121,6 +122,9 @@ class ZarrNode:
         with _open_zipped(self.store) if self.zipped else nullcontext(self._open_store()) as store:
             guarded = _CompleteStore(store) if self.complete else store
             path = zarr.storage.StorePath(guarded, self.path)
+            if self.metadata:
+                yield zarr.Array.from_dict(path, self.metadata)
+                return
             try:
                 opened = zarr.open(path, mode="r", zarr_format=self.zarr_format)
                 codecs = (opened.filters, opened.compressors) if type(opened) is zarr.Array else ()
@@ -190,7 +194,11 @@ def _surveyed(node: ZarrNode, name: str, warn: Callable[[str], None]) -> ZarrNod
             absent = expected - _count_chunks(array, counts)
         if absent:
             report_absent(name, absent, expected, array.fill_value, warn)
-        return replace(node, zarr_format=array.metadata.zarr_format, complete=absent == 0)
+        node = replace(node, zarr_format=array.metadata.zarr_format, complete=absent == 0)
+        is_on_s3 = isinstance(node.store, str) and storage.is_s3(node.store) and not node.zipped
+        if is_on_s3 and node.complete and node.zarr_format == 3:
+            return replace(node, metadata=array.metadata.to_dict() | {"attributes": {}})
+        return node
 
 
 def _count_chunks(array: Any, counts: list[int]) -> int:
