@@ -11,11 +11,11 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from ncca_scale.linalg.panel import Panel, Tall, name_for, store
+from ncca_scale.linalg.panel import Panel, Tall, joined, name_for, store, width
 from ncca_scale.linalg.routes import Routes, aligned, as_columns
 from ncca_scale.partition import Partition
 from ncca_scale.runtime.job import Job
-from ncca_scale.runtime.plan import COMPILED_TERMS
+from ncca_scale.runtime.plan import COMPILED_TERMS, WIDEST_PRODUCT
 from ncca_scale.storage.blocks import open_block, remove_blocks, write_block
 
 
@@ -32,7 +32,14 @@ class BlockCSR:
         routes = Routes(f"{folder}/routes", len(rows), columns)
         return cls(folder, rows, routes, dtype)
 
+    def is_too_wide(self, operand: Tall) -> bool:
+        """The memory plan counts on it: a block may refer to many more rows than it has."""
+        is_split = max(len(self.rows), len(self.routes.owners)) > 1
+        return is_split and operand.layout[1] > (WIDEST_PRODUCT,)
+
     def times(self, job: Job, operand: Tall) -> Panel:
+        if self.is_too_wide(operand):
+            return joined(job, [self.times(job, each) for each in _strips(operand)])
         folder = f"{self.folder}/times-{name_for(operand)}"
         exchange = self.distribute(job.at(folder), operand)
         product = store(job, folder, partial(self._pull, exchange), self.rows)
@@ -40,6 +47,8 @@ class BlockCSR:
         return product
 
     def transposed_times(self, job: Job, operand: Tall) -> Panel:
+        if self.is_too_wide(operand):
+            return joined(job, [self.transposed_times(job, each) for each in _strips(operand)])
         job = job.at(f"{self.folder}/transposed-times-{name_for(operand)}")
         exchange = job.folder("exchange")
         job.map_once("sent", partial(self._push, operand, exchange), self.rows.blocks)
@@ -100,6 +109,10 @@ class BlockCSR:
         stored = open_block(f"{self.folder}/{index}")
         parts = stored["data"], stored["indices"], stored["indptr"]
         return CSRBlock(self, index, sparse.csr_array(parts, shape=tuple(stored["shape"])))
+
+
+def _strips(operand: Tall) -> list[Tall]:
+    return [operand.columns(*span) for span in Partition.of_size(width(operand), WIDEST_PRODUCT)]
 
 
 def _distribute(routes: Routes, numbers: Panel, exchange: str, owner: int) -> None:

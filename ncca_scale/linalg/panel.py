@@ -89,6 +89,11 @@ def rowwise(function: Callable[..., np.ndarray], *operands: Any) -> Derived:
     return Derived(block, first.partition, (row.dtype, row.shape[1:]), folder)
 
 
+def joined(job: Job, strips: Sequence[Tall]) -> Panel:
+    """Keep these arrays side by side, as one."""
+    return rowwise(_side_by_side, *strips).stored(job)
+
+
 def name_for(*inputs: Any) -> str:
     """Name a result after all that it is made of, so that a resumed job finds it, and no other."""
     return xxhash.xxh3_64_hexdigest(json.dumps(_described(inputs)).encode())
@@ -153,6 +158,10 @@ def _apply(function: Callable[..., np.ndarray], operands: Sequence[Any], index: 
             result = np.empty((n_rows, *part.shape[1:]), part.dtype)
         result[step] = part
     return result
+
+
+def _side_by_side(*parts: np.ndarray) -> np.ndarray:
+    return np.hstack(parts)
 
 
 def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:

@@ -9,10 +9,12 @@ from functools import partial
 import numpy as np
 
 from ncca_scale.linalg.csr import BlockCSR
-from ncca_scale.linalg.panel import Panel, Tall, name_for, rowwise, store
+from ncca_scale.linalg.panel import Panel, Tall, joined, name_for, rowwise, store, width
 from ncca_scale.neighbors.affinity import Affinity
 from ncca_scale.neighbors.base import ids_of
 from ncca_scale.neighbors.graph import Graph
+from ncca_scale.partition import Partition
+from ncca_scale.runtime.plan import WIDEST_PRODUCT
 from ncca_scale.storage.blocks import remove_blocks
 
 
@@ -74,6 +76,8 @@ def _with_ones(values: np.ndarray) -> np.ndarray:
 def applied(weights: Affinity, table: Tall) -> Extension:
     """Apply a table that is in original order to the graph's rows, as `transform` would."""
     with weights.job.stage("project"):
+        if weights.matrix.is_too_wide(table):
+            return _applied_in_strips(weights, table)
         table = _pooled(weights.graph, table) if weights.graph.has_twin_sets else table
         job = weights.job.at(f"{weights.matrix.folder}/table-{name_for(table)}")
         inbox, outbox = weights.matrix.distribute(job, table), job.folder("embedded")
@@ -84,6 +88,18 @@ def applied(weights: Affinity, table: Tall) -> Extension:
     remove_blocks(inbox)
     remove_blocks(outbox)
     return Extension(weights, out, embedding)
+
+
+def _applied_in_strips(weights: Affinity, table: Tall) -> Extension:
+    spans = Partition.of_size(width(table) - 1, WIDEST_PRODUCT - 1)
+    parts = [applied(weights, rowwise(_with_divisors, table, *span)) for span in spans]
+    tables: list[Tall] = [*(each.table.columns(0, -1) for each in parts[:-1]), parts[-1].table]
+    embeddings = [each.embedding for each in parts]
+    return Extension(weights, joined(weights.job, tables), joined(weights.job, embeddings))
+
+
+def _with_divisors(rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+    return np.hstack([rows[:, start:stop], rows[:, -1:]])
 
 
 def _apply(weights: Affinity, inbox: str, out: Panel, outbox: str, index: int) -> None:

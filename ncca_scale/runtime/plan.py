@@ -30,7 +30,8 @@ _STAGES = (
     *("blend", "check", "orient", "save"),
 )
 _RERUNNING = ("self-check", "tune")  # These run the other stages' tasks again.
-_WIDEST_BLOCK = 32
+WIDEST_PRODUCT = 32
+"""Columns. A wider operand goes through a matrix of several blocks in strips."""
 _RESIDENT_SHARE = 0.25  # Of a task's room, what blocks may keep even if that takes more of them.
 _LEAST_SAMPLE_BYTES = 32 * MIB
 _TYPICAL_VISITS = 4
@@ -184,7 +185,7 @@ def panel_width(n_components: int) -> int:
 
 def krylov_width(n_components: int) -> int:
     """Columns in a Krylov block. For many components, narrow blocks need fewer products in all."""
-    return min(panel_width(n_components), _WIDEST_BLOCK)
+    return min(panel_width(n_components), WIDEST_PRODUCT)
 
 
 def _stage_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
@@ -233,7 +234,9 @@ def _solver_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
     exchanged = 2 * blocks * min(reach, _TYPICAL_REACH * rows)
     factor = rows * 8 * k + 8 * reach
     projected = 64 * (8 * plan.panel_width) ** 2
-    product = factor + line * (2 * reach + 6 * rows) + projected
+    # Only repeated values widen a Krylov block further, and then the graph's parts reach little.
+    strip = line if blocks == 1 else min(line, WIDEST_PRODUCT * plan.dtype.itemsize)
+    product = factor + strip * 2 * reach + line * 6 * rows + projected
     sweeps, steps = _TYPICAL_BALANCE_STEPS, _TYPICAL_SVD_STEPS
     costs = {
         "balance": StageCost(

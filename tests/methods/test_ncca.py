@@ -154,3 +154,10 @@ def test_the_order_of_threads_changes_nothing_and_the_cubic_is_right(monkeypatch
     np.testing.assert_allclose(
         first.singular_values_, DenseNCCA(X, Y, 30, (8, 8)).values, atol=2e-3
     )
+
+
+def test_components_that_go_through_in_strips_are_the_same():
+    whole, strips = (in_blocks(NCCA(40, 8, check=False), rows).fit(X, Y) for rows in (None, 100))
+    np.testing.assert_allclose(strips.singular_values_, whole.singular_values_, atol=1e-6)
+    np.testing.assert_allclose(strips.transform(X), whole.transform(X), atol=0.02)
+    np.testing.assert_allclose(strips.embedding_y_, strips.transform_y(Y), atol=1e-4)

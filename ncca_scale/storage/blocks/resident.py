@@ -8,7 +8,9 @@ import weakref
 from bisect import bisect_left, insort
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from itertools import chain
+from queue import SimpleQueue
 
 import numpy as np
 
@@ -16,6 +18,8 @@ from ncca_scale import storage
 from ncca_scale.errors import StorageError
 from ncca_scale.storage.blocks.base import Block, BlockStore, Pairs
 from ncca_scale.storage.blocks.files import write_file
+
+_LARGE_BYTES = 2**20
 
 
 class ResidentBlocks(BlockStore):
@@ -110,7 +114,8 @@ class ResidentBlocks(BlockStore):
             raise InterruptedError
         url = f"{storage.make_folder(self._folder)}/{uuid.uuid4().hex}"
         file = write_file(url, arrays, checksums=False)
-        weakref.finalize(file, _unlink, url, os.getpid())
+        remove = _unlinker(os.getpid()).put if file.block().size > _LARGE_BYTES else _unlink
+        weakref.finalize(file, remove, (url, os.getpid()))
         return file.block()
 
 
@@ -127,7 +132,21 @@ def _drained(arrays: dict[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
     return ((name, arrays.pop(name)) for name in [*arrays])
 
 
-def _unlink(path: str, owner: int) -> None:
+@cache
+def _unlinker(_process: int) -> SimpleQueue[tuple[str, int]]:
+    """To remove a large file waits for the disk, which a task should not."""
+    files = SimpleQueue[tuple[str, int]]()
+
+    def unlink_each() -> None:
+        while True:
+            _unlink(files.get())
+
+    threading.Thread(target=unlink_each, daemon=True).start()
+    return files
+
+
+def _unlink(file: tuple[str, int]) -> None:
+    path, owner = file
     if os.getpid() == owner:
         with suppress(OSError):
             os.unlink(path)
