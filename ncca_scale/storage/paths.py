@@ -14,7 +14,7 @@ import tempfile
 import uuid
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import IO, Any
 from urllib.parse import unquote
 
@@ -223,8 +223,10 @@ def create(
             folder, name = os.path.split(url)
             partial = f"{folder}/.{name}.{uuid.uuid4().hex[:8]}.partial"
             try:
-                with _in_use(partial):
+                with ExitStack() as until_renamed:
+                    # It is made before it is locked: ext4 flushes a file that "wb" found there.
                     with open(partial, "wb") as file:
+                        until_renamed.enter_context(_in_use(partial))
                         yield file
                     if durable:
                         sync(partial)

@@ -47,6 +47,22 @@ def test_the_oldest_blocks_spill_and_are_freed(tmp_path):
     assert ([*resident.blocks], files_in(tmp_path)) == (["ab"], [])
 
 
+def test_a_large_spilled_file_is_used_again_but_not_while_an_array_maps_it(tmp_path):
+    resident = ResidentBlocks(str(tmp_path), 0)
+    resident.write("first", rows(1, 300_000))
+    held = resident.open("first")["values"][5:]
+    resident.remove("first")
+    resident.write("second", rows(2, 300_000))
+    assert (held == 1).all()
+    assert len(both := {*files_in(tmp_path)}) == 2
+    del held
+    resident.write("third", rows(3, 200_000))
+    assert {*files_in(tmp_path)} == both
+    assert [resident.open(url)["values"].sum() for url in ("second", "third")] == [600_000] * 2
+    resident.close()
+    assert not files_in(tmp_path)
+
+
 def test_a_block_larger_than_the_budget_is_streamed(tmp_path):
     resident, alive = ResidentBlocks(str(tmp_path), 2000), weakref.WeakValueDictionary()
 

@@ -8,7 +8,7 @@ import json
 import math
 import mmap
 import os
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import xxhash
@@ -28,7 +28,8 @@ class Files(BlockStore):
     """Blocks whose URLs are those of their files."""
 
     def write(self, url: str, arrays: Pairs) -> None:
-        write_file(url, arrays)
+        with storage.create(url) as file:
+            write_arrays(file, arrays)
 
     def find(self, url: str) -> Block | None:
         return self.open(url) if storage.exists(url) else None
@@ -49,22 +50,26 @@ class Files(BlockStore):
         storage.remove(url)
 
 
-def write_file(url: str, arrays: Pairs, checksums: bool = True) -> "BlockFile":
-    """Given a generator, this holds only one array at a time."""
+def write_arrays(file: IO[bytes], arrays: Pairs, checksums: bool = True) -> dict[str, Any]:
+    """Return the file's table. Given a generator, this holds only one array at a time."""
     table, offset = {}, 0
-    with storage.create(url) as file:
-        for name, values in arrays:
-            array = np.asarray(values, order="C")
-            raw = array.reshape(-1).view(np.uint8).data
-            checksum = xxhash.xxh3_64_intdigest(raw) if checksums else None
-            table[name] = array.dtype.str, array.shape, offset, checksum
-            padding = -len(raw) % _ALIGNMENT
-            file.write(raw)
-            file.write(bytes(padding))
-            offset += len(raw) + padding
-        footer = json.dumps(table).encode()
-        file.write(footer + len(footer).to_bytes(_LENGTH_BYTES, "little"))
-    return BlockFile(url, table)
+    for name, values in arrays:
+        array = np.asarray(values, order="C")
+        raw = array.reshape(-1).view(np.uint8).data
+        checksum = xxhash.xxh3_64_intdigest(raw) if checksums else None
+        table[name] = array.dtype.str, array.shape, offset, checksum
+        padding = -len(raw) % _ALIGNMENT
+        file.write(raw)
+        file.write(bytes(padding))
+        offset += len(raw) + padding
+    footer = json.dumps(table).encode()
+    file.write(footer + len(footer).to_bytes(_LENGTH_BYTES, "little"))
+    return table
+
+
+class _Pages(mmap.mmap):
+    owner: "BlockFile"
+    """Kept alive, because a spilled file that has none may be written over."""
 
 
 class BlockFile:
@@ -91,7 +96,8 @@ class BlockFile:
             raise _damaged(self.url, "is corrupt") from None
         if checksum is not None and xxhash.xxh3_64_intdigest(raw.data) != checksum:
             raise _damaged(self.url, "is corrupt")
-        return raw.view(dtype).reshape(shape)
+        # Not a view: SciPy copies an array whose base has over twice as many items.
+        return np.frombuffer(raw.data, dtype).reshape(shape)
 
     def _bytes(self, offset: int, size: int) -> np.ndarray:
         if size == 0:
@@ -106,9 +112,10 @@ class BlockFile:
             return np.frombuffer(_read(self.url, offset, size), np.uint8, size).copy()
         skip = offset % mmap.ALLOCATIONGRANULARITY
         with open(self.url, "rb", buffering=0) as file:
-            pages = mmap.mmap(
+            pages = _Pages(
                 file.fileno(), size + skip, access=mmap.ACCESS_COPY, offset=offset - skip
             )
+        pages.owner = self
         return np.frombuffer(pages, np.uint8, size, skip)
 
 

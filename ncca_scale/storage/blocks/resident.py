@@ -1,25 +1,15 @@
 """The blocks that one process holds: in memory while there is room, and else on its own disk."""
 
-import os
-import shutil
 import threading
-import uuid
-import weakref
 from bisect import bisect_left, insort
 from collections.abc import Iterator
-from contextlib import suppress
-from functools import cache
 from itertools import chain
-from queue import SimpleQueue
 
 import numpy as np
 
-from ncca_scale import storage
 from ncca_scale.errors import StorageError
 from ncca_scale.storage.blocks.base import Block, BlockStore, Pairs
-from ncca_scale.storage.blocks.files import write_file
-
-_LARGE_BYTES = 2**20
+from ncca_scale.storage.blocks.spill import SpillFiles
 
 
 class ResidentBlocks(BlockStore):
@@ -34,7 +24,7 @@ class ResidentBlocks(BlockStore):
         self.serials: dict[str, object] = {}
         """Each changes when its block is written again, but not when it is spilled."""
         self.lock = threading.RLock()
-        self._folder, self._budget = f"{parent}/spill-{uuid.uuid4().hex}", budget
+        self._disk, self._budget = SpillFiles(parent), budget
         self._sorted_urls: list[str] = []
         self._in_memory: dict[str, int] = {}
         self._copies: dict[str, int] = {}
@@ -48,7 +38,8 @@ class ResidentBlocks(BlockStore):
                 kept[name] = array = _owned(values)
                 if 2 * (size + array.nbytes) > self._budget:
                     if not is_copy:
-                        self._put(url, self._spilled(chain(_drained(kept), rest)), object())
+                        spilled = self._disk.write(chain(_drained(kept), rest), size + array.nbytes)
+                        self._put(url, spilled, object())
                     return
                 size += array.nbytes
                 self._reserve(array.nbytes, may_spill=not is_copy)
@@ -88,7 +79,7 @@ class ResidentBlocks(BlockStore):
     def close(self) -> None:
         with self.lock:
             self._is_closed, self.blocks, self._in_memory, self._copies = True, {}, {}, {}
-        shutil.rmtree(self._folder, ignore_errors=True)
+        self._disk.close()
 
     def _put(self, url: str, block: Block, serial: object) -> None:
         with self.lock:
@@ -105,18 +96,9 @@ class ResidentBlocks(BlockStore):
             while self._held > self._budget and self._copies:
                 self.drop(next(iter(self._copies)))
             while self._held > self._budget and self._in_memory and may_spill:
-                oldest = next(iter(self._in_memory))
-                self._put(oldest, self._spilled(self.blocks[oldest].items()), self.serials[oldest])
-
-    def _spilled(self, arrays: Pairs) -> Block:
-        """The file lasts for as long as anything can read it."""
-        if self._is_closed:  # A task that outlives its job must not bring the folder back.
-            raise InterruptedError
-        url = f"{storage.make_folder(self._folder)}/{uuid.uuid4().hex}"
-        file = write_file(url, arrays, checksums=False)
-        remove = _unlinker(os.getpid()).put if file.block().size > _LARGE_BYTES else _unlink
-        weakref.finalize(file, remove, (url, os.getpid()))
-        return file.block()
+                oldest, its_bytes = next(iter(self._in_memory.items()))
+                spilled = self._disk.write(self.blocks[oldest].items(), its_bytes)
+                self._put(oldest, spilled, self.serials[oldest])
 
 
 def _owned(values: np.ndarray) -> np.ndarray:
@@ -130,23 +112,3 @@ def _owned(values: np.ndarray) -> np.ndarray:
 
 def _drained(arrays: dict[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
     return ((name, arrays.pop(name)) for name in [*arrays])
-
-
-@cache
-def _unlinker(_process: int) -> SimpleQueue[tuple[str, int]]:
-    """To remove a large file waits for the disk, which a task should not."""
-    files = SimpleQueue[tuple[str, int]]()
-
-    def unlink_each() -> None:
-        while True:
-            _unlink(files.get())
-
-    threading.Thread(target=unlink_each, daemon=True).start()
-    return files
-
-
-def _unlink(file: tuple[str, int]) -> None:
-    path, owner = file
-    if os.getpid() == owner:
-        with suppress(OSError):
-            os.unlink(path)
