@@ -78,7 +78,7 @@ def decomposed(
             folder=folder,
             operator=operator,
             rank=rank + (constant is None),
-            width=krylov_width(rank),
+            width=krylov_width(rank, operator.columns.n_rows),
             span=panel_width(rank),
             tolerance=tolerances.svd_tolerance,
             max_steps=tolerances.svd_steps,

@@ -14,7 +14,7 @@ from ncca_scale.storage.blocks.packs import SUFFIX, Copy, pack, unpack
 _MANIFEST = "checkpoint.json"
 _BYTES_A_SECOND = 1e8  # What one worker is taken to write, until that has been timed.
 _TIMED_BYTES = 2**24
-_STAGE_SHARE = 0.25
+_STAGE_SHARE = 0.1
 # Within a stage: the least seconds between two, and the most of the time that they may take.
 _INTERVAL, _TIME_SHARE = 30, 0.05
 
@@ -60,7 +60,7 @@ class Checkpoints:
         logger.info("job: resumed from the workspace")
 
     def between_stages(self) -> None:
-        """Save, unless that would take over a quarter as long as the work at risk did."""
+        """Save, unless that would take over a tenth as long as the work at risk did."""
         if self.is_resumable:
             self.save(_STAGE_SHARE)
 
@@ -88,8 +88,6 @@ class Checkpoints:
             tasks = [(f"{self._folder}/{uuid.uuid4().hex}{SUFFIX}", urls) for urls in new]
             shift = int(not is_on_store(self._folder))
             self._engine.run(Round("checkpoint", pack, tasks[shift:] + tasks[:shift]))
-            if size > _TIMED_BYTES:
-                self._rate = size / (time.monotonic() - started)
             for each, (packed, urls) in zip(own, tasks, strict=True):
                 saved |= {url: _Saved(each[url][0], (packed, at)) for at, url in enumerate(urls)}
             if self.is_resumable:
@@ -100,6 +98,8 @@ class Checkpoints:
             for outdated in _packs(self._saved) - _packs(saved):
                 remove_blocks(outdated)
             self._saved, self._last = saved, time.monotonic()
+            if size > _TIMED_BYTES:
+                self._rate = size / (self._last - started)
 
 
 def _packs(saved: dict[str, _Saved]) -> set[str]:

@@ -183,9 +183,11 @@ def panel_width(n_components: int) -> int:
     return 8 * math.ceil((rank + max(4, rank // 10)) / 8)
 
 
-def krylov_width(n_components: int) -> int:
-    """Columns in a Krylov block. For many components, narrow blocks need fewer products in all."""
-    return min(panel_width(n_components), WIDEST_PRODUCT)
+def krylov_width(n_components: int, n_rows: int) -> int:
+    """Columns in a Krylov block. A narrow one needs more steps, but fewer products in all."""
+    if n_rows <= SMALL_ROWS:  # A step then costs about the same at any width.
+        return min(panel_width(n_components), WIDEST_PRODUCT)
+    return min(8 * math.ceil((n_components + 2) / 8), WIDEST_PRODUCT)
 
 
 def _stage_costs(plan: Plan, view: ViewShape) -> dict[str, StageCost]:
