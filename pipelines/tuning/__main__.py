@@ -61,18 +61,20 @@ def small(options: argparse.Namespace, trials: Trials) -> None:
 
 def large(name: str, options: argparse.Namespace, trials: Trials) -> None:
     """Wall seconds of the command, on two workers of 1 GiB."""
-    case, folder = _LARGE[name](options.data), options.results / name
-    folder.mkdir(exist_ok=True)
-    if name == "noisy-mnist":
-        arguments: list[object] = [options.data / f"{name}/train/{view}" for view in "xy"]
-    else:
-        arguments = [*ours.input_paths(case, folder)[:2]]
-    if case.training.groups is not None:
-        np.save(folder / "groups.npy", case.training.groups)
-        arguments += "--groups", folder / "groups.npy"
+    case, arguments = _prepared(name, options)
     for version, checkout in options.checkouts.items():
-        tune = partial(_by_command, case, arguments, folder / version, checkout)
+        tune = partial(_by_command, case, arguments, options.results / name / version, checkout)
         print(f"{name}, {version}: {_cell(trials.remember({name: version}, tune))}", flush=True)
+
+
+def workers(options: argparse.Namespace, _: Trials) -> None:
+    """The command on speech with 2 and 8 workers, estimated for a core each."""
+    case, arguments = _prepared("speech", options)
+    for count in 2, 8:
+        found = _by_command(case, arguments, options.results / "speech/other", None, count)
+        print(
+            f"{count} workers: {_cell(found)}, an estimated {found['estimate']:.1f} s", flush=True
+        )
 
 
 def bounded(options: argparse.Namespace, _: Trials) -> None:
@@ -89,13 +91,31 @@ def bounded(options: argparse.Namespace, _: Trials) -> None:
         print(settings, _cell({"seconds": seconds, "score": ours.tested(model, case)}), flush=True)
 
 
-def _by_command(case: Case, arguments: list[object], out: Path, checkout: Path) -> Settings:
+def _prepared(name: str, options: argparse.Namespace) -> tuple[Case, list[object]]:
+    """Return a large case, and the arguments that give it to the command."""
+    case, folder = _LARGE[name](options.data), options.results / name
+    folder.mkdir(exist_ok=True)
+    if name == "noisy-mnist":
+        arguments: list[object] = [options.data / f"{name}/train/{view}" for view in "xy"]
+    else:
+        arguments = [*ours.input_paths(case, folder)[:2]]
+    if case.training.groups is not None:
+        np.save(folder / "groups.npy", case.training.groups)
+        arguments += "--groups", folder / "groups.npy"
+    return case, arguments
+
+
+def _by_command(
+    case: Case, arguments: list[object], out: Path, checkout: Path | None, workers: int = 2
+) -> Settings:
     flags = "--components", case.n_components, "--out", out, "--overwrite"
-    run, model = measure.command("tune", *arguments, *flags, checkout=checkout), load(out)
+    run = measure.command("tune", *arguments, *flags, workers=workers, checkout=checkout)
+    model = load(out)
     winner, memory = model.info_["tuning"]["winner"], max(run.peaks) // measure.MIB
     return {
         "score": ours.tested(model, case),
         "seconds": run.seconds,
+        "estimate": run.unhindered,
         "winner": winner,
         "MiB": memory,
     }
@@ -111,7 +131,7 @@ def main() -> None:
     parser.add_argument("--results", type=Path, required=True, help="keeps models and figures")
     parser.add_argument("--against", type=Path, help="another checkout")
     parts: dict[str, Any] = {name: partial(large, name) for name in _LARGE}
-    parts = {"small": small, **parts, "bounded": bounded}
+    parts = {"small": small, **parts, "workers": workers, "bounded": bounded}
     parser.add_argument("--parts", nargs="+", choices=parts, default=[*parts])
     parser.add_argument("--seed", type=int, default=0, help="draws the small cases' rows")
     options = parser.parse_args()

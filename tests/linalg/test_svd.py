@@ -71,6 +71,18 @@ def test_blocks_narrower_than_the_rank(job, values):
     np.testing.assert_allclose(vectors.T @ vectors, np.eye(20), atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "values",
+    [np.linspace(1, 0.9, 150), np.r_[[1] * 12, 0.8 ** np.arange(1, 30)], np.array([1, 0.5, 0.2])],
+    ids=["crowded", "more copies than a block has columns", "low rank"],
+)
+def test_blocks_with_a_margin_of_two(job, values):
+    found, vectors = solve(job, with_values(values), 6, compiled=True, span=16)
+    assert found.converged
+    np.testing.assert_allclose(found.values**2, np.pad(values, (0, 6))[:6] ** 2, atol=1e-5)
+    np.testing.assert_allclose(vectors.T @ vectors, np.eye(6), atol=1e-4)
+
+
 EDGE = np.r_[0.99, 0.95, 0.9, np.linspace(0.45, 0.3, 157)]
 
 
