@@ -104,14 +104,18 @@ class Selection:
             return tuner, finalists
         halving, spans = Halving(scale, job.report), [0, *[_EARLY_SHARE] * len(rungs[1:]), 0.95]
         for at, rung in enumerate(rungs):
-            if at and not budget.affords_rung(rung, next(iter(halving.leaders.values()))):
+            earlier = [*halving.leaders.values()]
+            if at and not budget.affords_rung(rung, earlier[0]):
                 break
             halving.report = partial(_report, job, spans[at], spans[at + 1])
             depths = _DEPTHS if len(rungs) == 1 or not rung.is_last else ()
-            tuner = tuner_of(rung, depths)
-            finalists = halving.run(tuner, rung.n_training / rungs[0].n_training)
-            ranked = sorted(tuner.results, key=lambda r: (_simplicity(r), -r.score.value))
+            latest = tuner_of(rung, depths)
+            found = halving.run(latest, rung.n_training / rungs[0].n_training)
+            ranked = sorted(latest.results, key=lambda r: (_simplicity(r), -r.score.value))
             self.results += [(each, rung.n_training) for each in ranked]
+            if at and budget.refused and _lacks_a_contender(latest, found, earlier):
+                break
+            tuner, finalists = latest, found
             if not finalists:
                 break
         return tuner, finalists
@@ -193,6 +197,16 @@ class Selection:
             ],
             "stages": tuner.fits.job.stages,
         }
+
+
+def _lacks_a_contender(
+    tuner: Tuner, found: Sequence[Candidate], earlier: Sequence[Candidate]
+) -> bool:
+    """Whether a rung left out the best of the one before, and its own best had lost to that."""
+    leader, *beaten = map(family_of, earlier)
+    if leader in map(family_of, found):
+        return False
+    return not found or family_of(max(found, key=tuner.value)) in beaten
 
 
 def _simplicity(result: Result) -> int:

@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from ncca_scale import NCCACV
@@ -9,6 +10,7 @@ from ncca_scale.errors import InputError
 from ncca_scale.estimators import tuned
 from ncca_scale.runtime.progress import listening
 from ncca_scale.tuning import budget
+from ncca_scale.tuning.families import LINEAR, family_of
 from ncca_scale.tuning.tuner import Tuner
 from tests.dense import curved_pairs
 
@@ -38,6 +40,22 @@ def test_the_search_stops_in_time_and_says_what_it_left(clock):
     long, free = NCCACV(2, time_limit="2h").fit(X, Y), NCCACV(2).fit(X, Y)
     assert (long.best_params_, long.info_["tuning"]["untried"]) == (free.best_params_, [])
     assert len(short.cv_results_["score"]) < len(long.cv_results_["score"])
+
+
+def test_a_leader_wins_though_time_runs_out_before_its_turn_on_more_rows(monkeypatch):
+    spending = budget.Budget.spending
+
+    def only_linear_on_the_last_rung(self, candidates, rung):
+        late = [each for each in candidates if rung.is_last and family_of(each) != LINEAR]
+        self.refused += [(each, rung.n_training) for each in late]
+        return spending(self, [each for each in candidates if each not in late], rung)
+
+    x = np.random.default_rng(0).standard_normal((19_000, 2))
+    y = x**2 + 0.1 * np.random.default_rng(1).standard_normal(x.shape)
+    monkeypatch.setattr(budget.Budget, "spending", only_linear_on_the_last_rung)
+    model = NCCACV(1, time_limit="2h", effort=0.08).fit(x[:18_000], y[:18_000])
+    assert len({each["n_rows"] for each in model.info_["tuning"]["results"]}) == 2
+    assert model.score(x[18_000:], y[18_000:]) > 0.9  # No linear map correlates at all.
 
 
 def test_a_refusal_names_a_limit_that_does(clock):
