@@ -5,9 +5,11 @@ comes from that.
 """
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from itertools import chain, count, islice, pairwise
 
 import numpy as np
+from dask.system import CPU_COUNT
 
 from ncca_scale.stages.network import Layers, Network, forward
 
@@ -55,19 +57,28 @@ def correlated_networks(
     )
     decay = _CORRELATING_DECAY * min(1, _DECAY_ROWS / epoch_rows)
     learners = [_OnRows(rows, sizes, rng, 0.3, decay) for rows in views]
-    for batch, rate in _minibatches(len(views[0]), batch_rows, steps, rng, sampling_weights):
-        outputs = [learner(batch) for learner in learners]
-        outputs = [each - each.mean(axis=0) for each in outputs]
-        everyone, n_terms = sum(outputs), len(batch) * len(views)
-        others = [(everyone - own) / np.float32(len(views) - 1) for own in outputs]
-        within = np.asarray(sum(own.T @ own for own in outputs), float) / n_terms
-        between = sum(own.T @ rest for own, rest in zip(outputs, others, strict=True)) / n_terms
-        variance = float(within.diagonal().mean()) + _TINY
-        inverse = np.linalg.inv(within + _OUTPUT_RIDGE * variance * np.eye(len(within)))
-        push, pull = (each.astype(np.float32) for each in (inverse @ between @ inverse, inverse))
-        for learner, own, rest in zip(learners, outputs, others, strict=True):
-            learner.improve(own @ push - rest @ pull, rate)
+    # A step is too short to be a task, so the views' networks take it on threads.
+    with ThreadPoolExecutor(max(1, min(len(views), CPU_COUNT) - 1)) as pool:
+        for batch, rate in _minibatches(len(views[0]), batch_rows, steps, rng, sampling_weights):
+            others = [pool.submit(learner, batch) for learner in learners[1:]]
+            outputs = [learners[0](batch), *(each.result() for each in others)]
+            errors, variance = _correlation_errors(outputs)
+            for learner, own in zip(learners, errors, strict=True):
+                learner.pending = own, rate
     return [learner.network(variance**-0.5, 0) for learner in learners]
+
+
+def _correlation_errors(outputs: Sequence[np.ndarray]) -> tuple[list[np.ndarray], float]:
+    """Return the loss's gradient for each view's outputs, and their mean variance."""
+    outputs = [each - each.mean(axis=0) for each in outputs]
+    everyone, n_terms = sum(outputs), len(outputs[0]) * len(outputs)
+    pairs = [(own, (everyone - own) / np.float32(len(outputs) - 1)) for own in outputs]
+    within = np.asarray(sum(own.T @ own for own in outputs), float) / n_terms
+    between = sum(own.T @ rest for own, rest in pairs) / n_terms
+    variance = float(within.diagonal().mean()) + _TINY
+    inverse = np.linalg.inv(within + _OUTPUT_RIDGE * variance * np.eye(len(within)))
+    push, pull = (each.astype(np.float32) for each in (inverse @ between @ inverse, inverse))
+    return [own @ push - rest @ pull for own, rest in pairs], variance
 
 
 class Learner:
@@ -133,8 +144,11 @@ class _OnRows(Learner):
         for depth, (weights, _) in enumerate(self.layers):
             weights[:] = rng.normal(0, np.sqrt(2 / len(weights)) if depth else 1, weights.shape)
         weights *= spread
+        self.pending: tuple[np.ndarray, float] | None = None
+        """The arguments of `improve`, left for the next call so that its thread takes the step."""
 
     def __call__(self, batch: np.ndarray) -> np.ndarray:
+        self._catch_up()
         return super().__call__((self._rows[batch] - self._centre) * self._scales)
 
     def improve(self, errors: np.ndarray, rate: float) -> None:
@@ -142,12 +156,18 @@ class _OnRows(Learner):
 
     def network(self, size: np.ndarray | float, offset: np.ndarray | float) -> Network:
         """End the training. The result gives ``outputs * size + offset``, from the plain rows."""
+        self._catch_up()
         (first, bias), (last, constant) = self.layers[0], self.layers[-1]
         first *= self._scales[:, None]
         bias -= self._centre @ first
         last *= size
         constant[:] = constant * size + offset
         return Network.of(Network(self.layers).arrays)
+
+    def _catch_up(self) -> None:
+        if self.pending:
+            self.improve(*self.pending)
+            self.pending = None
 
 
 def _laid_out(values: np.ndarray, sizes: Sequence[int]) -> Layers:
