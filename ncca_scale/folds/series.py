@@ -13,6 +13,7 @@ _HIGHEST_ORDER, _LEADING_AXES = 26, 8
 _MOST_STEPS, _ROWS_FOR_A_STEP = 30, 8
 _ABRUPT_SHARE = 0.6
 _NO_DRIFT, _CLEAR_DRIFT = 1, 4  # In standard errors.
+_ROUGH = 9  # In squared standard errors.
 
 
 def series_gap(views: Sequence[np.ndarray]) -> int:
@@ -55,7 +56,7 @@ def _autocorrelation(rows: np.ndarray) -> np.ndarray:
     if measured[1].sum() + len(measured.T) / n_rows > 3 * np.sqrt(len(measured.T) / n_rows):
         largest[:] = max(0, measured[1].mean()) ** np.arange(len(largest))
     if order >= 4 and _lasting(measured, n_rows) > _CLEAR_DRIFT:
-        largest = np.maximum(largest, _under_noise(measured[1:].mean(axis=1), n_rows))
+        largest = np.maximum(largest, _under_noise(measured, n_rows))
     orders = np.arange(1, order + 1)
     by_chance = special.chdtri(orders, _LEVEL / max(1, len(measured.T) * order))
     for own in measured.T:
@@ -80,17 +81,21 @@ def _lasting(measured: np.ndarray, n_rows: int) -> float:
     return float((measured[1:] + 1 / n_rows).sum() * np.sqrt(n_rows / max(1, measured[1:].size)))
 
 
-def _under_noise(pooled: np.ndarray, n_rows: int) -> np.ndarray:
+def _under_noise(measured: np.ndarray, n_rows: int) -> np.ndarray:
     """Return the autocorrelations of a slow drift that is faint beside the noise.
 
-    Those at lags from 1 are small and lasting, which a short autoregression's are not.
+    Those at lags from 1 are small and lasting, which a short autoregression's are not. They are
+    also smooth, which those of interleaved sources are not.
     """
+    pooled = measured[1:].mean(axis=1)
     lags, unbiased = np.arange(n_rows // 4 + 1), pooled + 1 / n_rows
     decays = 1 - np.geomspace(0.5, 4 / n_rows, 30)
     curves = decays[:, None] ** np.arange(1, len(pooled) + 1)
     heights = (curves @ unbiased / np.square(curves).sum(axis=1)).clip(0, 1)
-    best = np.square(heights[:, None] * curves - unbiased).sum(axis=1).argmin()
-    return np.asarray(heights[best] * decays[best] ** lags)
+    misfits = np.square(heights[:, None] * curves - unbiased).mean(axis=1)
+    best, by_chance = misfits.argmin(), 1 / (n_rows * len(measured.T))
+    is_smooth = misfits[best] < max(np.square(unbiased).mean() / 3, _ROUGH * by_chance)
+    return np.asarray(is_smooth * heights[best] * decays[best] ** lags)
 
 
 def _autoregressions(measured: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:

@@ -77,6 +77,16 @@ def test_a_drift_under_noise_is_a_series_and_no_classes(job):
     assert min(split.gap for split in splits) >= 15  # There its autocorrelation is still 0.74.
 
 
+@pytest.mark.parametrize("n_sources", [2, 3])
+def test_interleaved_sources_are_no_slow_drift(job, n_sources):
+    """MNIST's rows alternate between two collections, in long runs of one writer."""
+    n_rows = 30_000
+    writers = RNG(0).normal(size=(2, n_sources, n_rows // 300, 40))
+    rows = np.arange(n_rows)
+    views = RNG(1).normal(size=(2, n_rows, 40)) + 0.2 * writers[:, rows % n_sources, rows // 300]
+    assert split_of(job, views).gap <= 300
+
+
 def test_a_drift_links_small_groups(job):
     groups = np.arange(400) // 4
     split = split_of(job, drifting(0), groups)
