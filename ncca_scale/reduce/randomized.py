@@ -7,6 +7,7 @@ from operator import iadd
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
 from ncca_scale.linalg.csr import add_product
 from ncca_scale.linalg.panel import name_for
@@ -42,7 +43,9 @@ class Covariance:
         job, spans, scales = self.job, list(self.partition), self.scales[:, None]
         name = f"{self.name}/pass-{name_for(basis)}"
         folder = job.folder(name)
-        write_block(f"{folder}/basis", {"mean": self.mean, "basis": scales * basis})
+        scaled = np.empty(basis.shape, np.float32 if self.use_float32 else np.float64)
+        np.multiply(scales, basis, out=scaled)
+        write_block(f"{folder}/basis", {"mean": self.mean, "basis": scaled})
         groups = min(len(spans), job.resources.slots)
         shares = [spans[group::groups] for group in range(groups)]
         task = partial(_scatter_times, self.stream, folder, self.use_float32)
@@ -128,11 +131,12 @@ def scatter_times(
         else:
             centred = rows - mean
             product += centred.T @ (centred @ basis)
-    return np.asarray(product - np.outer(mean, sums))
+    return np.asarray(blas.dger(-1, sums, mean, a=product.T, overwrite_a=True).T)
 
 
 def _scatter_times(stream: Stream, folder: str, use_float32: bool, spans: list[Span]) -> Arrays:
     stored = open_block(f"{folder}/basis")
     mean, basis = stored["mean"], stored["basis"]
     parts = (scatter_times(stream(span), mean, basis, use_float32) for span in spans)
-    return {"product": reduce(iadd, parts)}  # So float32 sums end with the block.
+    product = reduce(iadd, parts)  # So float32 sums end with the block.
+    return {"product": product.astype(basis.dtype, copy=False)}

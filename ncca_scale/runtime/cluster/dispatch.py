@@ -14,10 +14,12 @@ from typing import Any
 
 import dask
 import distributed
+import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Task as DaskTask
 from distributed.core import clean_exception
+from distributed.protocol import to_serialize
 
 from ncca_scale._version import __version__
 from ncca_scale.errors import ClusterError
@@ -36,6 +38,7 @@ from ncca_scale.runtime.progress import logger
 
 _HEALTH_SECONDS = 1.0
 _BUNDLE_SECONDS = 0.4
+_COPIED_BYTES = 2**20
 _CONNECT_SECONDS = 1.0
 
 Shares = list[tuple[str | None, Sequence[Task]]]
@@ -87,7 +90,7 @@ class Dispatcher:
         is_direct = is_upload or (are_short and self._is_direct and not is_retry)
         with dask_errors_explained(name), self._counted([to for to, _ in shares if to]):
             if is_direct and self._greeted.issuperset(to for to, _ in shares):
-                calls = zip((to for to, _ in shares), ({"bundle": b} for b in bundles), strict=True)
+                calls = zip((to for to, _ in shares), map(self._as_message, bundles), strict=True)
                 answers = self._call("ncca_run", [*calls])
             else:
                 answers = self._submit(name, shares, bundles, report)
@@ -188,6 +191,11 @@ class Dispatcher:
         work = [(task.function, _pickled(task.item), task.outputs) for task in tasks]
         facts = __version__, self._job, self._root, self.budget, self._patience
         return pickle.dumps(tuple(Bundle(*facts, start, logs[start], work)))
+
+    def _as_message(self, bundle: bytes) -> dict[str, Any]:
+        """Dask copies bytes into its message and out again, but sends an array as it is."""
+        is_large = self._is_direct and len(bundle) > _COPIED_BYTES
+        return {"bundle": to_serialize(np.frombuffer(bundle, np.uint8)) if is_large else bundle}
 
     def _submit(
         self, name: str, shares: Shares, bundles: Sequence[bytes], report: Callable[[int], None]
