@@ -1,7 +1,7 @@
 """Randomized PCA for wide views, which forms no D×D matrix and keeps sparse rows sparse."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import iadd
 
@@ -76,7 +76,14 @@ def leading_directions(
         (n_columns, pca_width(n_rows, n_columns, dims)),
         _MAX_POWER_STEPS if cheap else _POWER_STEPS,
     )
-    return subspace_iteration(covariance.times, shape, dims, steps, seed)
+    iterate = partial(_iterate, covariance, shape, dims, steps, seed)
+    return covariance.job.iterate(len(covariance.partition), iterate)
+
+
+def _iterate(
+    covariance: Covariance, shape: tuple[int, int], dims: int, steps: int, seed: int, job: Job
+) -> tuple[np.ndarray, np.ndarray]:
+    return subspace_iteration(replace(covariance, job=job).times, shape, dims, steps, seed)
 
 
 def subspace_iteration(
